@@ -1,0 +1,75 @@
+"""What the rivals that use a confidence ellipsoid share."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxlqr.controllers.base import Policy, View
+from jaxlqr.controllers.learner import Learner
+from jaxlqr.controllers.sums import Fit
+from jaxlqr.core import checks
+from jaxlqr.core.checks import Real
+from jaxlqr.core.node import NONNEGATIVE, POSITIVE, Range, real, static
+from jaxlqr.linalg.factor import safe_sqrt
+
+
+def whitener(fit: Fit) -> Array:
+    """Return L⁻¹ for W = L Lᵀ. It serves as W^−½, since L⁻ᵀL⁻¹ = W⁻¹."""
+    return solve_triangular(fit.root, jnp.eye(len(fit.root), dtype=fit.root.dtype), lower=True)
+
+
+class OpeningPhase(Learner):
+    """A learner that adds noise of size `exploration` σ before step `explore_until`."""
+
+    _: KW_ONLY
+    explore_until: int = static(default=0)
+    exploration: Real = real(NONNEGATIVE, default=1.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(explore_until=checks.whole("explore_until", self.explore_until, low=0))
+
+    def update_times(self, horizon: int) -> np.ndarray:
+        times = super().update_times(horizon)
+        if len(times) and times[0] < self.explore_until <= horizon:
+            return np.union1d(times, [self.explore_until])
+        return times
+
+    def due(self, state: Any, view: View) -> Array:
+        return super().due(state, view) | (view.time == float(self.explore_until))
+
+    def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
+        policy, state = super().update(policy, state, view)
+        opening = view.time < float(self.explore_until)
+        scale = jnp.where(opening, self.exploration * view.known.sigma, 0)
+        return policy._replace(exploration=scale, probing=opening), state
+
+
+class Confident(OpeningPhase):
+    """A learner that holds the true Θ = (A B) to lie in ‖(Θ − Θ̂) W^½‖_F ≤ β.
+
+    β is `radius` times the self-normalised bound at confidence 1 − `delta`. That bound needs
+    ‖Θ − prior‖_F ≤ `norm_bound`; None takes the fit's own distance from the prior.
+    """
+
+    _: KW_ONLY
+    radius: Real = real(NONNEGATIVE, default=0.1)
+    delta: Real = real(Range(0, 1, strict=True), default=0.05)
+    norm_bound: Real | None = real(NONNEGATIVE, default=None)
+    ridge: Real | None = real(POSITIVE, default=None)
+
+    def beta(self, fit: Fit, view: View) -> Array:
+        """Return β = radius (σ √(n log(det W / det λI) + 2n log(n/δ)) + √λ norm_bound)."""
+        ridge, prior = self.penalty(view.known)
+        n, d = fit.model.shape
+        information = fit.log_det - d * jnp.log(ridge) + 2 * jnp.log(n / self.delta)
+        norm = self.norm_bound
+        if norm is None:
+            # With no data the fit is the prior, which is then the only scale there is.
+            distance = jnp.where(view.sums.steps > 0, fit.model - prior, prior)
+            norm = safe_sqrt(jnp.sum(distance**2))
+        return self.radius * (view.known.sigma * safe_sqrt(n * information) + jnp.sqrt(ridge) * norm)

@@ -1,0 +1,33 @@
+"""Practical values of Algorithm 1's bounds k and x_b, from what a controller knows."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr.controllers.base import Known
+from jaxlqr.controllers.sums import lift
+from jaxlqr.linalg.lyapunov import series
+
+# ‖K‖² ≤ J(K) / (σ² λmin(R)) for any stabilizing K. A gain twice that size is not near K*.
+_GAIN_MARGIN = 2.0
+# A Gaussian state stays within 200 times its mean square for 10¹⁵ steps. The rest is room for a
+# closed loop that is looser than the warm-up's.
+_STATE_MARGIN = 1000.0
+
+
+def derive_bounds(known: Known, moments: Array) -> tuple[Array, Array]:
+    """Return k and x_b, given E zzᵀ under a stabilizing gain. Its cost stands in for ν."""
+    (Q, R, covariance), moments = lax.stop_gradient((known, moments))
+    n = len(Q)
+    states = jnp.maximum(jnp.trace(moments[:n, :n]), jnp.trace(covariance))
+    cost = jnp.sum(Q * moments[:n, :n]) + jnp.sum(R * moments[n:, n:])
+    cost = jnp.maximum(cost, jnp.sum(Q * covariance))
+    gain = jnp.sqrt(cost * n / (jnp.trace(covariance) * jnp.linalg.eigvalsh(R)[0]))
+    affordable = jnp.where(jnp.trace(Q) > 0, cost * n / jnp.trace(Q), 0)
+    return _GAIN_MARGIN * gain, _STATE_MARGIN * jnp.maximum(states, affordable)
+
+
+def predicted_moments(known: Known, model: Array, K: Array) -> Array:
+    """Return the stationary E zzᵀ of a model under a gain, for a start with no data."""
+    known, model, K = lax.stop_gradient((known, model, K))
+    to_z = lift(K)[:, : len(model)]
+    return to_z @ series(model @ to_z, known.covariance).X @ to_z.T

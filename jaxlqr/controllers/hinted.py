@@ -1,0 +1,126 @@
+"""Akbari, Gharesifard and Linder: Algorithms 1 and 2, and the variant of Appendix B."""
+
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr import hints
+from jaxlqr.controllers.base import Block, Known, Policy, View, columns
+from jaxlqr.controllers.learner import Choice, Learner, Memory, solve_model
+from jaxlqr.controllers.sums import Fit
+from jaxlqr.core.checks import Real
+from jaxlqr.core.node import THRESHOLD, real, select
+from jaxlqr.linalg.factor import is_definite
+
+# The derived μ₁, as a share of the mean eigenvalue of the first KKᵀ.
+_MU_SHARE = 0.01
+
+
+class Hinted(Learner):
+    """Fit (Â B̂), let the hint move one of them, refit the other, and play the Riccati gain."""
+
+    _: KW_ONLY
+    hint: hints.Hint = hints.Geometric()
+
+    block: ClassVar[Block]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(hint=hints.as_hint("hint", self.hint))
+
+    def check_shapes(self, n: int, m: int) -> None:
+        super().check_shapes(n, m)
+        self.hint.check_shape((n, n if self.block == "A" else m))
+
+    def choose(self, fit: Fit, view: View) -> Choice:
+        n = len(fit.model)
+        moved, other = columns(self.block, n), columns("B" if self.block == "A" else "A", n)
+        model = fit.model.at[:, moved].set(view.ask(self.hint, self.block, fit.model[:, moved]))
+        model, refitted = view.sums.refit(model, other, *self.penalty(view.known))
+        solution = solve_model(model, view.known)
+        return Choice(solution.K, model, solution.ok & refitted)
+
+    def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
+        choice, memory = self.decide(policy, state, view)
+        return self.guarded(choice, memory), memory
+
+    def guarded(self, choice: Choice, memory: Memory) -> Policy:
+        """A model with no stabilizing Riccati solution aborts too."""
+        policy = super().guarded(choice, memory)
+        return policy._replace(abort=policy.abort | ~choice.ok)
+
+
+class HintB(Hinted):
+    """Algorithm 1: a `hint` moves B̂, and A is refitted. `Learner` has the other arguments."""
+
+    block = "B"
+
+
+class HintA(Hinted):
+    """Algorithm 2: a `hint` moves Â, and B is refitted. `Learner` has the other arguments.
+
+    The warm-up goes on until the first epoch n_s with KᵢKᵢᵀ ⪰ 1.5 μᵢ I, for μᵢ = `mu` 2^−(i−1).
+    None takes `mu` as 1% of the mean eigenvalue of the first KᵢKᵢᵀ that exists.
+    """
+
+    _: KW_ONLY
+    mu: Real | None = real(THRESHOLD, default=None)
+
+    block = "A"
+    needs_full_rank_gain = True
+
+    def init(self, known: Known) -> tuple[Policy, Any]:
+        policy, memory = super().init(known)
+        return policy, (memory, jnp.zeros_like(memory.log_det) if self.mu is None else self.mu)
+
+    def due(self, state: Any, view: View) -> Array:
+        return super().due(state[0], view)
+
+    def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
+        choice, memory = self.decide(policy, state[0], view)
+        square, mu = choice.gain @ choice.gain.T, state[1]
+        if self.mu is None:
+            mu = jnp.where(mu > 0, mu, _MU_SHARE * jnp.trace(square) / len(square))
+        threshold = 1.5 * mu * 2 ** (1 - view.epoch) * jnp.eye(len(square), dtype=square.dtype)
+        ready = choice.ok & ((mu == 0) | is_definite(square - threshold))
+        warm = policy._replace(model=choice.model)
+        return select(policy.warming & ~ready, warm, self.guarded(choice, memory)), (memory, mu)
+
+
+class GivenEstimate(HintB):
+    """Appendix B, in any dimension: B̂ is not fitted, but handed over by the hint `estimate`.
+
+    `hint` then moves it, and A is refitted.
+    """
+
+    _: KW_ONLY
+    estimate: hints.Hint = hints.Nearby()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(estimate=hints.as_hint("estimate", self.estimate))
+
+    def check_shapes(self, n: int, m: int) -> None:
+        super().check_shapes(n, m)
+        self.estimate.check_shape((n, m))
+
+    def choose(self, fit: Fit, view: View) -> Choice:
+        B = columns("B", len(fit.model))
+        given = view.ask(self.estimate, "B", jnp.zeros_like(fit.model[:, B]))
+        return super().choose(fit._replace(model=fit.model.at[:, B].set(given)), view)
+
+
+class KnownB(HintB):
+    """Cassel, Cohen and Koren (2020) with B known: Algorithm 1 with an exact hint."""
+
+    _: KW_ONLY
+    hint: hints.Hint = hints.Exact()
+
+
+class KnownA(HintA):
+    """Cassel, Cohen and Koren (2020) with A known: Algorithm 2 with an exact hint."""
+
+    _: KW_ONLY
+    hint: hints.Hint = hints.Exact()

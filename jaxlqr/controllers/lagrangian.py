@@ -1,0 +1,81 @@
+"""LagLQ (Abeille and Lazaric 2020): optimism through the dual of an extended LQR problem."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxlqr.controllers.base import View
+from jaxlqr.controllers.confidence import Confident, whitener
+from jaxlqr.controllers.learner import Choice
+from jaxlqr.controllers.sums import Fit
+from jaxlqr.core.checks import Real
+from jaxlqr.core.node import POSITIVE, real, select
+from jaxlqr.linalg.factor import is_definite
+from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.riccati import riccati
+
+_BISECTIONS = 26
+_DECADES = 18  # below the largest multiplier, that the bisection searches
+
+
+class LagLQ(Confident):
+    """Control x' = Âx + B̂u + v with (u, v), at least cost subject to E‖v‖² ≤ β² E zᵀW⁻¹z.
+
+    For a multiplier μ this is an LQR problem with the cost zᵀ(C − μβ²W⁻¹)z + μ‖v‖², where
+    C = diag(Q, R). The constraint's excess falls as μ grows, and bisection finds its zero.
+    `Confident` and `Learner` have the arguments.
+    """
+
+    _: KW_ONLY
+    radius: Real = real(POSITIVE, default=0.1)
+
+    def choose(self, fit: Fit, view: View) -> Choice:
+        Q, R, covariance = view.known
+        n, d = fit.model.shape
+        eye, spread = jnp.eye(n, dtype=Q.dtype), self.beta(fit, view) * whitener(fit)
+        A, B = fit.model[:, :n], jnp.hstack([fit.model[:, n:], eye])
+
+        def relax(log_mu: Array, problem: Any) -> tuple[Array, Choice]:
+            """Return the constraint's relative excess at this multiplier, and the policy."""
+            A, B, cost, spread, covariance = problem
+            joint = cost + jnp.exp(log_mu) * block_diag(-spread.T @ spread, eye)
+            P, K, ok, _ = riccati(A, B, joint[:n, :n], joint[n:, n:], joint[:n, n:], retry=False)
+            ok &= is_definite(joint[n:, n:] + B.T @ P @ B)
+            states = series(A + B @ K, covariance).X
+            gain, push = K[: d - n], K[d - n :]
+            doubt = spread @ jnp.vstack([eye, gain])
+            used, allowed = (jnp.sum(X * (X @ states)) for X in (push, doubt))
+            excess = jnp.where(ok, used / jnp.where(ok, allowed, 1) - 1, -1)
+            return excess, Choice(gain, fit.model.at[:, :n].add(push), ok)
+
+        problem = A, B, block_diag(Q, R, 0 * eye), spread, covariance
+        frozen = lax.stop_gradient(problem)
+
+        def bisect(_: Array, bracket: Any) -> Any:
+            low, high = bracket
+            middle = (low[0] + high[0]) / 2
+            excess, choice = relax(middle, frozen)
+            point = middle, excess, choice.ok
+            return select(excess > 0, (point, high), (low, point))
+
+        # Above this multiplier C − μβ²W⁻¹ is negative definite.
+        top = lax.stop_gradient(jnp.log(jnp.trace(frozen[2]) * jnp.sum(fit.root**2)))
+        top -= 2 * lax.stop_gradient(jnp.log(self.beta(fit, view)))
+        unseen = jnp.zeros_like(top), jnp.array(False)
+        ends = (top - _DECADES * math.log(10), *unseen), (top, *unseen)
+        low, high = lax.fori_loop(0, _BISECTIONS, bisect, ends)
+
+        # A last secant step polishes μ, and carries its implicit derivative.
+        bracketed = low[2] & high[2]
+        inverse_slope = jnp.where(bracketed, (high[0] - low[0]) / (high[1] - low[1]), 0)
+
+        def polish(log_mu: Array, _: None) -> tuple[Array, Choice]:
+            excess, choice = relax(log_mu, problem)
+            return log_mu - inverse_slope * excess, choice
+
+        _, choices = lax.scan(polish, low[0], length=2)
+        return Choice(choices.gain[1], choices.model[1], choices.ok[1])

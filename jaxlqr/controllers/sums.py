@@ -1,0 +1,81 @@
+"""All that a controller learns from: sums of products of states and inputs."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr.linalg.ridge import solve_ridge
+
+
+def lift(K: Array) -> Array:
+    """Return the T for which (x, K x + v) = T (x, v). Its inverse is lift(−K)."""
+    m, n = K.shape
+    return jnp.eye(n + m, dtype=K.dtype) + jnp.pad(K, ((n, 0), (0, m)))
+
+
+class Fit(NamedTuple):
+    """A ridge fit. W = Σzzᵀ + λI for z = (x, u)."""
+
+    model: Array  # (Â B̂)
+    root: Array  # the Cholesky factor of W
+    ok: Array
+
+    @property
+    def log_det(self) -> Array:
+        """log det W."""
+        return 2 * jnp.log(jnp.diag(self.root)).sum()
+
+
+class Sums(NamedTuple):
+    """Sums over the steps so far, held in the coordinates y = (x, u − gain·x).
+
+    Without exploration u is almost K x, so Σzzᵀ is almost singular: after 10¹⁵ steps all that is
+    known about B lies below its rounding. Around the gain being played, nothing cancels.
+    """
+
+    steps: Array
+    gain: Array
+    gram: Array  # Σ y yᵀ
+    cross: Array  # Σ x[t+1] yᵀ
+
+    @classmethod
+    def empty(cls, n: int, m: int, dtype: Any) -> Self:
+        """Return the sums of no data."""
+        shapes = (), (m, n), (n + m, n + m), (n, n + m)
+        return cls(*(jnp.zeros(shape, dtype) for shape in shapes))
+
+    def around(self, gain: Array) -> Self:
+        """Return the same data in the coordinates of another gain."""
+        T = lift(self.gain - gain)
+        return self._replace(gain=gain, gram=T @ self.gram @ T.T, cross=self.cross @ T.T)
+
+    def plus(self, steps: Array, gram: Array, cross: Array) -> Self:
+        """Add data that is in the same coordinates."""
+        return self._replace(
+            steps=self.steps + steps, gram=self.gram + gram, cross=self.cross + cross
+        )
+
+    @property
+    def zz(self) -> Array:
+        """Σ z zᵀ, for z = (x, u)."""
+        return lift(self.gain) @ self.gram @ lift(self.gain).T
+
+    @property
+    def next_z(self) -> Array:
+        """Σ x[t+1] zᵀ."""
+        return self.cross @ lift(self.gain).T
+
+    def fit(self, ridge: Array, prior: Array) -> Fit:
+        """Minimise Σ‖x[t+1] − Θz‖² + ridge ‖Θ − prior‖² over Θ = (A B)."""
+        T, inverse = lift(self.gain), lift(-self.gain)
+        model, root, ok = solve_ridge(self.gram, self.cross, ridge * inverse @ inverse.T, prior @ T)
+        return Fit(model @ inverse, T @ root, ok)
+
+    def refit(self, model: Array, free: slice, ridge: Array, prior: Array) -> tuple[Array, Array]:
+        """Fit the columns `free` of a model again, holding the rest. Return it, and a flag."""
+        zz, held = self.zz, model.at[:, free].set(0)
+        gram = zz[free, free]
+        penalty = ridge * jnp.eye(len(gram), dtype=gram.dtype)
+        block, _, ok = solve_ridge(gram, (self.next_z - held @ zz)[:, free], penalty, prior[:, free])
+        return model.at[:, free].set(block), ok

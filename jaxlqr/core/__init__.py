@@ -1,0 +1,1 @@
+"""What every layer shares: input checks, pytree classes and batching."""

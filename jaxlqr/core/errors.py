@@ -1,0 +1,33 @@
+"""The errors and warnings that users see."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """Bad input. The message names the thing, the cause and the way out."""
+
+
+class ResultWarning(UserWarning):
+    """A result is computed as asked, but is easy to misread."""
+
+
+def warn(message: str) -> None:
+    """Issue a ResultWarning at the caller's line outside this package."""
+    package = str(Path(__file__).parent.parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
+    """Return the error for a name that is not among the choices, with the nearest one."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    advice = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(by_lower.values()) or "none"
+    return InputError(f"Unknown {what} {name!r}.{advice} The choices are: {listed}.")

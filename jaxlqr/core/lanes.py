@@ -1,0 +1,108 @@
+"""Running hot loops with the batch on the last axis, under an ordinary `vmap`.
+
+`vmap` puts a loop's batch axis first, where a CPU cannot vectorise over it, and turns `cond`
+into both of its branches. A *kernel* here is written over one trailing axis of *lanes*
+instead, and `over_lanes` makes every enclosing `vmap` add to that axis.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxlqr.core.node import select
+
+
+def over_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the kernel as a function of one lane. It must never be differentiated."""
+    folded = custom_vmap(jax.jit(kernel))
+
+    @folded.def_vmap
+    def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        def merge(value: Array, has_batch: bool) -> Array:
+            value = value if has_batch else jnp.broadcast_to(value, (size, *value.shape))
+            return jnp.moveaxis(value, 0, -2).reshape(*value.shape[1:-1], -1)
+
+        def split(value: Array) -> Array:
+            return jnp.moveaxis(value.reshape(*value.shape[:-1], size, -1), -2, 0)
+
+        result = folded(*jax.tree.map(merge, list(args), batched))
+        return jax.tree.map(split, result), jax.tree.map(lambda _: True, result)
+
+    def one_lane(*args: Any) -> Any:
+        result = folded(*jax.tree.map(lambda value: jnp.asarray(value)[..., None], args))
+        return jax.tree.map(lambda value: value[..., 0], result)
+
+    return one_lane
+
+
+def in_tiles(
+    kernel: Callable[..., Any], args: tuple[Any, ...], width: int, work: Array | None = None
+) -> Any:
+    """Run a kernel on `width` lanes at a time, so that its state stays in a CPU's cache.
+
+    Lanes with like amounts of `work` share a tile. Tiles with none are skipped, and give zeros.
+    """
+    lanes = jax.tree.leaves(args)[0].shape[-1]
+    if lanes <= width or jax.default_backend() != "cpu":
+        return kernel(*args)
+    kernel = jax.jit(kernel)
+    busy: Any = lanes
+    if work is not None:
+        order, busy = jnp.argsort(-work), jnp.sum(work > 0)
+        args = jax.tree.map(lambda value: value[..., order], args)
+
+    def cut(start: Any) -> Any:
+        return jax.tree.map(lambda value: lax.dynamic_slice_in_dim(value, start, width, -1), args)
+
+    def run_tile(tile: Array, result: Any) -> Any:
+        start = tile * width  # slicing pulls a short last tile back, to overlap the one before
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+        return jax.tree.map(put, result, kernel(*cut(start)))
+
+    shapes = jax.eval_shape(kernel, *cut(0))
+    empty = jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], lanes), like.dtype), shapes)
+    result = lax.fori_loop(0, -(-busy // width), run_tile, empty)
+    if work is None:
+        return result
+    return jax.tree.map(lambda value: value[..., jnp.argsort(order)], result)
+
+
+def while_any(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """Loop while any lane is busy. Finished lanes stand still, so none depends on another."""
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        moved = select(carry[0], step(carry[1]), carry[1])
+        return busy(moved), moved
+
+    return lax.while_loop(lambda carry: carry[0].any(), advance, (busy(state), state))[1]
+
+
+@custom_vmap
+def _any(flags: Array) -> Array:
+    return flags.any()
+
+
+@_any.def_vmap
+def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _any(flags), False
+
+
+def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """Return `compute()` where `flag` holds, and skip it when no member of the batch needs it."""
+    return lax.cond(_any(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+def precise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace a function with full-precision products, which accelerators do not use by default."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return traced

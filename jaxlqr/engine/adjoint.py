@@ -1,0 +1,63 @@
+"""Reverse mode for the step kernel, in memory that grows as the root of the segment's length.
+
+Noise is regenerated from its counter, so only states are stored: one per stretch of blocks on a
+first pass, and one per block while that stretch is being reversed.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr.engine.step import BLOCK, Moments, Segment, apply, block_count, block_states, outer_sum, recur
+from jaxlqr.linalg.small import transposed
+
+
+def pull_back(segment: Segment, weights: Moments, *, longest: int) -> tuple[Array, Array, Array]:
+    """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
+    stride = math.isqrt(longest // BLOCK + 2) + 1
+    blocks, p = block_count(segment), segment.G.shape[1]
+    on_states, on_noise = weights.S + transposed(weights.S), transposed(weights.M[:p])
+    Ft, slots = transposed(segment.F), jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+    end = segment.length + segment.start % 2
+
+    def store(x: Array, first: Array, count: Array, spacing: int) -> Array:
+        """Return the states before every `spacing`-th of `count` blocks."""
+
+        def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, kept = carry
+            _, states, inside = block_states(segment, first + k, x)
+            x = jnp.where(inside[-1], states[-1], 0)  # a finished lane must not run on and overflow
+            return x, lax.dynamic_update_index_in_dim(kept, x, k // spacing + 1, 0)
+
+        kept = jnp.broadcast_to(x, (stride + 1, *x.shape))
+        return lax.fori_loop(0, (count - 1) // spacing * spacing, advance, (x, kept))[1]
+
+    def reverse_block(index: Array, x: Array, carry: Any) -> Any:
+        dF, dG, costate = carry
+        xi, states, inside = block_states(segment, index, x)
+        X, xi = jnp.where(inside[:, None], states[:-1], 0), jnp.where(inside[:, None], xi, 0)
+        # λ[t] = Fᵀλ[t+1] + ∂/∂x[t], where the last state's weight enters after the last step.
+        stop = jnp.clip(end - index * BLOCK, -1, BLOCK + 1).astype(jnp.int32)
+        final = jnp.where(((slots == stop) & (slots > 0))[:, None], weights.x, 0)
+        drive = apply(on_states, X) + apply(on_noise, xi) + final
+        costate = jnp.where(stop == BLOCK, weights.x, costate)
+        costates = recur(Ft, costate, drive[::-1])[::-1]
+        costate = jnp.where(inside[0], costates[0], costates[1])
+        return dF + outer_sum(costates[1:], X), dG + outer_sum(costates[1:], xi), costate
+
+    def reverse_stretch(done: Array, carry: Any) -> Any:
+        stretch = stretches - 1 - done
+        first = stretch * stride
+        count = jnp.minimum(blocks - first, stride)
+        kept = store(starts[stretch], first, count, 1)
+
+        def next_block(k: Array, carry: Any) -> Any:
+            return reverse_block(first + count - 1 - k, kept[count - 1 - k], carry)
+
+        return lax.fori_loop(0, count, next_block, carry)
+
+    stretches, starts = -(-blocks // stride), store(segment.x, 0 * blocks, blocks, stride)
+    zeros = jnp.zeros_like(segment.F), jnp.zeros_like(segment.G), jnp.zeros_like(segment.x)
+    return lax.fori_loop(0, stretches, reverse_stretch, zeros)

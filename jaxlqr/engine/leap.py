@@ -1,0 +1,100 @@
+"""The leap: draw a long segment's sums directly, at a cost that does not depend on its length."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr.engine import noise
+from jaxlqr.engine.step import Moments, Segment
+from jaxlqr.linalg.factor import covariance_root, is_definite
+from jaxlqr.linalg.lyapunov import Series, series
+
+# A segment of L steps is leapt only if L(1−ρ) reaches this. experiments/leap_accuracy.py sets it.
+MIXING_TIMES = 400.0
+# ... and only if the chance that its guard trips is below this.
+TRIP_CHANCE = 1e-12
+# Mixing times after which any first state is forgotten, to rounding.
+_FORGET = 40.0
+
+
+class Outlook(NamedTuple):
+    """Whether a segment may be leapt."""
+
+    stationary: Series  # the state's covariance under this policy
+    long: Array  # the loop is stable, and mixes often enough within the segment
+    calm: Array  # the loop is stable, and its noise alone will not trip the guard
+    burn_in: Array  # the steps after which the first state no longer matters
+
+
+def _noise_reach(covariance: Array, steps: Array) -> Array:
+    """Bound ‖x‖ over these steps: P(‖x‖ > √tr Σ + √(2u‖Σ‖)) ≤ exp(−u) for x ~ N(0, Σ)."""
+    u = jnp.log(jnp.maximum(steps, 1)) - math.log(TRIP_CHANCE)
+    return jnp.sqrt(jnp.trace(covariance)) + jnp.sqrt(2 * u * jnp.linalg.norm(covariance))
+
+
+def survey(segment: Segment, mixing_times: Array) -> Outlook:
+    """Judge a segment by its closed loop."""
+    stationary = series(segment.F, segment.G @ segment.G.T)
+    covariance, stable, gap = lax.stop_gradient(stationary)
+    steps = segment.length.astype(gap.dtype)
+    calm = stable & (_noise_reach(covariance, steps) ** 2 < segment.bound)
+    # The Wishart draw needs many more degrees of freedom than dimensions.
+    long = stable & (steps * gap >= mixing_times) & (steps >= 4 * segment.G.shape[1])
+    burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(segment.length.dtype)
+    return Outlook(stationary, long, calm, burn_in)
+
+
+def _wishart(draws: Array, steps: Array) -> Array:
+    """Return Σ ξ ξᵀ by Bartlett's factor, with Wilson and Hilferty's χ² scaled to its mean."""
+    freedom = steps - jnp.arange(len(draws), dtype=draws.dtype)
+    a = 2 / (9 * freedom)
+    chi_square = freedom * (1 - a + jnp.sqrt(a) * jnp.diag(draws)) ** 3 / (1 - a**3)
+    factor = jnp.tril(draws, -1) + jnp.diag(jnp.sqrt(chi_square))
+    return factor @ factor.T
+
+
+def _stays_inside(segment: Segment, covariance: Array, steps: Array) -> Array:
+    """Say whether the state's mean Fᵗx leaves room for the noise within the guard.
+
+    FΣFᵀ ⪯ Σ, so if x xᵀ ⪯ cΣ then ‖Fᵗx‖² ≤ c‖Σ‖ at every t.
+    """
+    room = jnp.maximum(jnp.sqrt(segment.bound) - _noise_reach(covariance, steps), 0)
+    return _is_semidefinite(covariance - jnp.outer(segment.x, segment.x) * jnp.linalg.norm(covariance) / room**2, covariance)
+
+
+def _is_semidefinite(X: Array, scale: Array) -> Array:
+    """Say whether X ⪰ 0, up to rounding in a matrix of the given scale."""
+    eps, variances = float(jnp.finfo(X.dtype).eps), jnp.diag(scale)
+    floor = eps**2 * variances.max()
+    return is_definite(X + jnp.diag(eps**0.5 * jnp.abs(variances) + floor))
+
+
+def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array]:
+    """Draw the moments. Also say whether they may be used."""
+    allowed = outlook.long & outlook.calm
+    # Seeds that may not leap get a harmless problem, so that no NaN reaches a gradient.
+    F, x = jnp.where(allowed, segment.F, 0), jnp.where(allowed, segment.x, 0)
+    G, covariance = segment.G, jnp.where(allowed, outlook.stationary.X, 0)
+    n, p = G.shape
+    steps = jnp.where(allowed, segment.length, 1000 * p).astype(F.dtype)
+    draws = noise.normals(key, (p + 1) * n + p * p).astype(F.dtype)
+    z, Z, W = draws[:n], draws[n : n + p * n].reshape(p, n), draws[n + p * n :].reshape(p, p)
+
+    root, has_root = covariance_root(covariance)
+    last = root @ z  # F^L x is below rounding
+    transient = series(F, jnp.outer(x, x) - covariance).X
+    mean = steps * covariance + transient
+    mean_root, has_mean_root = covariance_root(mean)
+    M, N = Z @ mean_root.T, _wishart(W, steps)
+    # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
+    cross = G @ M @ F.T
+    surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
+    S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
+
+    safe = _stays_inside(segment, covariance, steps)
+
+    joint = jnp.block([[S, M.T], [M, N]])
+    valid = has_root & has_mean_root & _is_semidefinite(joint, joint)
+    return Moments(last, (S + S.T) / 2, M, N[:, n:]), allowed & safe & valid

@@ -1,0 +1,1 @@
+"""Riccati, Lyapunov and ridge solvers."""

@@ -1,0 +1,68 @@
+"""Matrix algebra on arrays of shape (rows, columns, lanes).
+
+Small products are sums of broadcast slices: `@` and `sum` become library calls, whose overhead
+is many times the arithmetic. Large ones do go to the library.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import Array
+
+_LARGEST_WRITTEN_OUT = 4
+
+
+def add_all(terms: Iterable[Array]) -> Array:
+    """Add arrays in one fused expression."""
+    return functools.reduce(operator.add, terms)
+
+
+def transposed(X: Array) -> Array:
+    """Return Xᵀ."""
+    return X.swapaxes(0, 1)
+
+
+def symmetric(X: Array) -> Array:
+    """Return (X + Xᵀ) / 2."""
+    return (X + transposed(X)) / 2
+
+
+def identity(like: Array) -> Array:
+    """Return I, with the rows and the precision of `like`."""
+    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+
+
+def diagonal(X: Array) -> Array:
+    """Return the diagonal, of shape (rows, lanes)."""
+    return add_all(X * identity(X))
+
+
+def largest(X: Array) -> Array:
+    """Return each lane's largest absolute entry, and inf where it has a NaN."""
+    return jnp.where(jnp.isnan(X), jnp.inf, jnp.abs(X)).max((0, 1))
+
+
+def product(X: Array, Y: Array) -> Array:
+    """Return X Y."""
+    if len(Y) > _LARGEST_WRITTEN_OUT:
+        return jnp.einsum("ikl,kjl->ijl", X, Y, precision="highest")
+    return add_all(X[:, k, None] * Y[None, k] for k in range(len(Y)))
+
+
+def congruence(F: Array, X: Array) -> Array:
+    """Return F X Fᵀ."""
+    return product(product(F, X), transposed(F))
+
+
+def solve(X: Array, Y: Array) -> Array:
+    """Return X⁻¹ Y. Small systems are not pivoted, so callers must check a residual."""
+    if len(X) > _LARGEST_WRITTEN_OUT:
+        return jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(X, -1, 0), jnp.moveaxis(Y, -1, 0)), 0, -1)
+    table = jnp.concatenate([X, Y], axis=1)
+    for k in range(len(X)):
+        row = table[k, 1:] / table[k, 0]
+        is_pivot = (jnp.arange(len(X)) == k)[:, None, None]
+        table = jnp.where(is_pivot, row, table[:, 1:] - table[:, :1] * row)
+    return table
