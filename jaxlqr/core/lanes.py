@@ -93,8 +93,8 @@ def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Return `compute()` where `flag` holds, and skip it when no member of the batch needs it."""
-    return lax.cond(_any(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips."""
+    return lax.cond(_any(flag), compute, lambda: otherwise)
 
 
 def precise(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -61,6 +61,11 @@ class Run(NamedTuple):
     leapt: Array  # steps
 
 
+def _tile_width(plant: Plant) -> int:
+    """Return how many seeds step together on a CPU: as many as keep a block in the cache."""
+    return 256 if plant.n <= 4 else 128 if plant.n <= 12 else 32
+
+
 def _overflow(plant: Plant) -> Array:
     """Return the ‖x‖² at which a step's noise is lost in the rounding of the state."""
     size = jnp.trace(plant.covariance) + jnp.sum(first_state(plant) ** 2)
@@ -118,7 +123,7 @@ def _react(world: World, run: Run, tripped: Array) -> Run:
 
 def _by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
     segment = _segment(world, run, end)
-    moments, steps = step(segment, width=128, longest=engine.longest)
+    moments, steps = step(segment, width=_tile_width(world.plant), longest=engine.longest)
     return _react(world, _absorb(world, run, segment, moments, steps), steps < segment.length)
 
 
@@ -138,7 +143,7 @@ def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, t
     doomed = (wanted > allowance) & outlook.calm & ~burning
     length = jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
     # Narrow tiles, so that a few stepping seeds cost little.
-    moments, steps = step(segment._replace(length=length), width=32, longest=engine.longest)
+    moments, steps = step(segment._replace(length=length), width=_tile_width(world.plant) // 4, longest=engine.longest)
     tripped = steps < length
 
     moments, steps = select(leapt, (drawn, segment.length), (moments, steps))

@@ -91,4 +91,10 @@ def update(
         moved = abort(controller, moved, policy.abort, t)
         return moved._replace(sums=agent.sums.around(moved.policy.gain))
 
-    return if_any(learning & controller.due(agent.state, view), updated, agent)
+    due = learning & controller.due(agent.state, view)
+    return if_any(due, lambda: select(due, updated(), agent), agent)
+
+
+def probe(policy: Policy, key: Array, t: Array) -> Array:
+    """Return the exploring input of step t: the same draw that the step kernel makes."""
+    return policy.exploration * noise.at_step(key, t, noise.streams(0, len(policy.gain)))

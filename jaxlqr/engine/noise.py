@@ -6,7 +6,6 @@ One call serves two steps of one component, through the Box–Muller transform i
 radius uses all 32 bits of its word, so the tails end at 6.76σ, beyond which lies 1.4e-11.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -18,8 +17,12 @@ from jax import Array, lax
 PROCESS, EXPLORATION, CONTROLLER, LEAP = 0, 4096, 8192, 12288
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-# Taylor coefficients of sin(πv/2)/v in v². The next term is 7e-10.
-_SINE = [np.float32((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(7)]
+# sin(πv/2)/v as a polynomial in v², good to 7e-9 for |v| ≤ 1.
+_SINE = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.sinc(s**0.5 / 2) * np.pi / 2, 4, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.astype(np.float32)
+)
 
 
 def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -34,10 +37,15 @@ def threefry(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def _words(key: Array, count: Array, stream: Any) -> Array:
+def _halves(count: Array) -> tuple[Array, Array]:
+    """Split a count into its low and high 32 bits."""
+    high = count >> 32 if count.dtype.itemsize == 8 else 0 * count
+    return count.astype(jnp.uint32), high.astype(jnp.uint32)
+
+
+def _words(key: Array, low: Array, high: Array, stream: Any) -> Array:
     """Return both words on a last axis, which is the layout in which XLA computes them once."""
-    high = (count >> 32).astype(jnp.uint32) if count.dtype.itemsize == 8 else np.uint32(0)
-    a, b = threefry(key, count.astype(jnp.uint32), high | (jnp.asarray(stream, jnp.uint32) << 18))
+    a, b = threefry(key, low, high | (jnp.asarray(stream, jnp.uint32) << 18))
     return jnp.where(jnp.arange(2) == 0, a[..., None], b[..., None])
 
 
@@ -49,10 +57,9 @@ def box_muller(words: Array) -> Array:
     quarter = np.array([0, 2**30], np.uint32).reshape(2, *[1] * (words.ndim - 2))
     angle = lax.bitcast_convert_type(words[:, None, ..., 1] + quarter, jnp.int32)
     v = jnp.abs(angle.astype(jnp.float32)) * np.float32(2.0**-30) - 1
-    series: Any = _SINE[-1]
-    for coefficient in _SINE[-2::-1]:
-        series = series * (v * v) + coefficient
-    return (radius[:, None] * (v * series)).reshape(-1, *words.shape[1:-1])
+    c, s = _SINE, v * v
+    sine = v * (c[0] + c[1] * s + (s * s) * (c[2] + c[3] * s + c[4] * (s * s)))
+    return (radius[:, None] * sine).reshape(-1, *words.shape[1:-1])
 
 
 def stored(compute: Any, anchor: Array) -> Any:
@@ -67,7 +74,8 @@ def stored(compute: Any, anchor: Array) -> Any:
 def block(key: Array, first: Array, steps: int, streams: np.ndarray) -> Array:
     """Return noise of shape (steps, streams, lanes), from each lane's even step `first` on."""
     pairs = (first >> 1) + jnp.arange(steps // 2, dtype=first.dtype)[:, None, None]
-    words = stored(lambda: _words(key, pairs, streams[:, None]), first)
+    low, high = _halves(pairs)  # outside the fence: 64-bit lanes would halve its vector width
+    words = stored(lambda: _words(key, low, high, streams[:, None]), first)
     return stored(lambda: box_muller(words), first)
 
 
@@ -83,12 +91,12 @@ def at_step(key: Array, t: Array, streams: np.ndarray) -> Array:
 
 def subkey(key: Array, t: Array, stream: Any) -> Array:
     """Return the key of one use, at one step."""
-    return _words(key, t, stream)
+    return _words(key, *_halves(t), stream)
 
 
 def normals(key: Array, count: int) -> Array:
     """Return `count` standard normals from a key of one use."""
-    return box_muller(_words(key, jnp.arange(-(-count // 2), dtype=jnp.uint32), 0))[:count]
+    return box_muller(_words(key, *_halves(jnp.arange(-(-count // 2))), 0))[:count]
 
 
 def seed_key(seed: Any, index: Any) -> Array:

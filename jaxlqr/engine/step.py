@@ -66,13 +66,12 @@ def block_states(segment: Segment, index: Array, x: Array) -> tuple[Array, Array
     F, G = segment.F, segment.G
     offset = index * BLOCK - segment.start % 2
     streams = noise.streams(len(F), G.shape[1] - len(F))
-    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams).astype(F.dtype)
-    drive = apply(G, xi)
-    second = jnp.where(offset < 0, x, apply(F, x) + drive[0])
-    states = jnp.concatenate([x[None], recur(F, second, drive[1:])])
+    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams)
     slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+    idle = slots < (offset < 0)
+    states = recur(F, jnp.where(idle[0], 0, x), jnp.where(idle[:, None], x, apply(G, xi)))
     stop = jnp.clip(segment.length - offset, 0, BLOCK).astype(jnp.int32)
-    return xi, states, (slots >= (offset < 0)) & (slots < stop)
+    return xi, states, ~idle & (slots < stop)
 
 
 def block_count(segment: Segment) -> Array:
@@ -100,18 +99,20 @@ def _step(segment: Segment) -> tuple[Moments, Array]:
     def advance(carry: Any) -> Any:
         index, length, x, sums, lost = carry
         xi, states, inside = block_states(segment._replace(length=length), index, x)
-        X = states[:-1]
         # Written so that a NaN trips the guard too.
-        safe = add_all(X[:, i] ** 2 for i in range(n)) <= segment.bound
+        safe = add_all(states[:-1, i] ** 2 for i in range(n)) <= segment.bound
         trip = jnp.where(inside & ~safe, slots, BLOCK).min(0)
         length = jnp.where(trip < BLOCK, index * BLOCK - segment.start % 2 + trip, length)
-        played = inside & (slots < trip)
-        last = jnp.where(played, slots + 1, 0).max(0)
-        x = jnp.take_along_axis(states, last[None, None], axis=0, mode="promise_in_bounds")[0]
-        X, eta = noise.stored(
-            lambda: (jnp.where(played[:, None], X, 0), jnp.where(played[:, None], xi[:, n:], 0)),
-            index,
-        )
+
+        def cut_short() -> tuple[Array, Array, Array]:
+            played = inside & (slots < trip)
+            last = jnp.where(played, slots + 1, 0).max(0)
+            final = jnp.take_along_axis(states, last[None, None], 0, mode="promise_in_bounds")[0]
+            X, eta = (jnp.where(played[:, None], part, 0) for part in (states[:-1], xi[:, n:]))
+            return jnp.where(last > 0, final, x), X, eta
+
+        whole = inside.all() & (trip == BLOCK).all()
+        x, X, eta = lax.cond(whole, lambda: (states[-1], states[:-1], xi[:, n:]), cut_short)
         terms = outer_sum(X, X), outer_sum(xi, X), outer_sum(xi, eta)
         return index + 1, length, x, *_accumulate(sums, lost, terms)
 

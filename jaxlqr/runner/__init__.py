@@ -1,0 +1,1 @@
+"""Running many seeds: checks, chunks, devices, clusters and stored results."""

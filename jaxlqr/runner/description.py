@@ -1,0 +1,86 @@
+"""Plants and controllers as plain data: for a result's record, fingerprints and saved state."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr import controllers, hints, schedules
+from jaxlqr.core.errors import unknown
+from jaxlqr.core.node import fields
+
+
+def kinds(module: ModuleType) -> dict[str, Any]:
+    """Return the constructors of controllers, hints or schedules that plain data can name."""
+    return {name: getattr(module, name) for name in module.__all__ if name.islower() and name != "custom"}
+
+
+_FAMILIES = {"hint": hints, "estimate": hints, "schedule": schedules}
+_NAMES = {cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()}
+
+
+def family(argument: str) -> ModuleType | None:
+    """Return the module whose constructors make this argument of a controller, if one does."""
+    return _FAMILIES.get(argument)
+
+
+def _digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
+
+
+def _code(function: Any, depth: int) -> list[Any]:
+    """Return what tells one of a user's functions from another: its code, and what it reads."""
+    code = function.__code__
+    constants = [c.co_code.hex() if inspect.iscode(c) else repr(c) for c in code.co_consts]
+    used = inspect.getclosurevars(function)
+    read = {k: v for k, v in {**used.globals, **used.nonlocals}.items() if not inspect.ismodule(v)}
+    inputs = describe([read, function.__defaults__], depth - 1) if depth > 0 else None
+    return [code.co_code.hex(), code.co_names, constants, inputs]
+
+
+def describe(value: Any, depth: int = 2) -> Any:
+    """Return JSON-ready data. A user's own code appears by its name and a digest."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        cls = type(value)
+        data = {name: describe(getattr(value, name), depth) for name in fields(value)}
+        if cls in _NAMES:
+            return {"kind": _NAMES[cls], **data}
+        if not cls.__module__.startswith("jaxlqr."):
+            methods = [f for _, f in inspect.getmembers(cls, inspect.isfunction)]
+            own = [f for f in methods if not f.__module__.startswith("jaxlqr.") and (f.__name__ == "__call__" or f.__name__[:2] != "__")]
+            data["digest"] = _digest([_code(f, depth) for f in own])
+        return {"class": cls.__qualname__, **data}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {str(key): describe(item, depth) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item, depth) for item in value]
+    if isinstance(value, functools.partial):
+        return describe([value.func, value.args, value.keywords], depth)
+    if inspect.isfunction(function := inspect.unwrap(value)):
+        return {"function": function.__qualname__, "digest": _digest(_code(function, depth))}
+    return value if isinstance(value, str | int | float | None) else type(value).__qualname__
+
+
+def fingerprint(description: Any) -> str:
+    """Digest a description to 12 digits, so that a K0 computed on another machine matches."""
+    return _digest(json.loads(json.dumps(description), parse_float=lambda x: f"{float(x):.12g}"))
+
+
+def build(module: ModuleType, description: dict[str, Any]) -> Any:
+    """Return the built-in controller, hint or schedule that `describe` described."""
+    arguments = dict(description)
+    kind, known = arguments.pop("kind", arguments.get("class")), kinds(module)
+    if kind not in known:
+        raise unknown("kind", kind, known)
+    for name, value in arguments.items():
+        if isinstance(value, dict) and (inner := family(name)):
+            arguments[name] = build(inner, value)
+    return known[kind](**arguments)

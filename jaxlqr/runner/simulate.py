@@ -1,0 +1,104 @@
+"""`simulate`: many seeds of one or more controllers, in one call."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxlqr.controllers import Controller
+from jaxlqr.core import checks
+from jaxlqr.plant import Plant
+from jaxlqr.runner import results
+from jaxlqr.runner.execute import check_memory, execute
+from jaxlqr.runner.job import Demand, Job, Settings, make_job
+from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.store import RUNS, open_store
+from jaxlqr.runner.workers import Cluster, Workers, size_chunk
+
+
+def simulate(
+    plant: Plant,
+    controllers: Controller | Mapping[str, Controller],
+    horizon: int,
+    seeds: int = 1024,
+    seed: int = 0,
+    times: Any = None,
+    method: str = "step",
+    *,
+    sweep: Mapping[str, Any] | None = None,
+    summary_only: bool = False,
+    target_error: float | None = None,
+    max_seeds: int = Demand.max_seeds,
+    precision: str = "float64",
+    step_budget: int = Settings.step_budget,
+    mixing_times: float = Settings.mixing_times,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    client: Any = None,
+    threads: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run seeds 0 … seeds−1 of each controller on the same noise, and return their regret.
+
+    Args:
+        plant: the system.
+        controllers: one controller, or a dict of them, which adds a `controller` dimension.
+        horizon: T, the number of steps.
+        seeds: how many independent runs.
+        seed: picks the noise. Run i depends on (seed, i) alone.
+        times: the checkpoints; by default about 60, spaced by their logarithm.
+        method: "step" is exact. "leap" draws long segments at once, for horizons to 1e15.
+        sweep: lists of values, each a new dimension, under keys such as "plant.sigma",
+            "controller.hint.decay" and "controllers.NAME.warmup".
+        summary_only: keep statistics over the seeds only, in memory that does not grow.
+        target_error: add seeds until mean pseudo-regret has this relative standard error.
+        max_seeds: the cap on that.
+        precision: "float32" suits GPUs with slow float64, up to a horizon of 1e7.
+        step_budget: under "leap", a seed that must step more than this is marked stalled.
+        mixing_times: under "leap", the least L(1−ρ) of a segment that is leapt.
+        out: a folder for runs.nc and finished chunks. The same call resumes or extends it.
+        force: replace a different study in that folder.
+        client: a `distributed.Client` whose workers run the chunks.
+        threads: local threads; by default one for each core or accelerator.
+        chunk_size: the seeds in one compiled call. It changes no result.
+        progress: show a progress bar.
+    """
+    settings = Settings(horizon, seed, times, method, precision, summary_only, step_budget, mixing_times)
+    demand = Demand(seeds, target_error, max_seeds)
+    chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
+    workers = Workers(threads) if client is None else Cluster(client)
+    job = make_job(plant, controllers, sweep, settings)
+    folder = None if out is None else Path(out)
+    return run_job(job, demand, workers, folder, force=force, chunk_size=chunk_size, progress=progress)
+
+
+def run_job(
+    job: Job,
+    demand: Demand,
+    workers: Workers,
+    folder: Path | None,
+    *,
+    force: bool = False,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    before: Callable[[int], None] = lambda size: None,
+    after: Callable[[xr.Dataset], None] = lambda runs: None,
+) -> xr.Dataset:
+    """Run a job. `before(chunk size)` and `after(result)` are called while the folder is locked."""
+    check_memory(job, demand)
+    # A folder keeps its chunk size, so that size must also suit a later call for more seeds.
+    expected = demand.max_seeds if folder is None else max(demand.max_seeds, 1024)
+    size = chunk_size or size_chunk(job.cells[0], expected, workers.count, workers.memory())
+    with nullcontext() if folder is None else open_store(folder, job, size, force) as store:
+        size = store.chunk_size if store else size
+        before(size)
+        with progress_bar("seeds", progress) as bar:
+            runs = execute(job, demand, workers, size, store, bar)
+        if store:
+            results.save(runs, store.folder / RUNS)
+        after(runs)
+    return runs

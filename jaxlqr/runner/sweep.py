@@ -1,0 +1,92 @@
+"""Expanding controllers and a sweep into a grid of (plant, controller) pairs."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sized
+from typing import Any, NamedTuple
+
+from jaxlqr.controllers import Controller
+from jaxlqr.core import node
+from jaxlqr.core.errors import InputError, unknown
+from jaxlqr.plant import Plant
+from jaxlqr.runner import preflight
+
+MAX_CELLS = 10_000
+
+
+class Grid(NamedTuple):
+    """The pairs to run, in row-major order over the coordinates."""
+
+    coords: dict[str, list[Any]]
+    pairs: list[tuple[Plant, Controller]]
+    labels: list[str]  # what to call each pair in a message
+
+
+def _every_path(item: node.Node) -> list[str]:
+    leaves = list(node.paths(item))
+    return leaves + sorted({path.rpartition(".")[0] for path in leaves if "." in path})
+
+
+def targets(plant: Plant, named: Mapping[str, Controller]) -> dict[str, tuple[list[str] | None, str]]:
+    """Map each sweepable key to the controllers that it changes (None: the plant), and a path."""
+    found: dict[str, Any] = {f"plant.{path}": (None, path) for path in node.paths(plant)}
+    for name, controller in named.items():
+        for path in _every_path(controller):
+            found.setdefault(f"controller.{path}", ([], path))[0].append(name)
+            if name:
+                found[f"controllers.{name}.{path}"] = [name], path
+    return found
+
+
+def _count(key: str, values: Any) -> int:
+    is_list = isinstance(values, Sized) and getattr(values, "ndim", 1) > 0
+    if not is_list or isinstance(values, str | Mapping) or not len(values):
+        raise InputError(f"The sweep of {key} needs a list of one or more values.")
+    return len(values)
+
+
+def _plain(values: Any) -> list[Any]:
+    return [v.item() if getattr(v, "ndim", None) == 0 else v for v in values]
+
+
+def _coordinate(key: str, values: list[Any]) -> list[Any]:
+    """Label a dimension by its values if they are numbers or words, and by position otherwise."""
+    if not any(all(isinstance(v, kind) for v in values) for kind in (numbers.Real, str)):
+        return list(range(len(values)))
+    if len(set(values)) < len(values):
+        raise InputError(f"The sweep of {key} repeats a value. List each once.")
+    return values
+
+
+def expand(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
+    """Return every pair, each checked by its constructors."""
+    several = isinstance(controllers, Mapping)
+    named = dict(controllers) if several else {"": controllers}
+    if several and not (named and all(isinstance(name, str) and name for name in named)):
+        raise InputError("A dict of controllers needs one or more entries, named by strings.")
+    preflight.check_plant(plant)
+    for controller in named.values():
+        preflight.check_controller(controller)
+    if not isinstance(sweep, Mapping | None):
+        raise InputError('sweep must be a dict, such as {"plant.sigma": [0.1, 1.0]}.')
+    size = len(named) * math.prod(_count(key, values) for key, values in (sweep or {}).items())
+    if size > MAX_CELLS:
+        raise InputError(f"The sweep has {size:,} points, and the limit is {MAX_CELLS:,}. Split it.")
+    swept = {key: _plain(values) for key, values in (sweep or {}).items()}
+    known = targets(plant, named)
+    for key in swept.keys() - known.keys():
+        raise unknown("sweep key", key, known)
+
+    coords = {"controller": list(named)} if several else {}
+    grid = Grid(coords | {key: _coordinate(key, values) for key, values in swept.items()}, [], [])
+    for name, *point in itertools.product(named, *swept.values()):
+        pair, settings = [plant, named[name]], dict(zip(swept, point, strict=True))
+        for key in sorted(settings, key=len):  # a whole hint first, and then its parameters
+            names, path = known[key]
+            if names is None or name in names:
+                pair[names is not None] = node.assign(pair[names is not None], path, settings[key])
+        grid.pairs.append((pair[0], pair[1]))
+        words = [name, *(f"{key} = {value!s:.40}" for key, value in settings.items())]
+        grid.labels.append(", ".join(filter(None, words)))
+    return grid
