@@ -72,4 +72,6 @@ class Confident(OpeningPhase):
             # With no data the fit is the prior, which is then the only scale there is.
             distance = jnp.where(view.sums.steps > 0, fit.model - prior, prior)
             norm = safe_sqrt(jnp.sum(distance**2))
-        return self.radius * (view.known.sigma * safe_sqrt(n * information) + jnp.sqrt(ridge) * norm)
+        return self.radius * (
+            view.known.sigma * safe_sqrt(n * information) + jnp.sqrt(ridge) * norm
+        )

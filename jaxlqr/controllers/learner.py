@@ -77,7 +77,9 @@ class Learner(Controller):
         self._set(warmup=checks.whole("warmup", self.warmup))
         self._set(r=schedules.ratio_above_one("r", self.r))
         if not isinstance(self.schedule, schedules.Schedule | None):
-            raise InputError("schedule must come from jaxlqr.schedules, as schedules.every(10) does.")
+            raise InputError(
+                "schedule must come from jaxlqr.schedules, as schedules.every(10) does."
+            )
         if self.trigger not in _TRIGGERS:
             raise unknown("trigger", self.trigger, _TRIGGERS)
         if self.prior is not None:
@@ -108,7 +110,9 @@ class Learner(Controller):
     def penalty(self, known: Known) -> tuple[Array, Array]:
         """Return λ, and the model (A₀ B₀) that the penalty pulls toward."""
         n, m = len(known.Q), len(known.R)
-        prior = jnp.zeros((n, n + m), known.Q.dtype) if self.prior is None else jnp.hstack(self.prior)
+        prior = (
+            jnp.zeros((n, n + m), known.Q.dtype) if self.prior is None else jnp.hstack(self.prior)
+        )
         return known.sigma**2 if self.ridge is None else self.ridge, prior
 
     def init(self, known: Known) -> tuple[Policy, Any]:

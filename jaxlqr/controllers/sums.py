@@ -77,5 +77,7 @@ class Sums(NamedTuple):
         zz, held = self.zz, model.at[:, free].set(0)
         gram = zz[free, free]
         penalty = ridge * jnp.eye(len(gram), dtype=gram.dtype)
-        block, _, ok = solve_ridge(gram, (self.next_z - held @ zz)[:, free], penalty, prior[:, free])
+        block, _, ok = solve_ridge(
+            gram, (self.next_z - held @ zz)[:, free], penalty, prior[:, free]
+        )
         return model.at[:, free].set(block), ok

@@ -3,7 +3,8 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -31,3 +32,17 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> InputError:
     advice = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(by_lower.values()) or "none"
     return InputError(f"Unknown {what} {name!r}.{advice} The choices are: {listed}.")
+
+
+def printable(text: str) -> str:
+    """Replace control characters by their escapes, so that a name cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Put a label before any InputError, to say where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}" if label else str(error)) from None

@@ -15,7 +15,9 @@ _primitive = Primitive("jaxlqr_linear")
 _primitive.multiple_results = True
 
 
-def linear_map(forward: Callable[..., Any], backward: Callable[..., Any], point: Any, vector: Any, like: Any) -> Any:
+def linear_map(
+    forward: Callable[..., Any], backward: Callable[..., Any], point: Any, vector: Any, like: Any
+) -> Any:
     """Return forward(point, vector), shaped `like`. backward(point, ·) must be its transpose."""
     points, point_tree = jax.tree.flatten(point)
     vectors, vector_tree = jax.tree.flatten(vector)

@@ -10,7 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.engine.step import BLOCK, Moments, Segment, apply, block_count, block_states, outer_sum, recur
+from jaxlqr.engine.step import (
+    BLOCK,
+    Moments,
+    Segment,
+    apply,
+    block_count,
+    block_states,
+    outer_sum,
+    recur,
+)
 from jaxlqr.linalg.small import transposed
 
 

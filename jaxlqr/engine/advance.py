@@ -143,7 +143,9 @@ def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, t
     doomed = (wanted > allowance) & outlook.calm & ~burning
     length = jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
     # Narrow tiles, so that a few stepping seeds cost little.
-    moments, steps = step(segment._replace(length=length), width=_tile_width(world.plant) // 4, longest=engine.longest)
+    moments, steps = step(
+        segment._replace(length=length), width=_tile_width(world.plant) // 4, longest=engine.longest
+    )
     tripped = steps < length
 
     moments, steps = select(leapt, (drawn, segment.length), (moments, steps))

@@ -58,7 +58,13 @@ def abort(controller: Controller, agent: Agent, flag: Array, t: Array) -> Agent:
 
 
 def update(
-    controller: Controller, known: Known, agent: Agent, t: Array, key: Array, answer: Answer, alive: Array
+    controller: Controller,
+    known: Known,
+    agent: Agent,
+    t: Array,
+    key: Array,
+    answer: Answer,
+    alive: Array,
 ) -> Agent:
     """Offer the controller the update that is scheduled before step t."""
     learning = alive & (agent.abort_time == 0)
@@ -76,7 +82,9 @@ def update(
         query = Query(estimate, estimate, epoch, time, first_time, key_of(asked))
         hinted = jnp.asarray(answer(hint, block, query), estimate.dtype)
         if hinted.shape != estimate.shape:
-            raise InputError(f"The hint has shape {hinted.shape}, but {block} has {estimate.shape}.")
+            raise InputError(
+                f"The hint has shape {hinted.shape}, but {block} has {estimate.shape}."
+            )
         return hinted
 
     # A seed that has stopped learning may hold huge sums, whose fit would put NaN in a gradient.
@@ -87,7 +95,9 @@ def update(
         policy, state = controller.update(agent.policy, agent.state, view)
         policy = _as_arrays(policy, known)
         n_s = jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s)
-        moved = agent._replace(policy=policy, state=state, epoch=agent.epoch + 1, first_update=first, n_s=n_s)
+        moved = agent._replace(
+            policy=policy, state=state, epoch=agent.epoch + 1, first_update=first, n_s=n_s
+        )
         moved = abort(controller, moved, policy.abort, t)
         return moved._replace(sums=agent.sums.around(moved.policy.gain))
 

@@ -61,7 +61,10 @@ def _stays_inside(segment: Segment, covariance: Array, steps: Array) -> Array:
     FΣFᵀ ⪯ Σ, so if x xᵀ ⪯ cΣ then ‖Fᵗx‖² ≤ c‖Σ‖ at every t.
     """
     room = jnp.maximum(jnp.sqrt(segment.bound) - _noise_reach(covariance, steps), 0)
-    return _is_semidefinite(covariance - jnp.outer(segment.x, segment.x) * jnp.linalg.norm(covariance) / room**2, covariance)
+    return _is_semidefinite(
+        covariance - jnp.outer(segment.x, segment.x) * jnp.linalg.norm(covariance) / room**2,
+        covariance,
+    )
 
 
 def _is_semidefinite(X: Array, scale: Array) -> Array:

@@ -86,20 +86,32 @@ def _scan_plan(segment: Callable[..., Any], carry: Any, plan: Plan) -> Any:
     inner = math.isqrt(count)
     extra = (0, -count % inner)
     plan = Plan(
-        jnp.pad(plan.end, extra), jnp.pad(plan.update, extra), jnp.pad(plan.slot, extra, constant_values=-1)
+        jnp.pad(plan.end, extra),
+        jnp.pad(plan.update, extra),
+        jnp.pad(plan.slot, extra, constant_values=-1),
     )
     stretch = jax.checkpoint(lambda c, part: (lax.scan(body, c, part)[0], None), prevent_cse=False)
     return lax.scan(stretch, carry, jax.tree.map(lambda a: a.reshape(-1, inner), plan))[0]
 
 
 @precise
-def run_seed(engine: Engine, probe: Probe, slots: int, world: World, plan: Plan) -> tuple[dict[str, Array], Outcome]:
+def run_seed(
+    engine: Engine, probe: Probe, slots: int, world: World, plan: Plan
+) -> tuple[dict[str, Array], Outcome]:
     """Return what the probe saw at each of `slots` checkpoints, and the seed's outcome."""
     plant = world.plant
     known = Known(plant.Q, plant.R, plant.covariance)
     zero, count = jnp.zeros((), plant.A.dtype), jnp.zeros((), int)
     stopped = jnp.where(world.best.ok, 0, Status.FAILED.value).astype(int)
-    run = Run(count + 1, first_state(plant), agents.start(world.controller, known), stopped, zero, zero, count)
+    run = Run(
+        count + 1,
+        first_state(plant),
+        agents.start(world.controller, known),
+        stopped,
+        zero,
+        zero,
+        count,
+    )
     seen = jax.eval_shape(probe, world, run)
     records = {name: jnp.zeros((slots, *like.shape), like.dtype) for name, like in seen.items()}
 

@@ -76,7 +76,10 @@ def block_states(segment: Segment, index: Array, x: Array) -> tuple[Array, Array
 
 def block_count(segment: Segment) -> Array:
     """Return the blocks that the longest lane needs."""
-    return jnp.where(segment.length > 0, segment.length + segment.start % 2 + BLOCK - 1, 0).max() // BLOCK
+    return (
+        jnp.where(segment.length > 0, segment.length + segment.start % 2 + BLOCK - 1, 0).max()
+        // BLOCK
+    )
 
 
 def _accumulate(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:

@@ -28,7 +28,9 @@ def _push_forward(segment: Segment, tangents: tuple[Array, Array, Array]) -> Mom
 
 @functools.cache
 def _tiled(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
-    return over_lanes(lambda segment, *more: in_tiles(kernel, (segment, *more), width, segment.length))
+    return over_lanes(
+        lambda segment, *more: in_tiles(kernel, (segment, *more), width, segment.length)
+    )
 
 
 @functools.cache
@@ -44,7 +46,9 @@ def _play(segment: Segment, width: int, longest: int) -> tuple[Moments, Array]:
 @_play.defjvp
 def _play_jvp(width: int, longest: int, primals: Any, tangents: Any) -> Any:
     (segment,), (change,) = primals, tangents
-    moments, played = jax.tree.map(lambda a: checkpoint_name(a, STEPPED), _play(segment, width, longest))
+    moments, played = jax.tree.map(
+        lambda a: checkpoint_name(a, STEPPED), _play(segment, width, longest)
+    )
     # The derivative holds the step at which the guard tripped fixed.
     path = segment._replace(length=played, bound=jnp.full_like(segment.bound, jnp.inf))
     forward, backward = _tiled(_push_forward, width), _tiled(_backward(longest), width)

@@ -111,7 +111,7 @@ def solve_lanes(A: Array, B: Array, Q: Array, R: Array, S: Array, *, retry: bool
         found = search.converged & stable
 
         # Entry by entry, so that a small entry of P is as good as a large one.
-        sizes = jnp.abs(diagonal(X)) + jnp.abs(diagonal(problem.Q)) 
+        sizes = jnp.abs(diagonal(X)) + jnp.abs(diagonal(problem.Q))
         scale = jnp.sqrt(sizes + tiny)
         error = largest(defect / scale[:, None] / scale[None])
         clear_cut = (error <= 1e3 * eps * gap) & (gap > eps**0.2)

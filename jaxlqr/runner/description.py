@@ -18,11 +18,17 @@ from jaxlqr.core.node import fields
 
 def kinds(module: ModuleType) -> dict[str, Any]:
     """Return the constructors of controllers, hints or schedules that plain data can name."""
-    return {name: getattr(module, name) for name in module.__all__ if name.islower() and name != "custom"}
+    return {
+        name: getattr(module, name)
+        for name in module.__all__
+        if name.islower() and name != "custom"
+    }
 
 
 _FAMILIES = {"hint": hints, "estimate": hints, "schedule": schedules}
-_NAMES = {cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()}
+_NAMES = {
+    cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()
+}
 
 
 def family(argument: str) -> ModuleType | None:
@@ -53,7 +59,12 @@ def describe(value: Any, depth: int = 2) -> Any:
             return {"kind": _NAMES[cls], **data}
         if not cls.__module__.startswith("jaxlqr."):
             methods = [f for _, f in inspect.getmembers(cls, inspect.isfunction)]
-            own = [f for f in methods if not f.__module__.startswith("jaxlqr.") and (f.__name__ == "__call__" or f.__name__[:2] != "__")]
+            own = [
+                f
+                for f in methods
+                if not f.__module__.startswith("jaxlqr.")
+                and (f.__name__ == "__call__" or f.__name__[:2] != "__")
+            ]
             data["digest"] = _digest([_code(f, depth) for f in own])
         return {"class": cls.__qualname__, **data}
     if isinstance(value, np.ndarray | np.generic | jax.Array):

@@ -24,7 +24,10 @@ Progress = Callable[[int, int], None]
 def check_memory(job: Job, demand: Demand) -> None:
     """Refuse a per-seed result that would not fit. Assembling it takes a second copy."""
     per_seed = 8 * len(tally.CURVES) * len(job.settings.times) + 100
-    needed, free = 2 * len(job.cells) * demand.max_seeds * per_seed, psutil.virtual_memory().available
+    needed, free = (
+        2 * len(job.cells) * demand.max_seeds * per_seed,
+        psutil.virtual_memory().available,
+    )
     if not job.settings.summary_only and needed > free:
         raise InputError(
             f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
@@ -54,7 +57,9 @@ class _Gathered:
         if self.summary_only:
             return results.summary_variables(self.parts[0])
         names = list(self.parts[0])
-        return results.seed_variables({k: np.concatenate([p.pop(k) for p in self.parts]) for k in names})
+        return results.seed_variables(
+            {k: np.concatenate([p.pop(k) for p in self.parts]) for k in names}
+        )
 
 
 def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
@@ -66,12 +71,16 @@ def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
         warn("target_error cannot be met: some seeds have no finite regret. See their status.")
         return seeds
     if seeds >= demand.max_seeds:
-        warn(f"Stopped at max_seeds = {seeds:,} with a relative error of {worst:.2g}, not {target:g}.")
+        warn(
+            f"Stopped at max_seeds = {seeds:,} with a relative error of {worst:.2g}, not {target:g}."
+        )
         return seeds
     return math.ceil(seeds * min(max((worst / target) ** 2, 1.1), 8))
 
 
-def execute(job: Job, demand: Demand, workers: Workers, size: int, store: Store | None, progress: Progress) -> xr.Dataset:
+def execute(
+    job: Job, demand: Demand, workers: Workers, size: int, store: Store | None, progress: Progress
+) -> xr.Dataset:
     """Run the seeds in chunks of `size`. Chunks merge in order, so timing never shows."""
     cells = job.distinct
     shared = {name: workers.share(cell) for name, cell in cells.items()}
@@ -89,7 +98,9 @@ def execute(job: Job, demand: Demand, workers: Workers, size: int, store: Store 
             for piece in pieces():
                 part = store.read(*piece) if store and piece in kept else next(fresh)
                 if part is None:
-                    raise OSError("A chunk file changed during the run. Run the same command again.")
+                    raise OSError(
+                        "A chunk file changed during the run. Run the same command again."
+                    )
                 if store and piece not in kept:
                     store.write(*piece, part)
                 gathered[piece[0]].add(part)

@@ -18,13 +18,21 @@ FORMAT_VERSION = 1
 PARTIAL = ".jaxlqr-partial"
 
 
-class DamagedFileError(InputError):
-    """A file is cut short or corrupt."""
+def make_folder(folder: Path) -> None:
+    """Make an output folder, if it is not there yet."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"{folder} cannot be the output folder: {error.strerror}. Choose another."
+        ) from None
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path, which replaces `path` only once it is whole and on the disk."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"Cannot write {path}: give a file name in a folder that exists.")
     scratch = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         yield scratch
@@ -70,7 +78,15 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nda
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(str(arrays.pop("header", "{}")))
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, NotImplementedError, RuntimeError) as error:
-        raise DamagedFileError(f"{path} cannot be read as a jaxlqr {kind} file: {error}") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ValueError,
+        EOFError,
+        OSError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
+        raise InputError(f"{path} cannot be read as a jaxlqr {kind} file: {error}") from None
     check_stamp(header, kind, path)
     return header, arrays

@@ -1,8 +1,7 @@
 """A checked request for runs, laid out as cells: one per controller and point of the sweep."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jaxlqr import schedules
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, unknown
+from jaxlqr.core.errors import InputError, naming, unknown
 from jaxlqr.core.node import POSITIVE, Range, without_timing
 from jaxlqr.engine import plan as plans
 from jaxlqr.engine.advance import DEFAULT_STEP_BUDGET
@@ -104,14 +103,6 @@ class Job:
         return {cell.name: cell for cell in self.cells}
 
 
-@contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}" if label else str(error)) from None
-
-
 def _epoch_ratio(controller: Controller) -> float:
     timetable = controller.timetable() if isinstance(controller, Learner) else None
     return timetable.ratio if isinstance(timetable, schedules.Geometric) else 4.0
@@ -122,7 +113,9 @@ def _identity(pair: Any) -> Any:
     return structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves)
 
 
-def make_job(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None, settings: Settings) -> Job:
+def make_job(
+    plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None, settings: Settings
+) -> Job:
     """Check every pair, and only then solve for the optima."""
     if checks.is_traced(plant, controllers):
         raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
@@ -130,7 +123,7 @@ def make_job(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None, se
     layouts: dict[bytes, tuple[plans.Plan, int]] = {}
     chosen = []
     for label, (swept_plant, controller) in zip(grid.labels, grid.pairs, strict=True):
-        with _naming(label):
+        with naming(label):
             preflight.check_pair(swept_plant, controller)
             updates = np.asarray(controller.update_times(settings.horizon), np.int64)
             if (key := updates.tobytes()) not in layouts:
@@ -143,12 +136,18 @@ def make_job(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None, se
     cells: list[Cell] = []
     names: dict[Any, str] = {}
     for label, pair, (plan, first) in zip(grid.labels, grid.pairs, chosen, strict=True):
-        with _naming(label):
+        with naming(label):
             best = checked_optimum(pair[0])
         preflight.warn_if_unexciting(pair[1], np.asarray(best.K))
         rounded = as_numpy((pair[0], best._replace(ok=None), without_timing(pair[1])), dtype)
         best = rounded[1]._replace(ok=best.ok)
         name = names.setdefault(_identity(pair), str(len(cells)))
-        cells.append(Cell(name, settings, rounded[0], best, rounded[2], plan, first, _epoch_ratio(pair[1])))
-    asked = {"plant": plant, "controllers": controllers, "sweep": {k: list(v) for k, v in (sweep or {}).items()}}
+        cells.append(
+            Cell(name, settings, rounded[0], best, rounded[2], plan, first, _epoch_ratio(pair[1]))
+        )
+    asked = {
+        "plant": plant,
+        "controllers": controllers,
+        "sweep": {k: list(v) for k, v in (sweep or {}).items()},
+    }
     return Job(settings, grid.coords, cells, describe(asked | dataclasses.asdict(settings)))

@@ -30,7 +30,9 @@ class _State(NamedTuple):
     u: Any
 
 
-def _update(controller: Controller, known: Known, key: Array, state: _State, hinted: Any, asked: set[Block]) -> agents.Agent:
+def _update(
+    controller: Controller, known: Known, key: Array, state: _State, hinted: Any, asked: set[Block]
+) -> agents.Agent:
     def answer(hint: Hint, block: Block, query: Query) -> Array:
         if isinstance(hint, NoHint):
             return query.estimate
@@ -42,13 +44,27 @@ def _update(controller: Controller, known: Known, key: Array, state: _State, hin
 
 @jax.jit
 @precise
-def _step(controller: Controller, known: Known, key: Array, state: _State, x: Array, scheduled: Array, hinted: Any) -> _State:
+def _step(
+    controller: Controller,
+    known: Known,
+    key: Array,
+    state: _State,
+    x: Array,
+    scheduled: Array,
+    hinted: Any,
+) -> _State:
     sums = state.agent.sums
     y = jnp.concatenate([state.x, state.u - sums.gain @ state.x])  # zero before step 1
-    seen = state._replace(agent=state.agent._replace(sums=sums.plus(state.t > 1, jnp.outer(y, y), jnp.outer(x, y))))
-    agent = jax.lax.cond(scheduled, lambda: _update(controller, known, key, seen, hinted, set()), lambda: seen.agent)
+    seen = state._replace(
+        agent=state.agent._replace(sums=sums.plus(state.t > 1, jnp.outer(y, y), jnp.outer(x, y)))
+    )
+    agent = jax.lax.cond(
+        scheduled, lambda: _update(controller, known, key, seen, hinted, set()), lambda: seen.agent
+    )
     agent = agents.abort(controller, agent, x @ x > agent.policy.state_bound, state.t)
-    return _State(agent, state.t + 1, x, agent.policy.gain @ x + agents.probe(agent.policy, key, state.t))
+    return _State(
+        agent, state.t + 1, x, agent.policy.gain @ x + agents.probe(agent.policy, key, state.t)
+    )
 
 
 class Online:
@@ -58,16 +74,35 @@ class Online:
     `simulate(..., seed=seed)`. It computes in float64.
     """
 
-    def __init__(self, controller: Controller, Q: Any, R: Any, sigma: float = 1.0, *, noise_cov: Any = None, seed: int = 0, index: int = 0) -> None:
+    def __init__(
+        self,
+        controller: Controller,
+        Q: Any,
+        R: Any,
+        sigma: float = 1.0,
+        *,
+        noise_cov: Any = None,
+        seed: int = 0,
+        index: int = 0,
+    ) -> None:
         preflight.check_controller(controller)
         if controller.K0 is None:
-            raise InputError("The optimal controller needs the true plant. Use controllers.fixed(K).")
+            raise InputError(
+                "The optimal controller needs the true plant. Use controllers.fixed(K)."
+            )
         m, n = controller.K0.shape
         controller.check_shapes(n, m)
         blank = as_numpy(Plant(np.zeros((n, n)), np.zeros((n, m)), Q, R, sigma, noise_cov))
         seed, index = preflight.check_seed(seed), checks.whole("index", index, low=0)
         self._controller = controller
-        self._arguments = {"Q": blank.Q, "R": blank.R, "sigma": blank.sigma, "noise_cov": blank.noise_cov, "seed": seed, "index": index}
+        self._arguments = {
+            "Q": blank.Q,
+            "R": blank.R,
+            "sigma": blank.sigma,
+            "noise_cov": blank.noise_cov,
+            "seed": seed,
+            "index": index,
+        }
         self._updates, self._planned = controller.update_times(1), 1
         self._hint: np.ndarray | None = None
         asked: set[Block] = set()
@@ -75,11 +110,15 @@ class Online:
             known = Known(blank.Q, blank.R, blank.covariance)
             key = noise.seed_key(noise.seed_words(seed), index)
             self._fixed = jax.device_put((as_numpy(without_timing(controller)), known, key))
-            self._state = _State(agents.start(*self._fixed[:2]), np.int64(1), np.zeros(n), np.zeros(m))
+            self._state = _State(
+                agents.start(*self._fixed[:2]), np.int64(1), np.zeros(n), np.zeros(m)
+            )
             self._state = jax.device_get(self._state)
             jax.eval_shape(lambda: _update(*self._fixed, jax.device_put(self._state), None, asked))
         if len(asked) > 1:
-            raise InputError("Online takes a hint about A or about B, but this controller asks for both.")
+            raise InputError(
+                "Online takes a hint about A or about B, but this controller asks for both."
+            )
         self._block = asked.pop() if asked else None
 
     @property
@@ -140,22 +179,32 @@ class Online:
         if applied is not None and self.time > 1:
             state = state._replace(u=self._vector("applied", applied, state.u))
         if hint is None and self.needs_hint:
-            raise InputError(f"Step {self.time} is an update, and needs hint=, an estimate of {self._block}.")
+            raise InputError(
+                f"Step {self.time} is an update, and needs hint=, an estimate of {self._block}."
+            )
         hint = self._hint if hint is None else self._checked_hint(hint)
         hinted = hint
         if hint is None and self._block:
             hinted = state.agent.policy.model[:, columns(self._block, len(x))]  # never read
         with jax.enable_x64(True):
             state = jax.device_get(_step(*self._fixed, state, x, scheduled, hinted))
-        if not (np.isfinite(state.u).all() and np.isfinite(state.agent.sums.gram).all() and np.abs(x).max() < 1e100):
-            raise InputError("This state gives no finite input, so it was not taken in. Check its size.")
+        if not (
+            np.isfinite(state.u).all()
+            and np.isfinite(state.agent.sums.gram).all()
+            and np.abs(x).max() < 1e100
+        ):
+            raise InputError(
+                "This state gives no finite input, so it was not taken in. Check its size."
+            )
         updated = state.agent.epoch > self._state.agent.epoch
         self._state, self._hint = state, None if updated else hint
         return np.array(state.u)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, atomically."""
-        header = describe({"controller": self._controller, "arguments": self._arguments, "hint": self._hint})
+        header = describe(
+            {"controller": self._controller, "arguments": self._arguments, "hint": self._hint}
+        )
         files.write_arrays(Path(path), "online", header, _named_leaves(self._state))
 
     @classmethod
@@ -166,7 +215,9 @@ class Online:
             try:
                 controller = build(controllers, header["controller"])
             except InputError:
-                raise InputError(f"{path} was saved with your own controller or hint. Pass it as controller=.") from None
+                raise InputError(
+                    f"{path} was saved with your own controller or hint. Pass it as controller=."
+                ) from None
         elif fingerprint(describe(controller)) != fingerprint(header["controller"]):
             raise InputError(f"{path} was saved with a different controller. Pass the same one.")
         online = cls(controller, **header["arguments"])
@@ -177,4 +228,7 @@ class Online:
 
 
 def _named_leaves(state: _State) -> dict[str, Any]:
-    return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(state)}
+    return {
+        f"state{jax.tree_util.keystr(path)}": leaf
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }

@@ -28,9 +28,9 @@ def check_seed(seed: Any) -> int:
     return seed
 
 
-def check_seeds(name: str, seeds: Any) -> int:
+def check_seeds(name: str, seeds: Any, low: int = 1) -> int:
     """Return a number of seeds that the generator can tell apart."""
-    seeds = checks.whole(name, seeds)
+    seeds = checks.whole(name, seeds, low)
     if seeds > 2**31:
         raise InputError(f"{name} is {seeds:.3g}, and the limit is 2**31. Ask for fewer.")
     return seeds
@@ -84,7 +84,7 @@ def check_pair(plant: Any, controller: Any) -> None:
         warn(fault)
 
 
-def least_excitation(K: np.ndarray) -> float:
+def least_excitation(K: checks.Matrix) -> float:
     """Return μ*, the least eigenvalue of K Kᵀ, or zero if it is singular to rounding."""
     rows = np.linalg.norm(K, axis=1, keepdims=True)
     if not rows.all() or np.linalg.matrix_rank(K / rows, tol=1e-10) < len(K):

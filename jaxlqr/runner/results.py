@@ -30,7 +30,10 @@ def summary_variables(tallied: Arrays) -> Variables:
         f"{name}_{statistic}": (dims, value)
         for name, dims in tally.SERIES.items()
         for statistic, value in tally.statistics(tallied[name]).items()
-    } | {"status_count": (("status",), tallied["status_count"]), "warming_count": ((), tallied["warming_count"])}
+    } | {
+        "status_count": (("status",), tallied["status_count"]),
+        "warming_count": ((), tallied["warming_count"]),
+    }
 
 
 def status_codes(status: np.ndarray) -> np.ndarray:
@@ -61,10 +64,18 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
     found.clear()
     settings = job.settings
     inner = {"status": list(STATUSES)} if settings.summary_only else {"seed": np.arange(seeds)}
-    versions = {f"{name}_version": metadata.version(name) for name in ("jaxlqr", "jax", "jaxlib", "numpy")}
+    versions = {
+        f"{name}_version": metadata.version(name) for name in ("jaxlqr", "jax", "jaxlib", "numpy")
+    }
     plain = {name: getattr(settings, name) for name in ("horizon", "seed", "method", "precision")}
-    attrs = files.stamp("runs") | versions | plain | {"seeds": seeds, "study": json.dumps(job.record)}
-    return stack_cells(cells, job.coords).assign_coords(time=settings.times, **inner).assign_attrs(attrs)
+    attrs = (
+        files.stamp("runs") | versions | plain | {"seeds": seeds, "study": json.dumps(job.record)}
+    )
+    return (
+        stack_cells(cells, job.coords)
+        .assign_coords(time=settings.times, **inner)
+        .assign_attrs(attrs)
+    )
 
 
 def check_runs(runs: Any) -> None:
@@ -76,17 +87,17 @@ def check_runs(runs: Any) -> None:
 def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as netCDF-4. A file already at that path is kept until the new one is whole."""
     check_runs(runs)
-    path = Path(path)
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"Cannot write {path}: give a file name in a folder that exists.")
     stored = runs.assign_attrs(files.stamp("runs")).drop_encoding()
     if "status" in runs.data_vars:
-        flags = {"flag_values": np.arange(len(STATUSES), dtype=np.int8), "flag_meanings": " ".join(STATUSES)}
+        flags = {
+            "flag_values": np.arange(len(STATUSES), dtype=np.int8),
+            "flag_meanings": " ".join(STATUSES),
+        }
         stored["status"] = runs.status.dims, status_codes(runs.status.values), flags
     # A slash in a controller's name reaches the name of its sweep, where HDF5 would see a path.
     aliases = {name: f"sweep_{k}" for k, name in enumerate(map(str, runs.coords)) if "/" in name}
     stored = stored.rename(aliases).assign_attrs(aliases=json.dumps(aliases))
-    with files.atomic(path) as scratch:
+    with files.atomic(Path(path)) as scratch:
         stored.to_netcdf(scratch, engine="h5netcdf")
 
 
@@ -102,7 +113,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError):
-        raise InputError(f"{path} is not a jaxlqr result, or is damaged: it cannot be read as netCDF-4.") from None
+        raise InputError(
+            f"{path} is not a jaxlqr result, or is damaged: it cannot be read as netCDF-4."
+        ) from None
     if "status" in runs.data_vars:
         meanings = np.array(runs.status.attrs["flag_meanings"].split())
         runs["status"] = runs.status.dims, meanings[runs.status.values]

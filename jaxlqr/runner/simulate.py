@@ -67,13 +67,17 @@ def simulate(
         chunk_size: the seeds in one compiled call. It changes no result.
         progress: show a progress bar.
     """
-    settings = Settings(horizon, seed, times, method, precision, summary_only, step_budget, mixing_times)
+    settings = Settings(
+        horizon, seed, times, method, precision, summary_only, step_budget, mixing_times
+    )
     demand = Demand(seeds, target_error, max_seeds)
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
     workers = Workers(threads) if client is None else Cluster(client)
     job = make_job(plant, controllers, sweep, settings)
     folder = None if out is None else Path(out)
-    return run_job(job, demand, workers, folder, force=force, chunk_size=chunk_size, progress=progress)
+    return run_job(
+        job, demand, workers, folder, force=force, chunk_size=chunk_size, progress=progress
+    )
 
 
 def run_job(

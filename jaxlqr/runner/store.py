@@ -33,7 +33,10 @@ class Store:
                 raise
             for path in self._ours():
                 path.unlink()
-        for path in folder.glob(f".*{files.PARTIAL}"), (folder / _CHUNKS).glob(f".*{files.PARTIAL}"):
+        for path in (
+            folder.glob(f".*{files.PARTIAL}"),
+            (folder / _CHUNKS).glob(f".*{files.PARTIAL}"),
+        ):
             for scratch in path:
                 scratch.unlink()
         manifest = files.stamp("folder") | {"study": self.study, "chunk_size": self.chunk_size}
@@ -72,7 +75,11 @@ class Store:
             header, arrays = files.read_arrays(path, "chunk")
         except InputError:
             return None
-        is_this = (header["study"], header["name"], header["arrays"]) == (self.study, path.name, sorted(arrays))
+        is_this = (header["study"], header["name"], header["arrays"]) == (
+            self.study,
+            path.name,
+            sorted(arrays),
+        )
         return arrays if is_this else None
 
     def write(self, cell: str, first: int, count: int, arrays: Arrays) -> None:
@@ -85,13 +92,12 @@ class Store:
 @contextmanager
 def open_store(folder: Path, job: Job, chunk_size: int, force: bool) -> Iterator[Store]:
     """Lock a folder for this run. The lock dies with the process, however that ends."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"{folder} cannot be the output folder: {error.strerror}. Choose another.") from None
+    files.make_folder(folder)
     try:
         held = filelock.FileLock(folder / ".jaxlqr-lock").acquire(timeout=0)
     except filelock.Timeout:
-        raise FolderTakenError(f"Another run is writing to {folder}. Wait for it, or choose another folder.") from None
+        raise FolderTakenError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
     with held:
         yield Store(folder, job, chunk_size, force)

@@ -28,7 +28,9 @@ def _every_path(item: node.Node) -> list[str]:
     return leaves + sorted({path.rpartition(".")[0] for path in leaves if "." in path})
 
 
-def targets(plant: Plant, named: Mapping[str, Controller]) -> dict[str, tuple[list[str] | None, str]]:
+def targets(
+    plant: Plant, named: Mapping[str, Controller]
+) -> dict[str, tuple[list[str] | None, str]]:
     """Map each sweepable key to the controllers that it changes (None: the plant), and a path."""
     found: dict[str, Any] = {f"plant.{path}": (None, path) for path in node.paths(plant)}
     for name, controller in named.items():
@@ -72,7 +74,9 @@ def expand(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None) -> G
         raise InputError('sweep must be a dict, such as {"plant.sigma": [0.1, 1.0]}.')
     size = len(named) * math.prod(_count(key, values) for key, values in (sweep or {}).items())
     if size > MAX_CELLS:
-        raise InputError(f"The sweep has {size:,} points, and the limit is {MAX_CELLS:,}. Split it.")
+        raise InputError(
+            f"The sweep has {size:,} points, and the limit is {MAX_CELLS:,}. Split it."
+        )
     swept = {key: _plain(values) for key, values in (sweep or {}).items()}
     known = targets(plant, named)
     for key in swept.keys() - known.keys():

@@ -42,9 +42,14 @@ def merge_moments(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.stack([count, a[1] + share * step, squares, np.maximum(a[3], b[3]), a[4] + b[4]])
 
 
-def tally(seeds: Mapping[str, np.ndarray], times: np.ndarray, windows: tuple[int, ...] | None) -> Arrays:
+def tally(
+    seeds: Mapping[str, np.ndarray], times: np.ndarray, windows: tuple[int, ...] | None
+) -> Arrays:
     """Reduce per-seed arrays, whose statuses are codes."""
-    derived = {"added_regret": added_regret(seeds, times), "gain": growth.gains(seeds["pseudo_regret"], windows)}
+    derived = {
+        "added_regret": added_regret(seeds, times),
+        "gain": growth.gains(seeds["pseudo_regret"], windows),
+    }
     return {name: moments({**seeds, **derived}[name]) for name in SERIES} | {
         "status_count": np.bincount(seeds["status"], minlength=len(STATUSES)),
         "warming_count": np.sum(seeds["warmup_steps"] >= times[-1]),
@@ -53,7 +58,9 @@ def tally(seeds: Mapping[str, np.ndarray], times: np.ndarray, windows: tuple[int
 
 def merge(a: Arrays, b: Arrays) -> Arrays:
     """Return the tally of both sets of seeds."""
-    return {name: merge_moments(a[name], b[name]) if name in SERIES else a[name] + b[name] for name in a}
+    return {
+        name: merge_moments(a[name], b[name]) if name in SERIES else a[name] + b[name] for name in a
+    }
 
 
 def statistics(tallied: np.ndarray) -> Arrays:

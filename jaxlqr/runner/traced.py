@@ -62,11 +62,15 @@ def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, meth
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _one_run(engine: Engine, slots: int, plant: Plant, controller: Controller, plan: Plan, key: Array) -> Any:
+def _one_run(
+    engine: Engine, slots: int, plant: Plant, controller: Controller, plan: Plan, key: Array
+) -> Any:
     return run_seed(engine, curves, slots, World(plant, optimum(plant), controller, key), plan)
 
 
-def final_regret(engine: Engine, plant: Plant, controller: Controller, plan: Plan, seed: Array, index: Array) -> tuple[Array, Outcome]:
+def final_regret(
+    engine: Engine, plant: Plant, controller: Controller, plan: Plan, seed: Array, index: Array
+) -> tuple[Array, Outcome]:
     """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
     world = World(plant, optimum(plant), controller, noise.seed_key(seed, index))
     records, outcome = run_seed(engine, pseudo_regret_only, 1, world, plan)
@@ -79,7 +83,13 @@ def _mean_regret(engine: Engine, seeds: int, *run: Any) -> Array:
 
 
 def rollout(
-    plant: Plant, controller: Controller, key: Array, horizon: int, *, times: Any = None, method: str = "step"
+    plant: Plant,
+    controller: Controller,
+    key: Array,
+    horizon: int,
+    *,
+    times: Any = None,
+    method: str = "step",
 ) -> Rollout:
     """Run one seed. `horizon`, `times` and `method` are static.
 
@@ -95,7 +105,12 @@ def rollout(
 
 
 def expected_regret(
-    plant: Plant, controller: Controller, horizon: int, seeds: int = 256, seed: Any = 0, method: str = "step"
+    plant: Plant,
+    controller: Controller,
+    horizon: int,
+    seeds: int = 256,
+    seed: Any = 0,
+    method: str = "step",
 ) -> Array:
     """Estimate the expected regret at the horizon, as the mean pseudo-regret of the seeds.
 

@@ -20,11 +20,18 @@ _MAX_NUMBERS = 10**8
 
 def _last_step(world: World, run: Run) -> dict[str, Array]:
     policy = run.agent.policy
-    seen = {"next": run.x, "gain": policy.gain, "model": policy.model, "probe": agents.probe(policy, world.key, run.t - 1)}
+    seen = {
+        "next": run.x,
+        "gain": policy.gain,
+        "model": policy.model,
+        "probe": agents.probe(policy, world.key, run.t - 1),
+    }
     return {name: jnp.where(run.stopped == 0, value, jnp.nan) for name, value in seen.items()}
 
 
-def trajectory(plant: Plant, controller: Controller, horizon: int, seed: int = 0, index: int = 0) -> xr.Dataset:
+def trajectory(
+    plant: Plant, controller: Controller, horizon: int, seed: int = 0, index: int = 0
+) -> xr.Dataset:
     """Return the state x, input u, gain K and model (A, B) at every step of one run.
 
     It is run `index` of `simulate(..., seed=seed)`. The hint given at an update is the model's
@@ -45,5 +52,9 @@ def trajectory(plant: Plant, controller: Controller, horizon: int, seed: int = 0
         "A": (("time", "next_state", "state"), run["model"][..., : plant.n]),
         "B": (("time", "next_state", "input"), run["model"][..., plant.n :]),
     }
-    outcome = {"status": STATUSES[run["status"]], "abort_time": run["abort_time"], "n_s": run["n_s"]}
+    outcome = {
+        "status": STATUSES[run["status"]],
+        "abort_time": run["abort_time"],
+        "n_s": run["n_s"],
+    }
     return xr.Dataset(variables | outcome, {"time": times})

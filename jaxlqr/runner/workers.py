@@ -78,7 +78,9 @@ class Workers:
 
         return self._pool.submit(on_a_device)
 
-    def in_order(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    def in_order(
+        self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[Any]:
         """Yield the tasks' results in order, with only a few under way at a time."""
         pending: collections.deque[Any] = collections.deque()
         try:

@@ -1,0 +1,1 @@
+"""Reading results, checking the theory, and differentiating and tuning regret."""

@@ -1,0 +1,37 @@
+"""The command line. Each command imports what it needs, so that --help loads no JAX."""
+
+import os
+import sys
+import warnings
+
+from jaxlqr.cli import output
+from jaxlqr.cli.commands import app
+from jaxlqr.core.errors import InputError, ResultWarning
+
+
+def main() -> None:
+    """Run a command. Bad input exits with 2, a failure of the machine with 1, Ctrl-C with 130."""
+    warnings.showwarning = lambda message, *_, **__: output.complain("Warning", str(message))
+    warnings.simplefilter("default", ResultWarning)
+    try:
+        app()
+    except InputError as error:
+        output.complain("Error", str(error))
+        sys.exit(2)
+    except OSError as error:
+        output.complain(
+            "Error", f"{error}. Finished chunks are kept: mend that, and the same command resumes."
+        )
+        _leave(1)
+    except SystemExit as stop:
+        if stop.code != 130:
+            raise
+        output.complain("Interrupted", "finished chunks are kept, and the same command resumes.")
+        _leave(130)
+
+
+def _leave(code: int) -> None:
+    """Exit without waiting for the chunks under way: a compiled call cannot be cancelled."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(code)

@@ -1,0 +1,231 @@
+"""The commands and their options."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from jaxlqr.cli import output
+from jaxlqr.core.errors import InputError
+
+app = typer.Typer(
+    help="Measure what it costs to learn to control a linear system.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _number(text: str) -> float:
+    """Read 1e5 as well as 100000, and keep a long integer exact."""
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _count(help: str) -> typer.models.OptionInfo:
+    return Option(parser=_number, metavar="N", help=help)
+
+
+Target = Annotated[
+    str, Argument(metavar="PLANT_OR_STUDY", help="A catalogue name, a plant file or a study file.")
+]
+Result = Annotated[Path, Argument(help="A runs.nc, or the folder that holds it.")]
+Horizon = Annotated[float | None, _count("The number of steps T, such as 1e5.")]
+Seeds = Annotated[float | None, _count("How many independent runs.")]
+Seed = Annotated[float | None, _count("Picks the noise.")]
+Method = Annotated[str | None, Option(help="step is exact; leap reaches horizons of 1e15.")]
+Chosen = Annotated[str | None, Option(help="A controller of the study, or a kind such as hint_b.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option("--parameter", "-p", help="Such as plant.A or hint.decay. Repeat for more."),
+]
+
+
+@app.command()
+def run(
+    target: Target,
+    horizon: Horizon = None,
+    seeds: Seeds = None,
+    seed: Seed = None,
+    method: Method = None,
+    out: Annotated[
+        Path | None, Option(help="The output folder. By default, one under jaxlqr-results.")
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Replace a different study in the folder.")
+    ] = False,
+    summary_only: Annotated[
+        bool, Option("--summary-only", help="Keep statistics, not every seed.")
+    ] = False,
+    target_error: Annotated[
+        float | None, Option(help="Add seeds until this relative standard error.")
+    ] = None,
+    max_seeds: Annotated[float | None, _count("The cap on those seeds.")] = None,
+    precision: Annotated[str | None, Option(help="float64 or float32.")] = None,
+    threads: Annotated[
+        int | None, Option(help="Local threads. By default, one a core or GPU.")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(help="Start a local Dask cluster of this many workers.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
+    ] = None,
+) -> None:
+    """Simulate, print the results, and write runs.nc, summary.csv and regret.png."""
+    from jaxlqr.cli import running, targets
+
+    study = targets.open_study(
+        target,
+        horizon=horizon,
+        seeds=seeds,
+        seed=seed,
+        method=method,
+        summary_only=summary_only or None,
+        target_error=target_error,
+        max_seeds=max_seeds,
+        precision=precision,
+    )
+    running.run(study, Path(target).stem, out, force, threads, workers, scheduler)
+
+
+@app.command()
+def summary(result: Result) -> None:
+    """Print the tables of a saved result."""
+    from jaxlqr.cli import report
+    from jaxlqr.runner.results import load
+
+    report.show(load(result))
+
+
+@app.command()
+def plot(
+    result: Result,
+    out: Annotated[
+        Path | None, Option(help="The picture. By default, regret.png beside the result.")
+    ] = None,
+) -> None:
+    """Draw a saved result."""
+    from jaxlqr.analysis.plotting import plot
+    from jaxlqr.runner.results import load
+    from jaxlqr.runner.store import PICTURE
+
+    out = out or (result if result.is_dir() else result.parent) / PICTURE
+    plot(load(result), out)
+    output.say(f"Wrote {out}")
+
+
+@app.command()
+def plants() -> None:
+    """List the catalogue of plants."""
+    from jaxlqr import plants
+
+    rows = [
+        (name, plants.load(name).n, plants.load(name).m, *plants.about(name).values())
+        for name in plants.names()
+    ]
+    output.table(["name", "n", "m", "description", "source"], rows, numbers=False)
+
+
+@app.command()
+def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("study.toml")) -> None:
+    """Write a commented study to start from."""
+    try:
+        with path.open("xb") as file:
+            file.write(resources.files("jaxlqr").joinpath("study/template.toml").read_bytes())
+    except (FileExistsError, FileNotFoundError, IsADirectoryError) as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
+    output.say(f"Wrote {path}. Run it with: jaxlqr run {path}")
+
+
+@app.command()
+def check(target: Target) -> None:
+    """Say whether a plant can be controlled, and what that means for each algorithm."""
+    from jaxlqr.cli import inspecting
+
+    inspecting.check(target)
+
+
+@app.command()
+def devices() -> None:
+    """Say which devices a run will use."""
+    from jaxlqr.cli import inspecting
+
+    inspecting.devices()
+
+
+@app.command()
+def audit(
+    target: Target,
+    algorithm: Annotated[str | None, Option(help="hint_b or hint_a. By default, both.")] = None,
+    horizon: Horizon = None,
+    seeds: Seeds = None,
+    seed: Seed = None,
+    c0: Annotated[float | None, Option("--c0", help="C0. By default, estimated.")] = None,
+    epsilon0: Annotated[float | None, Option(help="epsilon0. By default, estimated.")] = None,
+) -> None:
+    """Run the paper's algorithms with their theorems' constants, and check each claim."""
+    from jaxlqr.cli import inspecting
+
+    given = {"horizon": horizon, "seeds": seeds, "seed": seed, "C0": c0, "epsilon0": epsilon0}
+    inspecting.audit(
+        target, algorithm, {key: value for key, value in given.items() if value is not None}
+    )
+
+
+@app.command()
+def sensitivity(
+    target: Target,
+    controller: Chosen = None,
+    parameters: Parameters = None,
+    horizon: Horizon = None,
+    seeds: Seeds = None,
+    seed: Seed = None,
+    method: Method = None,
+    difference: Annotated[
+        float | None, Option(help="Add central differences of this relative step.")
+    ] = None,
+    out: Annotated[Path, Option(help="The folder for sensitivity.csv and .png.")] = Path(
+        "jaxlqr-results"
+    ),
+) -> None:
+    """Rank the derivatives of expected regret, and draw them for the matrices."""
+    from jaxlqr.cli import gradients, targets
+
+    study = targets.open_study(target, horizon=horizon, seeds=seeds, seed=seed, method=method)
+    gradients.sensitivity(study, controller, parameters, difference, out)
+
+
+@app.command()
+def tune(
+    target: Target,
+    parameters: Parameters = None,
+    controller: Chosen = None,
+    horizon: Horizon = None,
+    seeds: Seeds = None,
+    seed: Seed = None,
+    method: Method = None,
+    steps: Annotated[int, Option(help="Optimiser steps.")] = 60,
+    optimizer: Annotated[
+        str | None, Option(help="An optax optimiser, such as adam, sgd or lbfgs.")
+    ] = None,
+    learning_rate: Annotated[float | None, Option(help="Its learning rate.")] = None,
+    maximize: Annotated[bool, Option("--maximize", help="Find the worst case.")] = False,
+    max_norm: Annotated[float | None, Option(help="A bound on each parameter's norm.")] = None,
+) -> None:
+    """Optimise parameters with optax, and measure the gain on fresh seeds."""
+    from jaxlqr.cli import gradients, targets
+
+    study = targets.open_study(target, horizon=horizon, seeds=seeds, seed=seed, method=method)
+    chosen = gradients.optimizer(optimizer, learning_rate)
+    gradients.tune(
+        study,
+        controller,
+        parameters or [],
+        optimizer=chosen,
+        steps=steps,
+        maximize=maximize,
+        max_norm=max_norm,
+    )

@@ -1,0 +1,89 @@
+"""The `check`, `devices` and `audit` commands."""
+
+import collections
+from typing import Any
+
+from jaxlqr.analysis import audit as audits
+from jaxlqr.analysis.diagnosis import diagnose_controllers, diagnose_plant
+from jaxlqr.analysis.perturbation import ALGORITHMS
+from jaxlqr.analysis.theorems import regret_bound
+from jaxlqr.cli import output, targets
+from jaxlqr.core.errors import InputError, printable
+from jaxlqr.plant import checked_optimum
+from jaxlqr.runner import preflight, workers
+from jaxlqr.study.study import default_study
+
+
+def check(target: str) -> None:
+    """Print a diagnosis, and fail if a run would be refused."""
+    plant = targets.open_plant(target)
+    findings = diagnose_plant(plant)
+    if not any(finding.fatal for finding in findings):
+        study = targets.open_study(target) if targets.is_study(target) else default_study(plant)
+        findings += diagnose_controllers(plant, study.controllers)
+    output.table(["", ""], [(printable(f.subject), f.text) for f in findings], numbers=False)
+    for finding in findings:
+        if finding.fatal:
+            raise InputError(f"{finding.subject}: {finding.text}")
+
+
+def devices() -> None:
+    """Print the devices, and the threads that drive each."""
+    slots, memory = collections.Counter(workers.device_slots()), workers.free_memory()
+    output.table(
+        ["device", "kind", "threads"],
+        [(f"{d.platform}:{d.id}", d.device_kind, n) for d, n in slots.items()],
+        numbers=False,
+    )
+    if memory is None:
+        output.say(
+            f"Runs use the CPU ({workers.cores()} cores), in chunks sized for its cache. For an NVIDIA GPU, install the cuda extra."
+        )
+    else:
+        output.say(
+            f"Seeds are spread over these devices, in chunks sized from {memory / 2**30:.1f} GiB of free memory."
+        )
+
+
+def audit(target: str, algorithm: str | None, given: dict[str, Any]) -> None:
+    """Audit one algorithm, or both, from the first K0 of the study."""
+    study = targets.open_study(target)
+    K0 = next((c.K0 for c in study.controllers.values() if c.K0 is not None), None)
+    for name in [algorithm] if algorithm else ALGORITHMS:
+        if (
+            not algorithm
+            and name == "hint_a"
+            and not preflight.least_excitation(checked_optimum(study.plant).K)
+        ):
+            output.say("hint_a: not audited. K*K*ᵀ is singular, so its theorem does not apply.")
+            continue
+        claims, c, practical, notes = audits.audit(study.plant, K0, name, **given)
+        output.say(
+            f"{name}, with {'practical' if practical else 'its own'} constants, to T = {c.horizon:.3g}"
+        )
+        values = {
+            "C₀": c.C0,
+            "ε₀": c.epsilon0,
+            "k": c.k,
+            "ℓ": c.ell,
+            "x_b": c.x_b,
+            "λ": c.ridge,
+            "p": c.p,
+            "τ₁": c.tau1,
+            "μ₁": c.mu1,
+            "bound": regret_bound(c),
+        }
+        output.say(
+            "Theorem: "
+            + ", ".join(
+                f"{key} = {value:.3g}" for key, value in values.items() if value is not None
+            )
+        )
+        for note in notes:
+            output.say(note)
+        rows = [
+            (claim, output.share(held), *map(output.number, slacks))
+            for claim, held, *slacks in claims.itertuples()
+        ]
+        output.table(["claim", "held on", "least slack", "median slack"], rows)
+    output.say("Slack is the allowed value over the seen one: a claim holds from 1 up.")

@@ -1,0 +1,151 @@
+"""The `run` command."""
+
+import dataclasses
+import itertools
+import logging
+import math
+import re
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from jaxlqr.analysis.cells import cell_dims
+from jaxlqr.analysis.plotting import plot
+from jaxlqr.cli import output, report
+from jaxlqr.core import checks
+from jaxlqr.core.errors import InputError
+from jaxlqr.core.node import fields
+from jaxlqr.runner import chunk
+from jaxlqr.runner.execute import check_memory
+from jaxlqr.runner.job import Demand, Job, Settings, make_job
+from jaxlqr.runner.simulate import run_job
+from jaxlqr.runner.store import PICTURE, RUNS, TABLE, FolderTakenError
+from jaxlqr.runner.workers import Cluster, Workers
+from jaxlqr.study.study import Study
+
+_PILOT_STEPS = 20_000
+_LONG_SECONDS = 30
+
+
+@contextmanager
+def _workers(threads: int | None, count: int | None, scheduler: str | None) -> Iterator[Workers]:
+    if sum(option is not None for option in (threads, count, scheduler)) > 1:
+        raise InputError("Give one of --threads, --workers and --scheduler.")
+    if count is None and scheduler is None:
+        yield Workers(threads)
+        return
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            "A cluster needs Dask. In the jaxlqr checkout, run: pip install '.[cluster]'"
+        ) from None
+    with ExitStack() as stack:
+        if scheduler is None:
+            local = {
+                "host": "127.0.0.1",
+                "dashboard_address": "127.0.0.1:0",
+                "silence_logs": logging.CRITICAL,
+                "scheduler_kwargs": {"dashboard": False},
+            }
+            cluster = LocalCluster(
+                n_workers=checks.whole("--workers", count), threads_per_worker=1, **local
+            )
+            scheduler = stack.enter_context(cluster).scheduler_address
+        try:
+            client = stack.enter_context(Client(scheduler, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
+        yield Cluster(client)
+
+
+def _duration(seconds: float) -> str:
+    units = (
+        ("years", 31_557_600),
+        ("days", 86_400),
+        ("hours", 3_600),
+        ("minutes", 60),
+        ("seconds", 1),
+    )
+    name, size = next(unit for unit in units if seconds >= 2 * unit[1] or unit[1] == 1)
+    return f"{seconds / size:,.0f} {name}"
+
+
+def _forecast(job: Job, seeds: int, workers: Workers, size: int) -> None:
+    """Time a short stretch of a long stepped run, and say how long the whole will take."""
+    cells, horizon = list(job.distinct.values()), job.settings.horizon
+    plant = cells[0].plant
+    if (
+        job.settings.method != "step"
+        or len(cells) * max(seeds, size) * horizon * (plant.n + plant.m) < 1e10
+    ):
+        return
+    steps, chunks, seconds = min(horizon, _PILOT_STEPS), math.ceil(seeds / size), []
+    for cell in cells[:8]:
+        end = np.minimum(cell.plan.end, steps + 1)
+        played = np.diff(end, prepend=1) > 0
+        plan = cell.plan._replace(
+            end=end, update=cell.plan.update & played, slot=np.full_like(cell.plan.slot, -1)
+        )
+        pilot = workers.share(dataclasses.replace(cell, plan=plan))
+        for _ in range(2):  # the first call compiles the very program that the run will use
+            started = time.perf_counter()
+            workers.submit(chunk.compute, pilot, 0, size, size).result()
+        seconds.append(time.perf_counter() - started)
+    total = (
+        float(np.mean(seconds)) * horizon / steps * math.ceil(len(cells) * chunks / workers.count)
+    )
+    if total > _LONG_SECONDS:
+        output.complain(
+            "Note",
+            f"stepping all seeds will take about {_duration(total)}. With --method leap, the time hardly grows with the horizon.",
+        )
+
+
+def run(
+    study: Study,
+    name: str,
+    out: Path | None,
+    force: bool,
+    threads: int | None,
+    count: int | None,
+    scheduler: str | None,
+) -> None:
+    """Simulate a study into a folder, and report on it."""
+    settings, demand = (
+        cls(**{k: v for k, v in study.settings.items() if k in fields(cls)})
+        for cls in (Settings, Demand)
+    )
+    job = make_job(study.plant, study.controllers, study.sweep, settings)
+    check_memory(job, demand)
+
+    def finish(runs: xr.Dataset) -> None:
+        report.write_csv(report.show(runs), folder / TABLE)
+        plot(runs, folder / PICTURE, against_time=len(cell_dims(runs)) > 3)
+        output.say(f"Wrote {RUNS}, {TABLE} and {PICTURE} to {folder}")
+
+    stem = re.sub(r"[^\w-]", "_", name)
+    numbered = (
+        Path("jaxlqr-results", stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1)
+    )
+    with _workers(threads, count, scheduler) as workers:
+        for folder in numbered if out is None else [out]:
+            try:
+                run_job(
+                    job,
+                    demand,
+                    workers,
+                    folder,
+                    force=force,
+                    progress=True,
+                    before=lambda size: _forecast(job, demand.seeds, workers, size),
+                    after=finish,
+                )
+                return
+            except FolderTakenError:
+                if out is not None:
+                    raise

@@ -1,0 +1,1 @@
+"""Study files, and plants and matrices from users' files and libraries."""

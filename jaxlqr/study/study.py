@@ -1,0 +1,227 @@
+"""Study files: a plant, controllers, a sweep and the run's settings, in TOML."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pydantic
+import xarray as xr
+
+from jaxlqr import controllers, plants
+from jaxlqr.controllers import Controller
+from jaxlqr.core.errors import InputError, naming, unknown
+from jaxlqr.core.node import fields
+from jaxlqr.plant import Plant
+from jaxlqr.runner import files, sweep
+from jaxlqr.runner.description import family, kinds
+from jaxlqr.runner.simulate import simulate
+from jaxlqr.study import models
+from jaxlqr.study.matrices import matrix_value, number_or_text
+from jaxlqr.study.table import Expected
+from jaxlqr.study.text import read_document, spelled, with_keys
+
+_Number = pydantic.StrictInt | pydantic.StrictFloat
+
+
+class _Document(pydantic.BaseModel):
+    """The top level of a study. The runner checks the settings' values."""
+
+    format_version: pydantic.StrictInt = 1
+    plant: dict[str, Any] | str
+    controllers: dict[str, Any] = {}
+    sweep: dict[str, Any] = {}
+    horizon: _Number | None = None
+    seeds: _Number | None = None
+    seed: _Number | None = None
+    times: list[_Number] | None = None
+    method: str | None = None
+    precision: str | None = None
+    summary_only: bool | None = None
+    target_error: _Number | None = None
+    max_seeds: _Number | None = None
+    step_budget: _Number | None = None
+    mixing_times: _Number | None = None
+
+
+_DEFAULTS = {"horizon": 10**5, "seeds": 1024}
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """The arguments of one call of `simulate`."""
+
+    plant: Plant
+    controllers: dict[str, Controller]
+    sweep: dict[str, list[Any]]
+    settings: dict[str, Any]
+
+    def run(self, **overrides: Any) -> xr.Dataset:
+        """Simulate the study. `overrides` are arguments of `simulate`."""
+        return simulate(
+            self.plant, self.controllers, **{"sweep": self.sweep} | self.settings | overrides
+        )
+
+
+def default_study(plant: Plant) -> Study:
+    """Return the study of both hinted controllers against the √T rival."""
+    K0 = plants.timid_gain(plant)
+    rivals: dict[str, Controller] = {
+        "B hint": controllers.hint_b(K0),
+        "A hint": controllers.hint_a(K0),
+        "no hint": controllers.certainty_equivalent(K0),
+    }
+    return Study(plant, rivals, {}, dict(_DEFAULTS))
+
+
+def _plant(table: Any, folder: Path) -> Plant:
+    table = with_keys(
+        {"name": table} if isinstance(table, str) else table,
+        ("name", "file", *fields(Plant), *models.TIME_KEYS),
+        "[plant]",
+    )
+    name, file, stated = table.pop("name", None), table.pop("file", None), {}
+    if name is not None and file is not None:
+        raise InputError("[plant] has both a name and a file. Keep one.")
+    if name is not None:
+        listed = plants.load(spelled(str(name), plants.names()) or name)
+        stated = {key: getattr(listed, key) for key in ("A", "B", "Q", "R", "sigma")} | {"Ts": -1}
+    elif file is not None:
+        stated = models.file_values(folder / str(file).strip().replace("\\", "/"))
+    return models.assemble(stated, models.plant_values(table, folder))
+
+
+def _is_discretised(table: Any) -> bool:
+    keys = (
+        {spelled(key, models.TIME_KEYS): value for key, value in table.items()}
+        if isinstance(table, dict)
+        else {}
+    )
+    return "dt" in keys and keys.get("continuous") is not False
+
+
+class _Reader:
+    """Turns the tables of a study into controllers, and the values of a sweep into arguments."""
+
+    def __init__(self, plant: Plant, folder: Path) -> None:
+        self.plant, self.folder = plant, folder
+
+    @functools.cached_property
+    def timid_gain(self) -> Any:
+        return plants.timid_gain(self.plant)
+
+    def argument(self, name: str, value: Any) -> Any:
+        if module := family(name):
+            return self.construct(
+                module, {"kind": value} if isinstance(value, str) else value, name
+            )
+        if name == "prior":
+            pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
+            return tuple(pair[key] for key in "AB" if key in pair)
+        if name in ("K0", "bias"):
+            return matrix_value(
+                name, value, self.folder, Expected(self.plant.m if name == "K0" else self.plant.n)
+            )
+        return (
+            value.strip().lower()
+            if name == "trigger" and isinstance(value, str)
+            else number_or_text(value)
+        )
+
+    def construct(self, module: ModuleType, table: Any, where: str) -> Any:
+        known = kinds(module)
+        key = spelled("kind", table) if isinstance(table, Mapping) else None
+        if key is None:
+            raise InputError(
+                f'{where} needs a table with a kind, such as kind = "{next(iter(known))}". The kinds are: {", ".join(known)}.'
+            )
+        if (kind := spelled(str(table[key]), known)) is None:
+            raise unknown("kind", table[key], known)
+        wanted = fields(known[kind])
+        given = with_keys(table, ("kind", *wanted), where)
+        arguments = {
+            name: self.argument(name, value) for name, value in given.items() if name != "kind"
+        }
+        for name, field in wanted.items():
+            if name not in arguments and field.default is dataclasses.MISSING:
+                if name != "K0":
+                    raise InputError(f"{where} of kind {kind} needs {name}.")
+                arguments[name] = self.timid_gain
+        return known[kind](**arguments)
+
+    def swept(self, table: Mapping[str, Any], named: dict[str, Controller]) -> dict[str, list[Any]]:
+        known, found = sweep.targets(self.plant, named), {}
+        for written, values in _dotted(table):
+            if (key := spelled(written, known)) is None:
+                raise unknown("sweep key", written, known)
+            if key in found or not isinstance(values, list):
+                raise InputError(f"The sweep needs one list of values for {key}.")
+            name = key.rpartition(".")[2]
+            found[key] = [
+                models.plant_values({name: v}, self.folder)[name]
+                if known[key][0] is None
+                else self.argument(name, v)
+                for v in values
+            ]
+        return found
+
+
+def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Flatten nested tables, which is how TOML reads a dotted key without quotes."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{key}.{rest}", values) for rest, values in _dotted(value))
+        else:
+            yield key, value
+
+
+def _document(path: Path) -> _Document:
+    table = read_document(path)
+    files.check_version(table.get("format_version", 1), path)
+    table = with_keys(table, _Document.model_fields, str(path))
+    try:
+        return _Document(**{key: number_or_text(value) for key, value in table.items()})
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        found = (
+            f"cannot be {table[key]!r:.60} ({fault['msg'].lower()})"
+            if key in table
+            else "is missing"
+        )
+        raise InputError(f"{path}: {key} {found}. `jaxlqr init` writes an example.") from None
+
+
+def read_plant_of_study(path: Path) -> Plant:
+    """Read a study's plant alone, which works even where no controller could be built for it."""
+    document = _document(path)
+    with naming(str(path)):
+        return _plant(document.plant, path.parent)
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study file. Paths within it are relative to it."""
+    path = Path(path)
+    document = _document(path)
+    with naming(str(path)):
+        reader = _Reader(_plant(document.plant, path.parent), path.parent)
+        named = {} if document.controllers else default_study(reader.plant).controllers
+        for name, table in document.controllers.items():
+            with naming(f"[controllers.{name}]"):
+                named[name] = reader.construct(controllers, table, "the controller")
+                named[name].check_shapes(reader.plant.n, reader.plant.m)
+        swept = reader.swept(document.sweep, named)
+        if {"plant.A", "plant.B"} & set(swept) and _is_discretised(document.plant):
+            raise InputError(
+                "A sweep of A or B would skip the discretisation. Sweep discrete-time matrices."
+            )
+    settings = document.model_dump(
+        exclude={"format_version", "plant", "controllers", "sweep"}, exclude_none=True
+    )
+    words = {
+        key: value.strip().lower() for key, value in settings.items() if isinstance(value, str)
+    }
+    return Study(reader.plant, named, swept, _DEFAULTS | settings | words)

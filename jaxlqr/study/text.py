@@ -1,0 +1,129 @@
+"""Reading a user's file as text, or as a JSON or TOML document, within stated limits."""
+
+import codecs
+import collections
+import json
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxlqr.core.errors import InputError, unknown
+
+MAX_TEXT_BYTES = 16 * 2**20
+MAX_BINARY_BYTES = 256 * 2**20
+MAX_NESTING = 16
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f\u3000"), " ") | dict.fromkeys(
+    map(ord, "\ufeff\u200b\x1a")
+)
+_MINUS = re.compile(r"[\u2212\u2013\u2012\u2010\u2011\uff0d](?=[\d.,]|inf)")
+_STRING = re.compile(r'"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*')
+
+
+def check_file(path: Path, limit: int) -> None:
+    """Refuse a path that is no ordinary file within the limit."""
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    if (size := path.stat().st_size) > limit:
+        raise InputError(
+            f"{path} has {size / 2**20:,.0f} MiB, and the limit is {limit // 2**20} MiB. Save the matrices alone."
+        )
+
+
+def tidy(text: str) -> str:
+    """Make line ends, spaces and minus signs plain."""
+    return _MINUS.sub("-", re.sub(r"\r+\n|\r", "\n", text.translate(_SPACES)))
+
+
+def read_text(path: Path) -> str:
+    """Decode a file by its byte-order mark, or else by its content."""
+    check_file(path, MAX_TEXT_BYTES)
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    # Any Western code page gives the same numbers, so only names rest on the guess of cp1252.
+    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(attempt)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return tidy(text)
+    raise InputError(f"{path} is not a text file. Save it as UTF-8 text or CSV.")
+
+
+def _depth(value: Any) -> int:
+    level, depth = [value], 0
+    while level := [item for item in level if isinstance(item, dict | list)]:
+        level = [
+            child for item in level for child in (item.values() if isinstance(item, dict) else item)
+        ]
+        depth += 1
+    return depth
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        repeated = next(
+            key for key, count in collections.Counter(key for key, _ in pairs).items() if count > 1
+        )
+        raise ValueError(f"the key {repeated!r} is given twice")
+    return found
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """Parse a .json or .toml file that holds a table of keys."""
+    text, is_json = read_text(path), path.suffix.lower() == ".json"
+    too_deep = InputError(f"{path} is nested more than {MAX_NESTING} levels deep. Flatten it.")
+    if re.search(rf"(?:\.[\w\"' -]+){{{4 * MAX_NESTING}}}", _STRING.sub('""', text)):
+        raise too_deep  # the TOML parser takes quadratic time over a dotted key
+    try:
+        document = (
+            json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
+        )
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        advice = (
+            " Replace its curly quotes with straight ones." if re.search("[“”‘’]", text) else ""
+        )
+        raise InputError(
+            f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}.{advice}"
+        ) from None
+    if _depth(document) > MAX_NESTING:
+        raise too_deep
+    if not isinstance(document, dict):
+        raise InputError(f'{path} must hold named entries, such as {{"A": [[1]], "B": [[1]]}}.')
+    return document
+
+
+def spelled(key: str, choices: Iterable[str]) -> str | None:
+    """Return the choice that a key means, whatever its case, spaces and hyphens."""
+    choices = list(choices)
+    if key in choices:
+        return key
+    plain = re.sub(r"[\s_-]", "", key).lower()
+    return next((choice for choice in choices if choice.replace("_", "").lower() == plain), None)
+
+
+def with_keys(table: Any, choices: Iterable[str], where: str) -> dict[str, Any]:
+    """Return a table with its keys spelled as the choices are. Refuse any other key."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} must be a table of keys, but it is {table!r:.60}.")
+    choices, found = list(choices), {}
+    for key, value in table.items():
+        if (name := spelled(key, choices)) is None:
+            raise unknown(f"key in {where}:", key, choices)
+        if name in found:
+            raise InputError(f"{where} gives {name} twice, in different spellings. Keep one.")
+        found[name] = value
+    return found
