@@ -134,8 +134,10 @@ def audit(
         controller = getattr(controllers, algorithm)(K0, hint=hints.geometric(1 / c.r**2), r=c.r)
         limit = f"the horizon limit of {MAX_HORIZON:.0e}" if c.tau1 > MAX_HORIZON else "the horizon"
         notes.append(
-            f"The theorem's τ₁ = {c.tau1:.3g} is beyond {limit}. Practical constants were run instead "
-            f"(τ₁ = {controller.warmup}, λ = σ², derived guard), for which the theorem promises nothing."
+            f"The theorem's τ₁ = {c.tau1:.3g} is beyond {limit}. Practical constants were run "
+            "instead "
+            f"(τ₁ = {controller.warmup}, λ = σ², derived guard), for which the theorem promises "
+            "nothing."
         )
     updates = controller.update_times(horizon)
     if not len(updates):

@@ -61,7 +61,8 @@ def diagnose_plant(plant: Plant) -> list[Finding]:
         Finding("the rivals", "apply, given a stabilizing K0"),
         Finding(
             "the leap",
-            f"takes over on segments of about {MIXING_TIMES / (1 - radius):,.0f} steps or more, near K*",
+            f"takes over on segments of about {MIXING_TIMES / (1 - radius):,.0f} steps or more, "
+            "near K*",
         ),
     ]
 
@@ -73,10 +74,8 @@ def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) ->
         if controller.K0 is None:
             continue
         fault = preflight.instability(plant, controller.K0)
-        text = (
-            fault
-            or f"K0 stabilizes, with radius {modes.spectral_radius(plant.A + plant.B @ controller.K0):.6g}"
-        )
+        radius = modes.spectral_radius(plant.A + plant.B @ controller.K0)
+        text = fault or f"K0 stabilizes, with radius {radius:.6g}"
         if (
             not fault
             and isinstance(controller, Learner)

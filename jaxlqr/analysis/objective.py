@@ -99,7 +99,8 @@ def _value(pair: Pair, path: str) -> np.ndarray:
             else "is a whole-number or discrete setting"
         )
         raise InputError(
-            f'{path} {kind}, so it has no gradient. Sweep it: simulate(..., sweep={{"{path}": [...]}}).'
+            f"{path} {kind}, so it has no gradient. Sweep it: simulate(..., "
+            f'sweep={{"{path}": [...]}}).'
         )
     if allowed_range(pair, path).threshold:
         raise InputError(

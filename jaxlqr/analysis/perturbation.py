@@ -30,7 +30,7 @@ class SharpConstant(NamedTuple):
 
 
 class Perturbation(NamedTuple):
-    """An *estimate*, by sampling, of the constants of Mania, Tu and Recht's lemma. It is no proof."""
+    """An *estimate*, by sampling, of the constants in Mania, Tu and Recht's lemma."""
 
     C0: float
     epsilon0: float
@@ -73,7 +73,7 @@ def sharp_constant(plant: Plant, algorithm: str = "hint_b", r: float = 2.0) -> S
     regressor = states
     if algorithm == "hint_a":
         excitation_or_refuse(best.K)
-        derivative, regressor = by_B, best.K @ states @ best.K.T
+        derivative, regressor = by_B, np.asarray(best.K @ states @ best.K.T)
     factors = best.curvature, states, plant.covariance, np.linalg.pinv(regressor, hermitian=True)
     rate = np.einsum("abij,ac,bd,ik,jl,cdkl", derivative, *factors, derivative, optimize=True)
     return SharpConstant(float((r * r - 1) * rate / math.log(r * r)), float((r * r - 1) * rate))

@@ -172,7 +172,8 @@ def plot(
         figure = _against_two(runs, *swept)
     else:
         raise InputError(
-            f"plot draws up to two swept parameters, and there are {len(swept)}. Fix the others with runs.sel."
+            f"plot draws up to two swept parameters, and there are {len(swept)}. Fix the others "
+            "with runs.sel."
         )
     if path is not None:
         write_figure(figure, path)

@@ -37,7 +37,7 @@ class Sensitivity:
     branching: float  # the share of seeds that aborted, stopped, or ended the warm-up unusually
 
     def plot(self) -> Figure:
-        """Draw each matrix's gradient as a heat map. An entry within two errors of zero is bracketed."""
+        """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
         names = [name for name, value in self.gradient.items() if value.ndim == 2]
         if not names:
             raise InputError("There is no matrix among the parameters, so there is no heat map.")
@@ -81,7 +81,8 @@ def branching_share(sample: Sample) -> float:
     unusual = (status != Status.OK) | (n_s != np.bincount(n_s).argmax())
     if lost := np.sum(status > Status.ABORTED):
         warn(
-            f"{lost:,} of {len(status):,} seeds have no finite regret. The gradient leaves them out."
+            f"{lost:,} of {len(status):,} seeds have no finite regret. The gradient leaves them "
+            "out."
         )
     weights = np.where(np.isfinite(sample.regret), np.abs(sample.regret), 0)
     if unusual.mean() >= 0.001 or weights[unusual].sum() > 0.01 * weights.sum():

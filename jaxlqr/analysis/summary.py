@@ -33,14 +33,16 @@ def _warn(name: str, last: xr.Dataset, seeds: int) -> None:
     for status, advice in _ADVICE.items():
         if count := last.status_count.sel(status=status).item():
             warn(
-                f"{prefix}{count:,} of {seeds:,} seeds {status}, {advice}. finite_mean leaves them out."
+                f"{prefix}{count:,} of {seeds:,} seeds {status}, {advice}. finite_mean leaves "
+                "them out."
             )
     if count := last.warming_count.item():
         warn(f"{prefix}{count:,} of {seeds:,} seeds were still in their warm-up at the end.")
     mean, std, top = (last[f"pseudo_regret_{k}"].item() for k in ("mean", "std", "finite_max"))
     if 0 < mean < math.inf and (std > 3 * mean or top > max(0.1 * seeds, 5) * mean):
         warn(
-            f"{prefix}a few seeds dominate the mean: the largest makes up {top / (seeds * mean):.0%} "
+            f"{prefix}a few seeds dominate the mean: the largest makes up "
+            f"{top / (seeds * mean):.0%} "
             "of it, so its interval may be too narrow. Read the median and the share of aborts."
         )
 

@@ -52,7 +52,7 @@ class Tuning:
 
 
 class _Chart(NamedTuple):
-    """A parameter's free coordinate: its logarithm if it is positive, or else in units of itself."""
+    """A parameter's free coordinate: its logarithm if it is positive, or else itself, scaled."""
 
     scale: float
     logarithmic: bool
@@ -118,7 +118,8 @@ def _search(
     sample = _try(objective, jax.device_get(to_values(free)), seeds)
     if sample is None:
         raise InputError(
-            "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the warm-up."
+            "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the "
+            "warm-up."
         )
     weight = sign / abs(sample.regret.mean())  # so that a learning rate means the same on any plant
 
@@ -174,7 +175,7 @@ def tune(
     max_norm: float | None = None,
     progress: bool = False,
 ) -> Tuning:
-    """Minimise, or maximise, mean regret on fixed seeds; then measure on four times as many new ones.
+    """Minimise, or maximise, mean regret on fixed seeds; then measure on new ones.
 
     `parameters` are named as in `sensitivity`. The optimiser sees regret relative to its first
     value, and positive parameters by their logarithm; the default is Adam with a cosine decay.

@@ -80,7 +80,8 @@ def sensitivity(
                 output.share(row.switched),
             ]
     output.say(
-        f"Expected regret {output.with_error(found.regret, found.regret_stderr)}; ± is one standard error."
+        f"Expected regret {output.with_error(found.regret, found.regret_stderr)}; ± is one "
+        "standard error."
     )
     output.table(header + ["difference", "switched"] * bool(difference), rows)
     output.say(f"Seeds off the usual branch: {output.share(found.branching)}.")

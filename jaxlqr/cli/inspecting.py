@@ -37,11 +37,13 @@ def devices() -> None:
     )
     if memory is None:
         output.say(
-            f"Runs use the CPU ({workers.cores()} cores), in chunks sized for its cache. For an NVIDIA GPU, install the cuda extra."
+            f"Runs use the CPU ({workers.cores()} cores), in chunks sized for its cache. For an "
+            "NVIDIA GPU, install the cuda extra."
         )
     else:
         output.say(
-            f"Seeds are spread over these devices, in chunks sized from {memory / 2**30:.1f} GiB of free memory."
+            f"Seeds are spread over these devices, in chunks sized from {memory / 2**30:.1f} GiB "
+            "of free memory."
         )
 
 
@@ -59,7 +61,8 @@ def audit(target: str, algorithm: str | None, given: dict[str, Any]) -> None:
             continue
         claims, c, practical, notes = audits.audit(study.plant, K0, name, **given)
         output.say(
-            f"{name}, with {'practical' if practical else 'its own'} constants, to T = {c.horizon:.3g}"
+            f"{name}, with {'practical' if practical else 'its own'} constants, to T = "
+            f"{c.horizon:.3g}"
         )
         values = {
             "C₀": c.C0,

@@ -67,7 +67,8 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
             )
         )
     output.say(
-        f"Pseudo-regret at T = {row['time']:,}, over {row['seeds']:,} seeds (method: {runs.attrs.get('method')})"
+        f"Pseudo-regret at T = {row['time']:,}, over {row['seeds']:,} seeds (method: "
+        f"{runs.attrs.get('method')})"
     )
     output.table(["controller", "mean, 95%", "median", "after warm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")

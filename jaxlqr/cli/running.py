@@ -102,7 +102,8 @@ def _forecast(job: Job, seeds: int, workers: Workers, size: int) -> None:
     if total > _LONG_SECONDS:
         output.complain(
             "Note",
-            f"stepping all seeds will take about {_duration(total)}. With --method leap, the time hardly grows with the horizon.",
+            f"stepping all seeds will take about {_duration(total)}. With --method leap, the "
+            "time hardly grows with the horizon.",
         )
 
 
@@ -116,10 +117,9 @@ def run(
     scheduler: str | None,
 ) -> None:
     """Simulate a study into a folder, and report on it."""
-    settings, demand = (
-        cls(**{k: v for k, v in study.settings.items() if k in fields(cls)})
-        for cls in (Settings, Demand)
-    )
+    counts = {key: value for key, value in study.settings.items() if key in fields(Demand)}
+    settings = Settings(**{k: v for k, v in study.settings.items() if k not in counts})
+    demand = Demand(**counts)
     job = make_job(study.plant, study.controllers, study.sweep, settings)
     check_memory(job, demand)
 

@@ -45,7 +45,7 @@ def open_plant(target: str) -> Plant:
 
 
 def open_study(target: str, **options: Any) -> Study:
-    """Return the study of a file, or the default one of a plant, with the options that were given."""
+    """Return the study of a file, or a plant's default one, with the options that were given."""
     keep_compilations()
     study = read_study(target) if is_study(target) else default_study(open_plant(target))
     given = {name: value for name, value in options.items() if value is not None}

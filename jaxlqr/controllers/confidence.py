@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxlqr.controllers.base import Policy, View
 from jaxlqr.controllers.learner import Learner
@@ -15,11 +14,6 @@ from jaxlqr.core import checks
 from jaxlqr.core.checks import Real
 from jaxlqr.core.node import NONNEGATIVE, POSITIVE, Range, real, static
 from jaxlqr.linalg.factor import safe_sqrt
-
-
-def whitener(fit: Fit) -> Array:
-    """Return L⁻¹ for W = L Lᵀ. It serves as W^−½, since L⁻ᵀL⁻¹ = W⁻¹."""
-    return solve_triangular(fit.root, jnp.eye(len(fit.root), dtype=fit.root.dtype), lower=True)
 
 
 class OpeningPhase(Learner):
@@ -57,7 +51,7 @@ class Confident(OpeningPhase):
     """
 
     _: KW_ONLY
-    radius: Real = real(NONNEGATIVE, default=0.1)
+    radius: Real = real(NONNEGATIVE, default=0.05)
     delta: Real = real(Range(0, 1, strict=True), default=0.05)
     norm_bound: Real | None = real(NONNEGATIVE, default=None)
     ridge: Real | None = real(POSITIVE, default=None)

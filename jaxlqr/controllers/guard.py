@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxlqr.controllers.base import Known
 from jaxlqr.controllers.sums import lift
 from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.spectral import eigh
 
 # ‖K‖² ≤ J(K) / (σ² λmin(R)) for any stabilizing K. A gain twice that size is not near K*.
 _GAIN_MARGIN = 2.0
@@ -21,7 +22,7 @@ def derive_bounds(known: Known, moments: Array) -> tuple[Array, Array]:
     states = jnp.maximum(jnp.trace(moments[:n, :n]), jnp.trace(covariance))
     cost = jnp.sum(Q * moments[:n, :n]) + jnp.sum(R * moments[n:, n:])
     cost = jnp.maximum(cost, jnp.sum(Q * covariance))
-    gain = jnp.sqrt(cost * n / (jnp.trace(covariance) * jnp.linalg.eigvalsh(R)[0]))
+    gain = jnp.sqrt(cost * n / (jnp.trace(covariance) * eigh(R)[0][0]))
     affordable = jnp.where(jnp.trace(Q) > 0, cost * n / jnp.trace(Q), 0)
     return _GAIN_MARGIN * gain, _STATE_MARGIN * jnp.maximum(states, affordable)
 

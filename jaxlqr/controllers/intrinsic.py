@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
 from jaxlqr.controllers.base import View
-from jaxlqr.controllers.confidence import OpeningPhase, whitener
+from jaxlqr.controllers.confidence import OpeningPhase
 from jaxlqr.controllers.learner import Choice
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.checks import Real
@@ -26,7 +26,7 @@ class IrLqr(OpeningPhase):
     """
 
     _: KW_ONLY
-    bonus: Real = real(NONNEGATIVE, default=0.1)
+    bonus: Real = real(NONNEGATIVE, default=10.0)
 
     def choose(self, fit: Fit, view: View) -> Choice:
         n, d = fit.model.shape
@@ -35,8 +35,8 @@ class IrLqr(OpeningPhase):
         g = self.bonus * view.known.sigma * size * jnp.trace(cost) / d
         # With C = L Lᵀ, the reward relative to the cost is g L⁻¹W⁻¹L⁻ᵀ. A state that costs
         # nothing earns nothing.
-        root, free = covariance_root(cost)[0], jnp.diag(cost) == 0
-        relative = jnp.linalg.solve(root + jnp.diag(free), whitener(fit).T * ~free[:, None])
+        root, inverse, _ = covariance_root(cost)
+        relative = inverse @ fit.whitener.T
         joint = cost - root @ cap_eigenvalues(g * relative @ relative.T, _MOST_TAKEN) @ root.T
         A, B = fit.model[:, :n], fit.model[:, n:]
         solution = riccati(A, B, joint[:n, :n], joint[n:, n:], joint[:n, n:])

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxlqr.controllers.base import View
-from jaxlqr.controllers.confidence import Confident, whitener
+from jaxlqr.controllers.confidence import Confident
 from jaxlqr.controllers.learner import Choice
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.checks import Real
@@ -31,12 +31,12 @@ class LagLQ(Confident):
     """
 
     _: KW_ONLY
-    radius: Real = real(POSITIVE, default=0.1)
+    radius: Real = real(POSITIVE, default=0.05)
 
     def choose(self, fit: Fit, view: View) -> Choice:
         Q, R, covariance = view.known
         n, d = fit.model.shape
-        eye, spread = jnp.eye(n, dtype=Q.dtype), self.beta(fit, view) * whitener(fit)
+        eye, spread = jnp.eye(n, dtype=Q.dtype), self.beta(fit, view) * fit.whitener
         A, B = fit.model[:, :n], jnp.hstack([fit.model[:, n:], eye])
 
         def relax(log_mu: Array, problem: Any) -> tuple[Array, Choice]:

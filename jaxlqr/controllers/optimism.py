@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import View
-from jaxlqr.controllers.confidence import Confident, whitener
+from jaxlqr.controllers.confidence import Confident
 from jaxlqr.controllers.learner import Choice, solve_model
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core import checks
@@ -32,7 +32,7 @@ class Ofu(Confident):
         self._set(iterations=checks.whole("iterations", self.iterations))
 
     def choose(self, fit: Fit, view: View) -> Choice:
-        spread = self.beta(fit, view) * whitener(fit)
+        spread = self.beta(fit, view) * fit.whitener
 
         def cost(U: Array) -> tuple[Array, Choice]:
             model = fit.model + U @ spread

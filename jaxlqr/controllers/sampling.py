@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import View
-from jaxlqr.controllers.confidence import Confident, whitener
+from jaxlqr.controllers.confidence import Confident
 from jaxlqr.controllers.learner import Choice, solve_model
 from jaxlqr.controllers.sums import Fit
 
@@ -20,7 +20,7 @@ class Thompson(Confident):
     """
 
     def choose(self, fit: Fit, view: View) -> Choice:
-        spread = self.beta(fit, view) * whitener(fit)
+        spread = self.beta(fit, view) * fit.whitener
         draws = jax.random.normal(view.key, (MAX_DRAWS, *fit.model.shape), jnp.float32)
         models = fit.model + draws.astype(spread.dtype) @ spread
         fixed_models, known = lax.stop_gradient((models, view.known))

@@ -18,7 +18,8 @@ class Fit(NamedTuple):
     """A ridge fit. W = Σzzᵀ + λI for z = (x, u)."""
 
     model: Array  # (Â B̂)
-    root: Array  # the Cholesky factor of W
+    root: Array  # the Cholesky factor L of W
+    whitener: Array  # L⁻¹, which serves as W^−½: L⁻ᵀL⁻¹ = W⁻¹
     ok: Array
 
     @property
@@ -69,15 +70,16 @@ class Sums(NamedTuple):
     def fit(self, ridge: Array, prior: Array) -> Fit:
         """Minimise Σ‖x[t+1] − Θz‖² + ridge ‖Θ − prior‖² over Θ = (A B)."""
         T, inverse = lift(self.gain), lift(-self.gain)
-        model, root, ok = solve_ridge(self.gram, self.cross, ridge * inverse @ inverse.T, prior @ T)
-        return Fit(model @ inverse, T @ root, ok)
+        penalty = ridge * inverse @ inverse.T
+        model, (root, whitener, ok) = solve_ridge(self.gram, self.cross, penalty, prior @ T)
+        return Fit(model @ inverse, T @ root, whitener @ inverse, ok)
 
     def refit(self, model: Array, free: slice, ridge: Array, prior: Array) -> tuple[Array, Array]:
         """Fit the columns `free` of a model again, holding the rest. Return it, and a flag."""
         zz, held = self.zz, model.at[:, free].set(0)
         gram = zz[free, free]
         penalty = ridge * jnp.eye(len(gram), dtype=gram.dtype)
-        block, _, ok = solve_ridge(
+        block, factors = solve_ridge(
             gram, (self.next_z - held @ zz)[:, free], penalty, prior[:, free]
         )
-        return model.at[:, free].set(block), ok
+        return model.at[:, free].set(block), factors.ok

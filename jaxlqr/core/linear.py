@@ -26,7 +26,9 @@ def linear_map(
     def flat(function: Callable[..., Any], tree: Any) -> Callable[..., list[Any]]:
         def call(*args: Any) -> list[Any]:
             fixed, moving = args[: len(points)], args[len(points) :]
-            return jax.tree.leaves(function(point_tree.unflatten(fixed), tree.unflatten(moving)))
+            return jax.tree.leaves(
+                function(jax.tree.unflatten(point_tree, fixed), tree.unflatten(moving))
+            )
 
         return call
 
@@ -38,7 +40,7 @@ def linear_map(
         points=len(points),
         shapes=tuple((result.shape, result.dtype) for result in results),
     )
-    return result_tree.unflatten(values)
+    return jax.tree.unflatten(result_tree, values)
 
 
 def _apply(*args: Any, forward: Any, **_: Any) -> Any:

@@ -44,7 +44,7 @@ class World(NamedTuple):
     plant: Plant
     best: Optimum
     controller: Controller
-    key: Array
+    key: Any
     step_budget: Any = DEFAULT_STEP_BUDGET
     mixing_times: Any = leap.MIXING_TIMES
 

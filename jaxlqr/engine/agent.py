@@ -36,7 +36,8 @@ def _as_arrays(policy: Policy, known: Known) -> Policy:
     n, m, real = len(known.Q), len(known.R), known.Q.dtype
     if jnp.shape(policy.gain) not in ((), (m, n)):
         raise InputError(f"The controller's gain has shape {policy.gain.shape}, not {(m, n)}.")
-    shapes, dtypes = ((m, n), (), (n, n + m), (), (), (), ()), (real,) * 4 + (bool,) * 3
+    shapes = (m, n), (), (n, n + m), (), (), (), ()
+    dtypes: list[Any] = [real] * 4 + [bool] * 3
     parts = zip(policy, dtypes, shapes, strict=True)
     return Policy(*(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, dtype, shape in parts))
 

@@ -85,11 +85,11 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     draws = noise.normals(key, (p + 1) * n + p * p).astype(F.dtype)
     z, Z, W = draws[:n], draws[n : n + p * n].reshape(p, n), draws[n + p * n :].reshape(p, p)
 
-    root, has_root = covariance_root(covariance)
+    root, _, has_root = covariance_root(covariance)
     last = root @ z  # F^L x is below rounding
     transient = series(F, jnp.outer(x, x) - covariance).X
     mean = steps * covariance + transient
-    mean_root, has_mean_root = covariance_root(mean)
+    mean_root, _, has_mean_root = covariance_root(mean)
     M, N = Z @ mean_root.T, _wishart(W, steps)
     # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
     cross = G @ M @ F.T

@@ -73,7 +73,9 @@ def _update(world: World, known: Known, run: Run) -> Run:
     policy = agent.policy
     sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration)
     sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
-    return select(sound, run._replace(agent=agent), run._replace(stopped=Status.FAILED.value))
+    return select(
+        sound, run._replace(agent=agent), run._replace(stopped=jnp.array(Status.FAILED.value))
+    )
 
 
 def _scan_plan(segment: Callable[..., Any], carry: Any, plan: Plan) -> Any:
@@ -131,4 +133,6 @@ def run_seed(
     run, warmup, records = _scan_plan(segment, (run, (count, zero), records), plan)
     status = jnp.where(run.stopped == 0, run.agent.abort_time > 0, run.stopped)
     leapt = run.leapt.astype(zero.dtype) / jnp.maximum(run.t - 1, 1).astype(zero.dtype)
-    return records, Outcome(status, run.agent.abort_time, run.agent.n_s, *warmup, leapt)
+    return records, Outcome(
+        status, run.agent.abort_time, run.agent.n_s, warmup[0], warmup[1], leapt
+    )

@@ -1,26 +1,66 @@
-"""Cholesky factors that report failure by a flag, since a NaN would spread through gradients."""
+"""Factors that report failure by a flag, since a NaN would spread through gradients."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxlqr.core.lanes import over_lanes, precise
+from jaxlqr.linalg import elimination
+from jaxlqr.linalg.batch import no_tangent
+from jaxlqr.linalg.small import symmetric
+
+_factor, _solve = over_lanes(elimination.factor), over_lanes(elimination.solve_pivoted)
+
+
+class Cholesky(NamedTuple):
+    """X = L Lᵀ. Where X is not positive definite, `ok` is false and L = I."""
+
+    root: Array  # L
+    inverse: Array  # L⁻¹
+    ok: Array
+
+
+@jax.custom_jvp
+def cholesky(X: Array) -> Cholesky:
+    """Factor a symmetric matrix."""
+    table, ok = _factor(X)
+    eye = jnp.eye(len(X), dtype=X.dtype)
+    root, inverse = jnp.tril(table[:, : len(X)].T), table[:, len(X) :]
+    return Cholesky(jnp.where(ok, root, eye), jnp.where(ok, inverse, eye), ok)
+
+
+@cholesky.defjvp
+@precise
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesky, Cholesky]:
+    root, inverse, ok = factors = cholesky(*primals)
+    half = jnp.tril(jnp.ones_like(root)) - jnp.eye(len(root), dtype=root.dtype) / 2
+    change = half * (inverse @ jnp.where(ok, symmetric(tangents[0]), 0) @ inverse.T)
+    return factors, Cholesky(root @ change, -change @ inverse, no_tangent(ok))
 
 
 def is_definite(X: Array) -> Array:
     """Say whether a symmetric matrix is positive definite."""
-    return jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(X))).all()
+    return _factor(lax.stop_gradient(X))[1]
 
 
-def cholesky(X: Array) -> tuple[Array, Array]:
-    """Return L with L Lᵀ = X, and whether X is positive definite. If it is not, L = I."""
-    ok = is_definite(X)
-    return jnp.linalg.cholesky(jnp.where(ok, X, jnp.eye(len(X), dtype=X.dtype))), ok
-
-
-def covariance_root(X: Array) -> tuple[Array, Array]:
-    """Return L with L Lᵀ = X to rounding, and whether X is positive semidefinite."""
+def covariance_root(X: Array) -> Cholesky:
+    """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
     variances = jnp.diag(X)
     rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
-    root, ok = cholesky(X + jnp.diag(jnp.where(variances == 0, 1, rounding * variances)))
-    return jnp.where(variances[:, None] == 0, 0, root), ok
+    root, inverse, ok = cholesky(X + jnp.diag(jnp.where(variances == 0, 1, rounding * variances)))
+    present = variances[:, None] != 0
+    return Cholesky(root * present, inverse * present, ok)
+
+
+@jax.custom_jvp
+def invert(X: Array) -> Array:
+    """Return X⁻¹ for a matrix known to have one."""
+    return _solve(jnp.hstack([X, jnp.eye(len(X), dtype=X.dtype)]))
+
+
+invert.defjvps(precise(lambda dX, inverse, X: -inverse @ dX @ inverse))
 
 
 def safe_sqrt(value: Array) -> Array:

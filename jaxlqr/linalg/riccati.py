@@ -11,6 +11,7 @@ from jax import Array
 from jaxlqr.core.lanes import in_tiles, over_lanes, precise
 from jaxlqr.linalg.batch import as_matrices, no_tangent, over_leading_axes, tile_width
 from jaxlqr.linalg.doubling import DareSolution, solve_lanes
+from jaxlqr.linalg.factor import invert
 from jaxlqr.linalg.lyapunov import solve_stable
 from jaxlqr.linalg.small import symmetric
 
@@ -38,7 +39,7 @@ def _solve_jvp(
     # K is optimal, so its own change leaves P as it is, to first order.
     dP = solve_stable(F.T, symmetric(dQ + K.T @ dR @ K + 2 * dS @ K + 2 * F.T @ P @ dF))
     curvature = jnp.where(ok, symmetric(R) + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
-    dK = -jnp.linalg.solve(curvature, dB.T @ P @ F + B.T @ (dP @ F + P @ dF) + dR @ K + dS.T)
+    dK = -invert(curvature) @ (dB.T @ P @ F + B.T @ (dP @ F + P @ dF) + dR @ K + dS.T)
     return solution, DareSolution(dP, dK, no_tangent(ok), no_tangent(residual))
 
 

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr.linalg.elimination import solve_pivoted
+
 _LARGEST_WRITTEN_OUT = 4
 
 
@@ -58,9 +60,9 @@ def congruence(F: Array, X: Array) -> Array:
 
 def solve(X: Array, Y: Array) -> Array:
     """Return X⁻¹ Y. Small systems are not pivoted, so callers must check a residual."""
-    if len(X) > _LARGEST_WRITTEN_OUT:
-        return jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(X, -1, 0), jnp.moveaxis(Y, -1, 0)), 0, -1)
     table = jnp.concatenate([X, Y], axis=1)
+    if len(X) > _LARGEST_WRITTEN_OUT:
+        return solve_pivoted(table)
     for k in range(len(X)):
         row = table[k, 1:] / table[k, 0]
         is_pivot = (jnp.arange(len(X)) == k)[:, None, None]

@@ -1,18 +1,32 @@
-"""Capping the eigenvalues of a symmetric matrix, with a derivative at repeated ones."""
+"""Eigenvalues of a symmetric matrix, and a cap on them that has a derivative at repeated ones."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from jaxlqr.core.lanes import precise
+
+
+def eigh(X: Array) -> tuple[Array, Array]:
+    """Return eigenvalues and vectors, with no derivative. On a CPU, one matrix at a time.
+
+    A batched LAPACK call can deadlock there; see `elimination`.
+    """
+
+    def decompose(X: Array) -> tuple[Array, Array]:
+        return tuple(jnp.linalg.eigh(X))
+
+    on_cpu = jax.default_backend() == "cpu"
+    return (sequential_vmap(decompose) if on_cpu else decompose)(jax.lax.stop_gradient(X))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def cap_eigenvalues(X: Array, cap: float) -> Array:
     """Return X with every eigenvalue above the cap lowered to it."""
-    values, vectors = jnp.linalg.eigh(X)
+    values, vectors = eigh(X)
     return (vectors * jnp.minimum(values, cap)) @ vectors.T
 
 
@@ -20,7 +34,7 @@ def cap_eigenvalues(X: Array, cap: float) -> Array:
 @precise
 def _cap_jvp(cap: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Daleckii–Krein: weigh the tangent by divided differences of min(·, cap).
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = eigh(primals[0])
     below, capped = values < cap, jnp.minimum(values, cap)
     across = below[:, None] != below
     distance = jnp.where(across, values[:, None] - values, 1)

@@ -72,7 +72,8 @@ def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
         return seeds
     if seeds >= demand.max_seeds:
         warn(
-            f"Stopped at max_seeds = {seeds:,} with a relative error of {worst:.2g}, not {target:g}."
+            f"Stopped at max_seeds = {seeds:,} with a relative error of {worst:.2g}, not "
+            f"{target:g}."
         )
         return seeds
     return math.ceil(seeds * min(max((worst / target) ** 2, 1.1), 8))

@@ -139,7 +139,7 @@ def make_job(
         with naming(label):
             best = checked_optimum(pair[0])
         preflight.warn_if_unexciting(pair[1], np.asarray(best.K))
-        rounded = as_numpy((pair[0], best._replace(ok=None), without_timing(pair[1])), dtype)
+        rounded = as_numpy((pair[0], best, without_timing(pair[1])), dtype)
         best = rounded[1]._replace(ok=best.ok)
         name = names.setdefault(_identity(pair), str(len(cells)))
         cells.append(

@@ -109,7 +109,9 @@ class Online:
         with jax.enable_x64(True):
             known = Known(blank.Q, blank.R, blank.covariance)
             key = noise.seed_key(noise.seed_words(seed), index)
-            self._fixed = jax.device_put((as_numpy(without_timing(controller)), known, key))
+            self._fixed: tuple[Controller, Known, Array] = jax.device_put(
+                (as_numpy(without_timing(controller)), known, key)
+            )
             self._state = _State(
                 agents.start(*self._fixed[:2]), np.int64(1), np.zeros(n), np.zeros(m)
             )
@@ -222,7 +224,7 @@ class Online:
             raise InputError(f"{path} was saved with a different controller. Pass the same one.")
         online = cls(controller, **header["arguments"])
         leaves = [arrays[name] for name in _named_leaves(online._state)]
-        online._state = jax.tree.structure(online._state).unflatten(leaves)
+        online._state = jax.tree.unflatten(jax.tree.structure(online._state), leaves)
         online._hint = None if header["hint"] is None else np.array(header["hint"])
         return online
 

@@ -85,7 +85,7 @@ def check_runs(runs: Any) -> None:
 
 
 def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result as netCDF-4. A file already at that path is kept until the new one is whole."""
+    """Write a result as netCDF-4. An older file there is kept until the new one is whole."""
     check_runs(runs)
     stored = runs.assign_attrs(files.stamp("runs")).drop_encoding()
     if "status" in runs.data_vars:

@@ -33,11 +33,8 @@ class Store:
                 raise
             for path in self._ours():
                 path.unlink()
-        for path in (
-            folder.glob(f".*{files.PARTIAL}"),
-            (folder / _CHUNKS).glob(f".*{files.PARTIAL}"),
-        ):
-            for scratch in path:
+        for place in folder, folder / _CHUNKS:
+            for scratch in place.glob(f".*{files.PARTIAL}"):
                 scratch.unlink()
         manifest = files.stamp("folder") | {"study": self.study, "chunk_size": self.chunk_size}
         with files.atomic(folder / _MANIFEST) as scratch:

@@ -85,7 +85,8 @@ def expand(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None) -> G
     coords = {"controller": list(named)} if several else {}
     grid = Grid(coords | {key: _coordinate(key, values) for key, values in swept.items()}, [], [])
     for name, *point in itertools.product(named, *swept.values()):
-        pair, settings = [plant, named[name]], dict(zip(swept, point, strict=True))
+        pair: list[Any] = [plant, named[name]]
+        settings = dict(zip(swept, point, strict=True))
         for key in sorted(settings, key=len):  # a whole hint first, and then its parameters
             names, path = known[key]
             if names is None or name in names:

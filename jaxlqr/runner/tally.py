@@ -24,7 +24,7 @@ def added_regret(seeds: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarr
 
 
 def moments(values: np.ndarray) -> np.ndarray:
-    """Over axis 0: the finite values' count, mean, Σ deviation² and maximum, and the others' sum."""
+    """Over axis 0: the finite values' count, mean, Σ deviation² and max, and the others' sum."""
     values = np.asarray(values, np.float64)
     finite = np.isfinite(values)
     count = finite.sum(0)

@@ -78,8 +78,11 @@ def final_regret(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _mean_regret(engine: Engine, seeds: int, *run: Any) -> Array:
-    return jax.vmap(functools.partial(final_regret, engine, *run))(jnp.arange(seeds))[0].mean()
+def _mean_regret(
+    engine: Engine, seeds: int, plant: Plant, controller: Controller, plan: Plan, seed: Array
+) -> Array:
+    one_seed = functools.partial(final_regret, engine, plant, controller, plan, seed)
+    return jax.vmap(one_seed)(jnp.arange(seeds))[0].mean()
 
 
 def rollout(

@@ -28,7 +28,8 @@ def _read(path: Path, expected: Expected, name: str | None) -> np.ndarray:
         chosen = next(iter(variables)) if len(variables) == 1 else spelled(name or "", variables)
         if chosen is None:
             raise InputError(
-                f"it holds {', '.join(variables) or 'nothing'}, and {name or 'one matrix'} was wanted."
+                f"it holds {', '.join(variables) or 'nothing'}, and {name or 'one matrix'} was "
+                "wanted."
             )
         return checks.array(chosen, variables[chosen]())
 

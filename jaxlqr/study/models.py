@@ -68,7 +68,8 @@ def file_values(path: Path) -> dict[str, Any]:
         }
     if unused:
         warn(
-            f"{path}: these variables are not part of a plant, and were not read: {', '.join(unused[:20])}."
+            f"{path}: these variables are not part of a plant, and were not read: "
+            f"{', '.join(unused[:20])}."
         )
     return values
 
@@ -105,7 +106,8 @@ def _step(stated: Mapping[str, Any], asked: Mapping[str, Any]) -> float | None:
     if True in claims:
         if step is None:
             raise InputError(
-                "The model is in continuous time. Give the step dt, to discretise it by zero-order hold."
+                "The model is in continuous time. Give the step dt, to discretise it by "
+                "zero-order hold."
             )
         return POSITIVE.check("dt", step)
     if "dt" in asked and own is not None and own > 0 and not np.isclose(asked["dt"], own):
@@ -123,7 +125,8 @@ def assemble(stated: Mapping[str, Any], asked: Mapping[str, Any]) -> Plant:
     for key in "AB":
         if key not in values:
             raise InputError(
-                f"The plant has no {key}. It needs A and B; found: {', '.join(values) or 'nothing'}."
+                f"The plant has no {key}. It needs A and B; found: "
+                f"{', '.join(values) or 'nothing'}."
             )
     step = _step(stated, asked)
     if missing := [key for key in "QR" if key not in values]:
@@ -137,7 +140,8 @@ def assemble(stated: Mapping[str, Any], asked: Mapping[str, Any]) -> Plant:
             and np.linalg.eigvals(plant.A).real.max() <= 1e-9
         ):
             warn(
-                "A is unstable in discrete time, but would not be in continuous time. If it is continuous, set continuous = true and dt."
+                "A is unstable in discrete time, but would not be in continuous time. If it is "
+                "continuous, set continuous = true and dt."
             )
         return plant
     generator = np.pad(np.hstack([plant.A, plant.B]).astype(np.float64), ((0, plant.m), (0, 0)))
@@ -179,7 +183,8 @@ def from_system(
     """
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError(
-            f"{type(system).__name__} is not a state-space system. Convert it with control.ss or .to_ss()."
+            f"{type(system).__name__} is not a state-space system. Convert it with control.ss or "
+            ".to_ss()."
         )
     stated = {"A": system.A, "B": system.B}
     if system.dt is not None:
@@ -188,7 +193,8 @@ def from_system(
         stated["Ts"] = 0  # scipy's None is continuous; python-control's is unspecified
     elif continuous is None:
         raise InputError(
-            "The system has no time base (dt is None). Pass continuous=True with dt, or continuous=False."
+            "The system has no time base (dt is None). Pass continuous=True with dt, or "
+            "continuous=False."
         )
     return assemble(
         stated,

@@ -61,9 +61,8 @@ class Study:
 
     def run(self, **overrides: Any) -> xr.Dataset:
         """Simulate the study. `overrides` are arguments of `simulate`."""
-        return simulate(
-            self.plant, self.controllers, **{"sweep": self.sweep} | self.settings | overrides
-        )
+        arguments: dict[str, Any] = {"sweep": self.sweep} | self.settings | overrides
+        return simulate(self.plant, self.controllers, **arguments)
 
 
 def default_study(plant: Plant) -> Study:
@@ -136,7 +135,8 @@ class _Reader:
         key = spelled("kind", table) if isinstance(table, Mapping) else None
         if key is None:
             raise InputError(
-                f'{where} needs a table with a kind, such as kind = "{next(iter(known))}". The kinds are: {", ".join(known)}.'
+                f'{where} needs a table with a kind, such as kind = "{next(iter(known))}". The '
+                f"kinds are: {', '.join(known)}."
             )
         if (kind := spelled(str(table[key]), known)) is None:
             raise unknown("kind", table[key], known)

@@ -166,7 +166,8 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
     commas = [cell for cell in marked if "," in cell]
     if not clear and commas and (delimiter != ";" or len(commas) < len(marked)):
         raise InputError(
-            f"the comma in {commas[0]!r} may be decimal, or group thousands. Write the number with a point."
+            f"the comma in {commas[0]!r} may be decimal, or group thousands. Write the number "
+            "with a point."
         )
     return clear.pop() if clear else "," if commas else "."
 
@@ -219,7 +220,8 @@ def parse_matrix(text: str, expected: Expected) -> np.ndarray:
             )
         if len(numbers) != len(rows[0].cells):
             raise InputError(
-                f"{place} {line} has {len(numbers)} numbers, and {place} {rows[0].line} has {len(rows[0].cells)}. Make it a rectangle."
+                f"{place} {line} has {len(numbers)} numbers, and {place} {rows[0].line} has "
+                f"{len(rows[0].cells)}. Make it a rectangle."
             )
         values.append(numbers)
     return np.array(values)

@@ -34,7 +34,8 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"There is no file {path}. Check the path.")
     if (size := path.stat().st_size) > limit:
         raise InputError(
-            f"{path} has {size / 2**20:,.0f} MiB, and the limit is {limit // 2**20} MiB. Save the matrices alone."
+            f"{path} has {size / 2**20:,.0f} MiB, and the limit is {limit // 2**20} MiB. Save "
+            "the matrices alone."
         )
 
 

@@ -1,0 +1,44 @@
+"""What the benchmark measures jaxlqr against: the kernels that one would write first."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def plain_jax(F: Array, G: Array, seeds: int, steps: int) -> tuple[Array, ...]:
+    """Accumulate a segment's sums by `vmap` of `scan`, drawing with `jax.random` at each step."""
+    n, p = G.shape
+
+    def one_seed(key: Array) -> tuple[Array, ...]:
+        def step(carry: tuple[Array, ...], t: Array) -> tuple[tuple[Array, ...], None]:
+            x, S, M = carry
+            xi = jax.random.normal(jax.random.fold_in(key, t), (p,), F.dtype)
+            return (F @ x + G @ xi, S + jnp.outer(x, x), M + jnp.outer(xi, x)), None
+
+        zeros = jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros((p, n))
+        return jax.lax.scan(step, zeros, jnp.arange(steps))[0]
+
+    return jax.vmap(one_seed)(jax.random.split(jax.random.key(0), seeds))
+
+
+def numpy_loop(F: np.ndarray, G: np.ndarray, seeds: int, steps: int) -> tuple[np.ndarray, ...]:
+    """Accumulate the same sums by a Python loop over steps, vectorised over the seeds."""
+    (n, p), generator = G.shape, np.random.default_rng(0)
+    x, S, M = np.zeros((n, seeds)), np.zeros((n, n, seeds)), np.zeros((p, n, seeds))
+    for _ in range(steps):
+        xi = generator.standard_normal((p, seeds))
+        S += x[:, None] * x
+        M += xi[:, None] * x
+        x = F @ x + G @ xi
+    return x, S, M
+
+
+def scipy_loop(A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+    """Solve a batch of Riccati equations with Q = R = I, one at a time."""
+    eye = np.eye(A.shape[-1])
+    return [scipy.linalg.solve_discrete_are(a, b, eye, eye) for a, b in zip(A, B, strict=True)]

@@ -1,0 +1,244 @@
+"""Speed and memory, as ratios measured side by side. It runs unchanged on a GPU.
+
+python experiments/benchmark.py [--quick] [SECTION ...]
+"""
+
+import argparse
+import functools
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from baselines import numpy_loop, plain_jax, scipy_loop
+
+import jaxlqr
+from jaxlqr import controllers, plants
+
+Call = Callable[[], Any]
+
+
+def timed(call: Call) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - started
+
+
+def race(*calls: Call, rounds: int = 3) -> list[float]:
+    """Return each call's best time. They take turns, after one round that compiles them."""
+    return list(np.min([[timed(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0))
+
+
+def chain(n: int) -> jaxlqr.Plant:
+    """Return the Laplacian plant with n nodes."""
+    A = 1.01 * np.eye(n) + 0.01 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    return jaxlqr.Plant(A, np.eye(n), 10.0, 1.0)
+
+
+def run(
+    horizon: float, seeds: int, n: int = 3, kind: str = "hint_b", warmup: int = 200, **options: Any
+) -> Call:
+    plant = chain(n)
+    controller = getattr(controllers, kind)(plants.timid_gain(plant), warmup=warmup)
+    return functools.partial(jaxlqr.simulate, plant, controller, horizon, seeds, **options)
+
+
+def regret_and_gradient(horizon: float, seeds: int, method: str) -> tuple[Call, Call]:
+    plant = chain(3)
+    controller = controllers.hint_b(plants.timid_gain(plant))
+
+    def regret(A: jax.Array, B: jax.Array) -> jax.Array:
+        return jaxlqr.expected_regret(
+            plant.replace(A=A, B=B), controller, horizon, seeds, method=method
+        )
+
+    return tuple(
+        functools.partial(jax.jit(f), plant.A, plant.B) for f in (regret, jax.grad(regret, (0, 1)))
+    )
+
+
+def gradient(horizon: float, seeds: int) -> Call:
+    return regret_and_gradient(horizon, seeds, "step")[1]
+
+
+def _measure_alone(
+    make: Callable[..., Call], *args: Any, **options: Any
+) -> tuple[float, float, float]:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    call = make(*args, **options)
+    first, again = timed(call), timed(call) if args[1] <= 256 else 0.0
+    with open("/proc/self/status") as status:  # ru_maxrss would carry over the parent's peak
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return first, first - again, peak * 1024 / 1e9
+
+
+def alone(*args: Any, **options: Any) -> tuple[float, float, float]:
+    """In a new process: the first call's seconds, those spent compiling, and the peak GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure_alone, *args, **options).result()
+
+
+def stepping(T: int, seeds: int) -> None:
+    for n in (1, 3, 8):
+        plant, short = chain(n), T // 200
+        F, G = (
+            plant.A + plant.B @ np.asarray(jaxlqr.dare(plant.A, plant.B, plant.Q, plant.R).K),
+            np.eye(n),
+        )
+        calls = (
+            run(T, seeds, n),
+            *(functools.partial(f, F, G, seeds, short) for f in (plain_jax, numpy_loop)),
+        )
+        ours, plain, loop = 1e9 * np.array(race(*calls, rounds=2)) / seeds / [T, short, short]
+        print(
+            f"n = {n}: {ours:.1f} ns a seed and step; plain JAX {plain:.0f} "
+            f"({plain / ours:.1f}×), NumPy {loop:.0f} ({loop / ours:.1f}×)"
+        )
+
+
+def riccati(T: int, seeds: int) -> None:
+    for n in (3, 8):
+        generator, eye = np.random.default_rng(0), np.eye(n)
+        A, B = generator.normal(size=(2, 2 * seeds, n, n)) / np.sqrt(n)
+        batch = functools.partial(jaxlqr.dare, A, B, eye, eye)
+        times = race(batch, functools.partial(scipy_loop, A[:200], B[:200]), rounds=5)
+        ours, loop = 1e6 * np.array(times) / [len(A), 200]
+        print(
+            f"n = {n}: {ours:.2f} µs a solve, {batch().ok.mean():.0%} ok; scipy {loop:.0f} "
+            f"({loop / ours:.0f}×)"
+        )
+
+
+def compilation(T: int, seeds: int) -> None:
+    kinds = "hint_b", "hint_a", "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"
+    for kind in kinds if seeds > 256 else kinds[:1]:
+        step, leap = (
+            alone(run, h, 256, kind=kind, method=m)[1] for h, m in ((1e3, "step"), (1e15, "leap"))
+        )
+        print(f"{kind}: {step:.1f} s stepping, {leap:.1f} s leaping")
+
+
+def memory(T: int, seeds: int) -> None:
+    for horizon in (T, 10 * T):
+        print(f"T = {horizon:.0e}: peak {alone(run, horizon, seeds)[2]:.2f} GB")
+
+
+def leaping(T: int, seeds: int) -> None:
+    step, near, far = race(run(T, seeds), *(run(h, seeds, method="leap") for h in (1e6, 1e12)))
+    print(
+        f"leap to 1e12: {far:.2f} s, {far / step:.2f}× stepping to {T:.0e}, {far / near:.2f}× "
+        "leaping to 1e6"
+    )
+
+
+def gradients(T: int, seeds: int) -> None:
+    for method, horizon in ("step", T), ("leap", 1e12):
+        forward, reverse = race(*regret_and_gradient(horizon, seeds // 4, method), rounds=2)
+        print(f"{method}: a gradient costs {reverse / forward:.1f} forward runs of {forward:.2f} s")
+    for horizon in (T, 4 * T):
+        print(
+            f"T = {horizon:.0e}, {seeds // 4} seeds: peak "
+            f"{alone(gradient, horizon, seeds // 4)[2]:.2f} GB"
+        )
+
+
+def rivals(T: int, seeds: int) -> None:
+    kinds = "hint_b", "certainty_equivalent", "thompson", "irlqr", "ofu", "laglq"
+    times = race(*(run(T, seeds // 4, kind=kind) for kind in kinds), rounds=2)
+    print(", ".join(f"{kind} {t / times[0]:.2f}×" for kind, t in zip(kinds, times, strict=True)))
+
+
+def many_seeds(T: int, seeds: int) -> None:
+    (few, _, _), (first, _, _), (many, _, peak) = (
+        alone(run, 1000, count, summary_only=True) for count in (T, 512, 10 * T)
+    )
+    ratio = (many - first) / (few - first) / 10
+    print(
+        f"{10 * T:,} seeds in summary mode: peak {peak:.2f} GB, {ratio:.2f}× the time a seed of "
+        f"{T:,}"
+    )
+
+
+def sweep(T: int, seeds: int) -> None:
+    compiled: list[str] = []
+    call = run(
+        T // 10, 128, chunk_size=128, sweep={"controller.hint.decay": np.linspace(0.1, 0.9, 16)}
+    )
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event)
+    )
+    call()
+    print(f"a 16-point sweep: {sum('backend_compile' in event for event in compiled)} compilation")
+
+
+def cores(T: int, seeds: int) -> None:
+    one, every = race(run(T, seeds, threads=1), run(T, seeds), rounds=4)
+    print(f"all cores: {one / every:.2f}× one thread")
+
+
+def cluster(T: int, seeds: int) -> None:
+    from distributed import Client, LocalCluster
+
+    run(1000, 512)()
+    local = timed(run(T, 18 * seeds))
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as nodes,
+        Client(nodes) as client,
+    ):
+        start = timed(run(1000, 2048, client=client))
+        remote = timed(run(T, 18 * seeds, client=client))
+    print(
+        f"Dask: {remote / local - 1:+.0%} on {local:.0f} s, after {start:.0f} s of compiling in "
+        "the workers"
+    )
+
+
+def dimension(T: int, seeds: int) -> None:
+    cost = {}
+    for n in (8, 80):
+        # Both horizons hold one update, so their difference is stepping alone.
+        short, long = (
+            run(h, 64, n, "explore_then_commit", 2000, times=[h], chunk_size=32)
+            for h in (4000, 4000 + T // 4)
+        )
+        first = timed(short)
+        a, b = race(short, long, rounds=2)
+        cost[n] = 1e9 * (b - a) / 64 / (T // 4)
+        print(f"n = m = {n}: {cost[n]:.0f} ns a seed and step, {first - a:.0f} s of compiling")
+    print(f"time a step grows as n^{np.log10(cost[80] / cost[8]):.2f}")
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (
+        stepping,
+        riccati,
+        compilation,
+        memory,
+        leaping,
+        gradients,
+        rivals,
+        many_seeds,
+        sweep,
+        cores,
+        cluster,
+        dimension,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument("--quick", action="store_true", help="small sizes: a check that it runs")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.local_devices()}")
+    for name in arguments.sections or SECTIONS:
+        print(f"\n{name}", flush=True)
+        SECTIONS[name](*((4000, 256) if arguments.quick else (10**5, 4096)))

@@ -1,0 +1,55 @@
+"""Gaussian elimination on arrays of shape (rows, columns, lanes).
+
+jaxlib's batched LAPACK calls hand parts of a large batch to the thread pool that they run on,
+and wait. With one such call on every core, as `simulate` makes them, that deadlocks.
+
+Both loops fetch the pivot's row or column a step ahead: XLA does not vectorise arithmetic that
+is fused with a dynamic slice.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def solve_pivoted(table: Array) -> Array:
+    """Return X⁻¹ Y, given (X Y), by Gauss–Jordan elimination with partial pivoting."""
+    n, _, lanes = table.shape
+    rows = jnp.arange(n, dtype=jnp.int32)[:, None]
+
+    def pivot(table: Array, k: Array, place: Array) -> tuple[Array, Array, Array]:
+        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        best = jnp.argmax(jnp.where(place < 0, jnp.abs(column), -1), axis=0)
+        row = jnp.take_along_axis(table, best[None, None], 0, mode="promise_in_bounds")[0]
+        return rows == best, column, row / lax.dynamic_index_in_dim(row, k, 0, keepdims=False)
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, place, chosen, column, row = carry
+        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
+        place = jnp.where(chosen, k.astype(jnp.int32), place)
+        return table, place, *pivot(table, k + 1, place)
+
+    unplaced = jnp.full((n, lanes), -1, jnp.int32)
+    first: tuple[Array, ...] = table, unplaced, *pivot(table, jnp.array(0), unplaced)
+    table, place, *_ = lax.fori_loop(0, n, eliminate, first)
+    source = jnp.where(place == rows[:, None], rows, 0).sum(1)
+    return jnp.take_along_axis(table[:, n:], source[:, None], 0, mode="promise_in_bounds")
+
+
+def factor(X: Array) -> tuple[Array, Array]:
+    """Return (Lᵀ L⁻¹) for X = L Lᵀ, and whether X is positive definite."""
+    n = len(X)
+    rows = jnp.arange(n, dtype=jnp.int32)[:, None]
+    table = jnp.concatenate([X, jnp.broadcast_to(jnp.eye(n, dtype=X.dtype)[..., None], X.shape)], 1)
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, row, pivot, offset, ok = carry
+        row = row / jnp.sqrt(pivot)
+        below = jnp.where(offset > 0, row[:n], 0)
+        table = jnp.where(offset[:, None] == 0, row, table - below[:, None] * row)
+        row = lax.dynamic_index_in_dim(table, k + 1, keepdims=False)
+        ok &= (pivot > 0) & (pivot < jnp.inf)
+        return table, row, lax.dynamic_index_in_dim(row, k + 1, keepdims=False), offset - 1, ok
+
+    first: tuple[Array, ...] = table, table[0], table[0, 0], rows, jnp.ones(X.shape[-1], bool)
+    table, *_, ok = lax.fori_loop(0, n, eliminate, first)
+    return table, ok

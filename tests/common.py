@@ -1,0 +1,47 @@
+"""Problems that many tests share, so that they share compiled programs too."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import scipy.linalg
+
+from jaxlqr import controllers, plants
+from jaxlqr.runner.description import kinds
+
+KINDS = kinds(controllers)
+
+
+def lqr(A, B, Q, R, S=None):
+    """Return scipy's P, and the gain of u = K x."""
+    P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
+    return P, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + (0 if S is None else S.T))
+
+
+def problem(name="laplacian"):
+    """Return a catalogue plant, and its timid gain by scipy."""
+    plant = plants.load(name)
+    return plant, lqr(plant.A, plant.B, plant.Q, 100 * plant.R)[1]
+
+
+def assert_mean_near(samples, expected, expected_error=0.0):
+    """Assert that a mean is within four standard errors."""
+    samples = np.asarray(samples)
+    error = np.hypot(samples.std(0, ddof=1) / np.sqrt(len(samples)), expected_error)
+    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), 4 * error)
+
+
+def command(*args):
+    return [sys.executable, "-m", "jaxlqr", *map(str, args)]
+
+
+def cli(*args, cwd=None, **environment):
+    return subprocess.run(
+        command(*args),
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )

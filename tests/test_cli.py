@@ -1,0 +1,134 @@
+"""The command line, run as a user runs it."""
+
+import csv
+import subprocess
+import sys
+
+import pytest
+from common import KINDS, cli, command
+
+import jaxlqr
+
+NAMED = """
+horizon = 5000
+seeds = 64
+plant = "laplacian"
+[controllers."=1+1"]
+kind = "hint_b"
+[controllers."[bold]../$x_"]
+kind = "hint_b"
+hint = { kind = "geometric", decay = 1 }
+"""
+
+
+HELP = """
+import atexit, sys
+from jaxlqr.cli import main
+atexit.register(lambda: print("jax" in sys.modules))
+sys.argv = ["jaxlqr", "--help"]
+main()
+"""
+IMPORT = """
+import jax
+before = dict(jax.config.values)
+from jaxlqr import *
+print(all(jax.config.values[name] == value for name, value in before.items()))
+print(jax._src.xla_bridge.backends_are_initialized())
+"""
+
+
+def test_help_loads_no_jax():
+    shown = subprocess.check_output([sys.executable, "-c", HELP], text=True)
+    assert "sensitivity" in shown and shown.endswith("False\n")
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    assert subprocess.check_output([sys.executable, "-c", IMPORT], text=True) == "True\nFalse\n"
+
+
+def test_run_writes_three_files_and_keeps_names_plain(tmp_path):
+    (tmp_path / "s.toml").write_text(NAMED)
+    done, folder = cli("run", "s.toml", cwd=tmp_path), tmp_path / "jaxlqr-results" / "s"
+    assert done.returncode == 0, done.stderr
+    assert (
+        "[bold]../$x_" in done.stdout and "ahead from T" in done.stdout and "128/128" in done.stderr
+    )
+    with (folder / "summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["controller"] for row in rows] == ["'=1+1", "[bold]../$x_"]
+    assert float(rows[0]["mean"]) == pytest.approx(
+        jaxlqr.load(folder).pseudo_regret[0, :, -1].mean().item()
+    )
+    assert cli("summary", folder).stdout in done.stdout
+    (folder / "regret.png").unlink()
+    assert cli("plot", folder / "runs.nc").returncode == 0 and (folder / "regret.png").exists()
+    refused = cli("run", "s.toml", "--seed", 1, "--out", folder, cwd=tmp_path)
+    assert refused.returncode == 2 and "--force" in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (["run", "laplasian"], "Did you mean 'laplacian'"),
+        (["run", "laplacian", "--horizon", "-5"], "positive whole"),
+        (["run", "laplacian", "--seeds", "many"], "many"),
+    ],
+)
+def test_bad_input_exits_with_2(args, message, tmp_path):
+    done = cli(*args, cwd=tmp_path)
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_plants_lists_the_catalogue():
+    shown = cli("plants").stdout
+    assert all(name in shown for name in jaxlqr.plants.names())
+
+
+def test_init_writes_a_study_that_checks_out_and_is_never_overwritten(tmp_path):
+    assert [cli("init", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
+    done = cli("check", tmp_path / "study.toml")
+    assert done.returncode == 0 and "K0 stabilizes" in done.stdout
+
+
+def test_check_names_the_offending_mode(tmp_path):
+    (tmp_path / "p.json").write_text('{"A": [[1.25, 0], [0, 0.5]], "B": [0, 1], "Q": 1, "R": 1}')
+    done = cli("check", tmp_path / "p.json")
+    assert done.returncode == 2 and "no input reaches the mode at 1.25" in done.stdout
+
+
+def test_a_long_stepped_run_is_forecast(tmp_path):
+    (tmp_path / "s.toml").write_text(NAMED)
+    with subprocess.Popen(
+        command("run", "s.toml", "--horizon", "1e12"),
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as process:
+        note = process.stderr.readline()
+        process.kill()
+    assert "days" in note and "--method leap" in note
+
+
+def test_every_kind_can_be_named_in_a_study(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'plant = "laplacian"\n' + "".join(f'[controllers.{k}]\nkind = "{k}"\n' for k in KINDS)
+    )
+    assert {
+        name: type(c) for name, c in jaxlqr.read_study(tmp_path / "s.toml").controllers.items()
+    } == KINDS
+
+
+@pytest.mark.slow
+def test_audit_sensitivity_and_tune(tmp_path):
+    assert (
+        "practical constants"
+        in cli("audit", "laplacian", "--algorithm", "hint_b", "--seeds", 64).stdout
+    )
+    small = "wang_janson", "--horizon", 2000, "--seeds", 32
+    assert "plant.sigma" in cli("sensitivity", *small, "--out", tmp_path).stdout
+    assert (tmp_path / "sensitivity.png").exists()
+    assert (
+        "on fresh seeds"
+        in cli("tune", *small, "--controller", "no hint", "-p", "exploration", "--steps", 5).stdout
+    )

@@ -1,0 +1,179 @@
+"""Derivatives of regret, against central differences on common noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from common import KINDS, problem
+
+import jaxlqr
+from jaxlqr import ResultWarning, controllers, hints, schedules
+
+pytestmark = pytest.mark.usefixtures("x64")
+PLANT, K0 = problem("wang_janson")
+SLOW = pytest.mark.slow
+
+
+def quickly(function):
+    """Compile without optimising: these programs run for milliseconds."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def check_every_leaf(plant, controller, horizon, method="step", step=1e-6):
+    def regret(pair):
+        return jaxlqr.expected_regret(*pair, horizon, seeds=3, method=method)
+
+    evaluate, generator = quickly(jax.value_and_grad(regret)), np.random.default_rng(0)
+    leaves, tree = jax.tree.flatten((plant, controller))
+    leaves = [np.asarray(leaf) for leaf in leaves]
+    value, gradient = evaluate(tree.unflatten(leaves))
+    for k, (path, slope) in enumerate(jax.tree.leaves_with_path(gradient)):
+        along = generator.normal(size=leaves[k].shape)
+        up, down = (
+            evaluate(tree.unflatten([*leaves[:k], leaves[k] + h * along, *leaves[k + 1 :]]))[0]
+            for h in (step, -step)
+        )
+        assert np.sum(slope * along) == pytest.approx(
+            (up - down) / (2 * step), rel=1e-4, abs=1e-8 * abs(value)
+        ), jax.tree_util.keystr(path)
+
+
+@pytest.mark.parametrize(
+    "kind", [kind if kind == "hint_b" else pytest.param(kind, marks=SLOW) for kind in KINDS]
+)
+def test_every_leaf_of_every_controller(kind):
+    learner = issubclass(KINDS[kind], controllers.Learner)
+    # Defaults sit on the special points: σ²I, Q = I, and zero hint noise.
+    controller = KINDS[kind](K0, **({"warmup": 60, "ridge": 1.0} if learner else {}))
+    check_every_leaf(PLANT, controller, 1001)
+
+
+@pytest.mark.parametrize("kind", ["certainty_equivalent", pytest.param("hint_b", marks=SLOW)])
+def test_every_leaf_through_the_leap(kind):
+    check_every_leaf(
+        PLANT.replace(noise_cov=1.0, x1=[1.0, 2.0]), KINDS[kind](K0, r=8), 10**7, "leap"
+    )
+
+
+@SLOW
+@pytest.mark.parametrize(
+    "controller",
+    [
+        controllers.certainty_equivalent(K0, warmup=60, exploration=0.0),
+        controllers.hint_b(K0, warmup=60, hint=hints.geometric(0.0)),
+        controllers.hint_b(
+            K0, warmup=60, hint=hints.biased(np.zeros((2, 1)), 0.25), state_bound=25.0
+        ),
+        controllers.greedy(
+            K0, warmup=1, prior=(0.9 * PLANT.A, PLANT.B), ridge=50.0, schedule=schedules.every(3)
+        ),
+    ],
+    ids=["no exploration", "exact hint", "aborts", "many updates"],
+)
+def test_special_points_with_a_singular_Q(controller):
+    check_every_leaf(PLANT.replace(Q=[1.0, 0.0]), controller, 1001)
+
+
+@SLOW
+@pytest.mark.parametrize(("method", "horizon"), [("step", 500), ("leap", 10**6)])
+def test_forward_and_reverse_mode_of_a_rollout_agree(method, horizon):
+    def curves(A):
+        run = jaxlqr.rollout(
+            PLANT.replace(A=A), controllers.hint_b(K0), jax.random.key(1), horizon, method=method
+        )
+        return run.regret[-1] + run.suboptimality.sum() + run.model_error.sum()
+
+    forward, reverse = quickly(lambda A: (jax.jacfwd(curves)(A), jax.grad(curves)(A)))(PLANT.A)
+    assert np.abs(forward).min() > 0
+    np.testing.assert_allclose(forward, reverse, rtol=1e-8)
+
+
+class Reckless(controllers.Learner):
+    """Plays an unstable gain on the seeds whose first draw exceeds `limit`."""
+
+    limit: float = 0.5
+
+    def choose(self, fit, view):
+        choice = super().choose(fit, view)
+        return choice._replace(gain=choice.gain + 3 * (jax.random.normal(view.key) > self.limit))
+
+
+@SLOW
+def test_a_diverged_seed_leaves_the_other_gradients_alone():
+    def regrets(A, limit):
+        controller = Reckless(K0, limit, warmup=100, gain_bound=np.inf, state_bound=np.inf)
+        run = jax.vmap(
+            lambda key: jaxlqr.rollout(PLANT.replace(A=A), controller, key, 1000, times=[1000])
+        )
+        return run(jax.random.split(jax.random.key(0), 8)).pseudo_regret[:, 0]
+
+    evaluate = quickly(lambda limit: (regrets(PLANT.A, limit), jax.jacrev(regrets)(PLANT.A, limit)))
+    (values, slopes), (_, calm) = evaluate(0.5), evaluate(9.0)
+    sound = np.isfinite(values)
+    assert 0 < sound.sum() < 8 and (slopes[~sound] == 0).all()
+    np.testing.assert_allclose(slopes[sound], calm[sound], rtol=1e-12)
+
+
+@SLOW
+def test_sensitivity_reports_errors_elasticities_and_differences():
+    controller = controllers.hint_b(K0, warmup=60)
+    found = jaxlqr.sensitivity(PLANT, controller, 1000, 64, difference=1e-5)
+    table = found.table
+    assert found.branching == 0 and (table.switched == 0).all()
+    np.testing.assert_allclose(table.gradient, table.difference, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(table["stderr"], table.difference_stderr, rtol=1e-4, atol=1e-6)
+    # Regret is homogeneous: of degree two in σ, with λ derived, and of degree one in (Q, R).
+    assert table.elasticity["plant.sigma"] == pytest.approx(2)
+    assert table.elasticity_stderr["plant.sigma"] < 1e-12
+    assert table.elasticity.filter(regex=r"plant\.[QR]").sum() == pytest.approx(1)
+    assert table.elasticity.abs().is_monotonic_decreasing and "controller.ridge" in table.index
+    assert len([axes for axes in found.plot().axes if axes.get_title()]) == 5
+
+
+@SLOW
+def test_a_difference_sees_the_aborts_that_a_gradient_misses():
+    controller = controllers.hint_b(K0, warmup=60, state_bound=40.0, ridge=1.0)
+    with pytest.warns(ResultWarning, match="pathwise gradient misses"):
+        found = jaxlqr.sensitivity(
+            PLANT, controller, 3000, 2048, parameters="sigma", difference=0.05
+        )
+    row = found.table.iloc[0]
+    assert found.branching == found.status["aborted"] > 0.05 and row.switched > 0.05
+    assert row.difference - row.gradient > 4 * row.difference_stderr
+
+
+@SLOW
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_tuning_finds_the_optimum_of_a_grid(optimizer):
+    rival, grid = (
+        controllers.certainty_equivalent(K0, warmup=30, exploration=3.0),
+        np.geomspace(0.1, 3, 25),
+    )
+    found = jaxlqr.tune(
+        PLANT,
+        rival,
+        "exploration",
+        20_000,
+        256,
+        optimizer=optimizer,
+        steps=30 if optimizer is None else 5,
+    )
+    sweep = {"controller.exploration": [*grid, found.controller.exploration]}
+    regrets = jaxlqr.simulate(
+        PLANT, rival, 20_000, 1024, seed=1, times=[20_000], sweep=sweep
+    ).pseudo_regret.values[..., 0]
+    best = regrets[:-1].mean(1).argmin()
+    gap = regrets[-1] - regrets[best]
+    assert 0 < best < 24 and gap.mean() < 4 * gap.std() / 32
+    assert found.change.mean < -4 * found.change.stderr
+
+
+@SLOW
+def test_the_worst_bias_lies_on_its_bound():
+    controller = controllers.hint_b(K0, hint=hints.biased(jnp.full((2, 1), 0.01)))
+    found = jaxlqr.tune(
+        PLANT, controller, "bias", 20_000, 32, maximize=True, max_norm=0.1, steps=25
+    )
+    assert np.linalg.norm(found.controller.hint.bias) == pytest.approx(0.1)
+    assert found.change.mean > 4 * found.change.stderr
