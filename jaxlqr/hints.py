@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
+from jaxlqr.core.generator import normal
 from jaxlqr.core.node import FRACTION, NONNEGATIVE, Node, real, static
 from jaxlqr.linalg.factor import safe_sqrt
 
@@ -28,7 +28,7 @@ class Query(NamedTuple):
 
     def direction(self) -> Array:
         """Return a uniformly random matrix of the truth's shape and of Frobenius norm one."""
-        draw = jax.random.normal(self.key, self.truth.shape, jnp.float32).astype(self.truth.dtype)
+        draw = normal(self.key, self.truth.shape, self.truth.dtype)
         return draw / jnp.linalg.norm(draw)
 
     def move(self, remainder: Array) -> Array:

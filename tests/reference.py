@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from common import lqr
 
+from jaxlqr.core.generator import normal
 from jaxlqr.engine import noise
 
 
@@ -20,17 +21,15 @@ class Noise:
             streams = noise.streams(plant.n, plant.m)
             drawn = jax.jit(
                 lambda key: noise.block(
-                    key[:, None], jnp.zeros(1, int), 2 * (horizon // 2 + 1), streams
+                    key[:, None], jnp.zeros(1, int), 2 * (horizon // 2 + 1), streams, float
                 )
             )(self.key)
         self.w, self.eta = np.split(np.asarray(drawn[..., 0], float), [plant.n], axis=1)
 
     def direction(self, t, use, shape):
         with jax.enable_x64(True):
-            key = jax.random.wrap_key_data(
-                noise.subkey(self.key, jnp.array(t), noise.CONTROLLER + use)
-            )
-            draw = np.asarray(jax.random.normal(key, shape, jnp.float32), float)
+            key = noise.subkey(self.key, jnp.array(t), noise.CONTROLLER + use)
+            draw = np.asarray(normal(key, shape, float))
         return draw / np.linalg.norm(draw)
 
 

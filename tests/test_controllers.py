@@ -12,6 +12,7 @@ from common import KINDS, lqr, problem
 import jaxlqr
 from jaxlqr import controllers, hints
 from jaxlqr.controllers import Known, Sums, View
+from jaxlqr.core.generator import normal
 from jaxlqr.engine import agent as agents
 from jaxlqr.hints import Query
 
@@ -155,7 +156,7 @@ def test_certainty_equivalence_with_a_prior_and_any_decay():
 
 def test_thompson_plays_its_draw_and_tsac_explores():
     policy = update(controllers.thompson(K0, radius=0.2, explore_until=100, exploration=0.5))
-    draw = np.asarray(jax.random.normal(jax.random.key(0), (16, 2, 3), jnp.float32), float)[0]
+    draw = np.asarray(normal(jax.random.key(0), (16, 2, 3), float))[0]
     model = FIT + beta(0.2) * draw @ np.linalg.inv(np.linalg.cholesky(W))
     np.testing.assert_allclose(policy.gain, solve(model)[1], rtol=1e-9)
     assert policy.exploration == 0.5
@@ -167,11 +168,14 @@ def test_thompson_plays_its_draw_and_tsac_explores():
 
 
 def test_thompson_draws_again_for_a_model_that_cannot_be_stabilized(monkeypatch):
-    spread = beta(0.2) * np.linalg.inv(np.linalg.cholesky(W))
+    # The fit of no data is the prior, whose unstable mode the first draw leaves out of reach.
+    prior = np.diag([2.0, 0.5]), np.array([[0.0], [1.0]])
     draws = np.zeros((16, 2, 3))
-    draws[0] = (np.array([[2.0, 0, 0], [0, 0.5, 1]]) - FIT) @ np.linalg.inv(spread)
-    monkeypatch.setattr(jax.random, "normal", lambda *_: jnp.asarray(draws))
-    np.testing.assert_allclose(update(controllers.thompson(K0, radius=0.2)).model, FIT, rtol=1e-10)
+    draws[1:, 0, 2] = np.arange(1, 16)
+    monkeypatch.setattr("jaxlqr.controllers.sampling.normal", lambda *_: jnp.asarray(draws))
+    online = jaxlqr.Online(controllers.thompson(K0, prior=prior, warmup=1), Q, R)
+    online.step([0, 0])
+    assert online.model[1][0, 0] == pytest.approx(0.05 * (np.sqrt(4 * np.log(40)) + np.sqrt(5.25)))
 
 
 def test_ofu_finds_the_least_cost_in_its_ellipsoid():

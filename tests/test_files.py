@@ -44,9 +44,9 @@ SAME = {
     "numpy": str(A),
 }
 REFUSED = {
-    "1.0,abc\n2,3\n": "line 1, column 2 holds 'abc'",
-    "l.0,2\n2,3\n": "line 1, column 1",
-    "nan,nan\n2,3\n": "line 1",
+    "1.0,abc\n2,3.0\n": "line 1, column 2 holds 'abc'",
+    "l.0,2\n2,3.0\n": "line 1, column 1",
+    "nan,nan\n2,3.0\n": "line 1",
     "#DIV/0!,1\n2,3\n": "line 1",
     "1,,2\n1,2,3\n": "empty cell",
     "1.0,2\n3.0\n": "line 2 has 1 numbers",

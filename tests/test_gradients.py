@@ -24,7 +24,11 @@ def check_every_leaf(plant, controller, horizon, method="step", step=1e-6):
     def regret(pair):
         return jaxlqr.expected_regret(*pair, horizon, seeds=3, method=method)
 
-    evaluate, generator = quickly(jax.value_and_grad(regret)), np.random.default_rng(0)
+    compiled, generator = quickly(jax.value_and_grad(regret)), np.random.default_rng(0)
+
+    def evaluate(pair):
+        return jax.device_get(compiled(pair))
+
     leaves, tree = jax.tree.flatten((plant, controller))
     leaves = [np.asarray(leaf) for leaf in leaves]
     value, gradient = evaluate(tree.unflatten(leaves))

@@ -9,7 +9,7 @@ import jaxlqr
 from jaxlqr import InputError, Online, controllers, hints
 
 PLANT, K0 = problem("wang_janson")
-HINTED = controllers.hint_b(K0, warmup=20, hint=hints.geometric(0.25, 1.0), state_bound=45.0)
+HINTED = controllers.hint_b(K0, warmup=20, hint=hints.geometric(0.25, 1.0), state_bound=30.0)
 
 
 def started(steps, controller=HINTED):

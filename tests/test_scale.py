@@ -84,6 +84,7 @@ def test_a_cluster_whose_worker_is_killed(study, expected, tmp_path):
 
 
 def test_a_run_that_is_killed_and_interrupted_resumes(study, expected, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a child would inherit "ignore"
     generator = np.random.default_rng(0)
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL):
         target = chunks(tmp_path) + generator.integers(1, 3)
@@ -91,7 +92,6 @@ def test_a_run_that_is_killed_and_interrupted_resumes(study, expected, tmp_path)
             command("run", study, "--out", tmp_path),
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
             wait_for(lambda: chunks(tmp_path) >= target or process.poll() is not None)  # noqa: B023
             time.sleep(generator.uniform(0, 0.05))

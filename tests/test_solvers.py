@@ -110,8 +110,8 @@ def test_lyapunov_matches_scipy_and_refuses_the_unit_circle():
     for k in (0, 1):
         np.testing.assert_allclose(
             found.X[k],
-            np.linalg.solve(np.eye(4) - np.kron(F[k], F[k]), W.ravel()).reshape(2, 2),
-            rtol=1e-11,
+            scipy.linalg.solve_discrete_lyapunov(F[k], W),
+            atol=1e-12 * found.X[k].max().item(),
         )
 
 

@@ -89,17 +89,23 @@ def test_hints_are_held_to_the_theorems_conditions(hint, fault):
     assert fault is None or fault in verdict.faults[0]
 
 
-def test_theorem_4_1_holds_with_its_own_constants():
+def test_theorem_4_1_holds_with_its_own_constants_but_its_printed_bound_does_not():
     found = jaxlqr.audit(SCALAR, -0.3, seeds=256, **GIVEN)
-    assert not found.practical and len(found.claims) == 6
-    assert (found.claims.held == 1).all()
+    claims, c = found.claims, found.constants
+    assert not found.practical and len(claims) == 7
+    assert claims.index[claims.held < 1].tolist() == ["regret under the bound, as printed"]
+    # No simulation is needed to see it. The warm-up alone costs this much, in closed form:
+    optimal = (0.81 + math.sqrt(0.81**2 + 4)) / 2
+    warmup = c.tau1 * (2 * 1.09 / 0.64 + 1 - optimal)
+    assert theory.regret_bound(c) < warmup < theory.regret_bound(c, corrected=True)
+    assert claims.median_slack.iloc[-2] == pytest.approx(theory.regret_bound(c) / warmup, rel=1e-4)
 
 
 @pytest.mark.slow
-def test_the_theorem_for_a_hint_about_A_holds_with_its_own_constants():
-    found = jaxlqr.audit(SCALAR, -0.3, "hint_a", seeds=256, **GIVEN)
-    assert not found.practical and len(found.claims) == 7
-    assert (found.claims.held == 1).all()
+def test_the_theorem_for_a_hint_about_A_fails_as_printed_only():
+    claims = jaxlqr.audit(SCALAR, -0.3, "hint_a", seeds=256, **GIVEN).claims
+    assert len(claims) == 9
+    assert claims.held.tolist() == [0 if "as printed" in claim else 1 for claim in claims.index]
 
 
 @pytest.mark.slow

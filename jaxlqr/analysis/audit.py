@@ -98,12 +98,14 @@ def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.Da
     rows["no abort"] = {"held": np.mean(seeds["status"] == Status.OK)}
     if c.mu1 is not None and c.mu_star is not None:
         low, n_s = max(1, math.log2(c.mu1 / c.mu_star)), seeds["n_s"]
-        rows[f"{low:.3g} ≤ n_s ≤ {low + 2:.3g}"] = _claim(
-            np.minimum(n_s / low, (low + 2) / np.maximum(n_s, 1))
-        )
-    rows["regret under the bound"] = _claim(
-        theorems.regret_bound(c) / np.maximum(seeds["pseudo_regret"][:, -1], 1e-100)
-    )
+        # The test's factor 3/2 and the rounding up to an epoch need 1 + log₂ 3, not the printed 2.
+        for form, width in ("as printed", 2), ("corrected", 1 + math.log2(3)):
+            slack = np.minimum(n_s / low, (low + width) / np.maximum(n_s, 1))
+            rows[f"{low:.3g} ≤ n_s ≤ {low + width:.3g}, {form}"] = _claim(slack)
+    regret = np.maximum(seeds["pseudo_regret"][:, -1], 1e-100)
+    for form, corrected in ("as printed", False), ("corrected", True):
+        bound = theorems.regret_bound(c, corrected=corrected)
+        rows[f"regret under the bound, {form}"] = _claim(bound / regret)
     return pd.DataFrame(rows).T.rename_axis("claim")
 
 

@@ -133,11 +133,30 @@ def constants(
     return Constants(*given, k, ell, x_b, ridge, p, conditioning, tau1, mu1, mu_star)
 
 
-def regret_bound(c: Constants) -> float:
+def regret_bound(c: Constants, *, corrected: bool = False) -> float:
     """Return the theorem's bound on expected regret at its horizon, as the paper prints it.
 
-    Its factor r − 1 is as printed too, although an epoch lasts (r² − 1)τᵢ steps.
+    The printed bounds can be exceeded. They put 1 + k² for the (1 + k)² in λ, and that of `hint_a`
+    loses a factor of its warm-up. `corrected` returns the sum that the proofs arrive at before
+    those steps, with r² − 1 for the printed r − 1, since an epoch lasts (r² − 1)τᵢ steps.
     """
+    return _proved_bound(c) if corrected else _printed_bound(c)
+
+
+def _proved_bound(c: Constants) -> float:
+    T, k = c.horizon, c.k
+    count = max(math.floor(math.log(T / c.tau1, c.r**2)) + 1, 0)
+    epochs = count * ((c.r**2 - 1) * c.C0 * c.epsilon0**2 * c.tau1 + 4 * c.alpha1 * k**6 * c.x_b)
+    rare = (c.nu + 2 * c.alpha1 * k**2 * c.x_b) / T
+    rare += 8 * c.alpha1 * k**8 * (1 + 8 * c.phi**2) * c.x_b / T**2
+    warmup = c.tau1 * c.nu
+    if c.mu1 is not None and c.mu_star is not None:
+        warmup *= 65 * max(1, c.mu1 / c.mu_star) ** 2
+        warmup += 8 * c.alpha1 * c.m * c.sigma**2 * k**14 * math.log(3 * T) ** 2
+    return epochs + rare + (1 + c.phi**2) * warmup
+
+
+def _printed_bound(c: Constants) -> float:
     T, k, log_T, variance = c.horizon, c.k, math.log(c.horizon), c.sigma**2
     log_4T, reach = math.log(4 * T), max((1 + c.phi) ** 2, 4) * k**6
     data = 240 * (1 + k * k) * (1 + c.phi**2) * c.conditioning * (c.n + c.m) + variance

@@ -20,7 +20,6 @@ from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import fields
 from jaxlqr.runner import chunk
-from jaxlqr.runner.execute import check_memory
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.simulate import run_job
 from jaxlqr.runner.store import PICTURE, RUNS, TABLE, FolderTakenError
@@ -120,8 +119,7 @@ def run(
     counts = {key: value for key, value in study.settings.items() if key in fields(Demand)}
     settings = Settings(**{k: v for k, v in study.settings.items() if k not in counts})
     demand = Demand(**counts)
-    job = make_job(study.plant, study.controllers, study.sweep, settings)
-    check_memory(job, demand)
+    job = make_job(study.plant, study.controllers, study.sweep, settings, demand.max_seeds)
 
     def finish(runs: xr.Dataset) -> None:
         report.write_csv(report.show(runs), folder / TABLE)

@@ -1,6 +1,5 @@
 """Thompson sampling (Abeille and Lazaric 2017, 2018), and TSAC (Kargin et al. 2022)."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,6 +7,7 @@ from jaxlqr.controllers.base import View
 from jaxlqr.controllers.confidence import Confident
 from jaxlqr.controllers.learner import Choice, solve_model
 from jaxlqr.controllers.sums import Fit
+from jaxlqr.core.generator import normal
 
 MAX_DRAWS = 16
 
@@ -21,8 +21,7 @@ class Thompson(Confident):
 
     def choose(self, fit: Fit, view: View) -> Choice:
         spread = self.beta(fit, view) * fit.whitener
-        draws = jax.random.normal(view.key, (MAX_DRAWS, *fit.model.shape), jnp.float32)
-        models = fit.model + draws.astype(spread.dtype) @ spread
+        models = fit.model + normal(view.key, (MAX_DRAWS, *fit.model.shape), spread.dtype) @ spread
         fixed_models, known = lax.stop_gradient((models, view.known))
 
         def rejected(draw: Array) -> Array:

@@ -115,7 +115,7 @@ def _check_definite(name: str, value: np.ndarray, definite: bool) -> None:
             f"is {value[j, i]:.12g}. Mend the entry, or pass ({name} + {name}.T) / 2."
         )
     lowest = np.linalg.eigvalsh((scaled + scaled.T) / 2)[0]
-    if lowest < (len(value) * eps if definite else -tolerance):
+    if diagonal.min() < 0 or lowest < (len(value) * eps if definite else -tolerance):
         raise InputError(
             f"{name} is not positive {'definite' if definite else 'semidefinite'}: its least "
             f"eigenvalue is {np.linalg.eigvalsh(value)[0]:.3g}. Check its signs, "

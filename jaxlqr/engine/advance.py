@@ -63,7 +63,7 @@ class Run(NamedTuple):
 
 def _tile_width(plant: Plant) -> int:
     """Return how many seeds step together on a CPU: as many as keep a block in the cache."""
-    return 256 if plant.n <= 4 else 128 if plant.n <= 12 else 32
+    return 256 if plant.n <= 4 else 64 if plant.n <= 12 else 32
 
 
 def _overflow(plant: Plant) -> Array:
@@ -144,7 +144,9 @@ def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, t
     length = jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
     # Narrow tiles, so that a few stepping seeds cost little.
     moments, steps = step(
-        segment._replace(length=length), width=_tile_width(world.plant) // 4, longest=engine.longest
+        segment._replace(length=length),
+        width=max(_tile_width(world.plant) // 4, 16),
+        longest=engine.longest,
     )
     tripped = steps < length
 

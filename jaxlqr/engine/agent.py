@@ -74,8 +74,7 @@ def update(
     asked = 0
 
     def key_of(use: int) -> Array:
-        words = noise.subkey(key, t, noise.CONTROLLER + use)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return noise.subkey(key, t, noise.CONTROLLER + use)
 
     def ask(hint: Hint, block: Block, estimate: Array) -> Array:
         nonlocal asked
@@ -108,4 +107,6 @@ def update(
 
 def probe(policy: Policy, key: Array, t: Array) -> Array:
     """Return the exploring input of step t: the same draw that the step kernel makes."""
-    return policy.exploration * noise.at_step(key, t, noise.streams(0, len(policy.gain)))
+    return policy.exploration * noise.at_step(
+        key, t, noise.streams(0, len(policy.gain)), policy.gain.dtype
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.engine import noise
+from jaxlqr.core.generator import normal
 from jaxlqr.engine.step import Moments, Segment
 from jaxlqr.linalg.factor import covariance_root, is_definite
 from jaxlqr.linalg.lyapunov import Series, series
@@ -82,7 +82,7 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     G, covariance = segment.G, jnp.where(allowed, outlook.stationary.X, 0)
     n, p = G.shape
     steps = jnp.where(allowed, segment.length, 1000 * p).astype(F.dtype)
-    draws = noise.normals(key, (p + 1) * n + p * p).astype(F.dtype)
+    draws = normal(key, ((p + 1) * n + p * p,), F.dtype)
     z, Z, W = draws[:n], draws[n : n + p * n].reshape(p, n), draws[n + p * n :].reshape(p, p)
 
     root, _, has_root = covariance_root(covariance)

@@ -66,7 +66,7 @@ def block_states(segment: Segment, index: Array, x: Array) -> tuple[Array, Array
     F, G = segment.F, segment.G
     offset = index * BLOCK - segment.start % 2
     streams = noise.streams(len(F), G.shape[1] - len(F))
-    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams)
+    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams, F.dtype)
     slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
     idle = slots < (offset < 0)
     states = recur(F, jnp.where(idle[0], 0, x), jnp.where(idle[:, None], x, apply(G, xi)))

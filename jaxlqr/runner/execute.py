@@ -7,10 +7,9 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
-from jaxlqr.core.errors import InputError, warn
+from jaxlqr.core.errors import warn
 from jaxlqr.runner import chunk, results, tally
 from jaxlqr.runner.job import Demand, Job
 from jaxlqr.runner.store import Store
@@ -19,20 +18,6 @@ from jaxlqr.runner.workers import Workers
 
 # progress(done, total) is told of seeds finished, summed over the cells.
 Progress = Callable[[int, int], None]
-
-
-def check_memory(job: Job, demand: Demand) -> None:
-    """Refuse a per-seed result that would not fit. Assembling it takes a second copy."""
-    per_seed = 8 * len(tally.CURVES) * len(job.settings.times) + 100
-    needed, free = (
-        2 * len(job.cells) * demand.max_seeds * per_seed,
-        psutil.virtual_memory().available,
-    )
-    if not job.settings.summary_only and needed > free:
-        raise InputError(
-            f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
-            "is free. Use summary_only=True (--summary-only), or fewer seeds or checkpoints."
-        )
 
 
 class _Gathered:

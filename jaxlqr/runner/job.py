@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 
 from jaxlqr import schedules
 from jaxlqr.controllers import Controller, Learner
@@ -19,6 +20,7 @@ from jaxlqr.plant import Optimum, Plant, as_numpy, checked_optimum
 from jaxlqr.runner import growth, preflight
 from jaxlqr.runner.description import describe
 from jaxlqr.runner.sweep import expand
+from jaxlqr.runner.tally import CURVES
 
 _PRECISIONS = ("float64", "float32")
 
@@ -113,13 +115,29 @@ def _identity(pair: Any) -> Any:
     return structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves)
 
 
+def _check_memory(settings: Settings, runs: int) -> None:
+    """Refuse a per-seed result that would not fit. Assembling it takes a second copy."""
+    needed = 2 * runs * (8 * len(CURVES) * len(settings.times) + 100)
+    free = psutil.virtual_memory().available
+    if not settings.summary_only and needed > free:
+        raise InputError(
+            f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
+            "is free. Use summary_only=True (--summary-only), or fewer seeds or checkpoints."
+        )
+
+
 def make_job(
-    plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None, settings: Settings
+    plant: Plant,
+    controllers: Any,
+    sweep: Mapping[str, Any] | None,
+    settings: Settings,
+    seeds: int = 1,
 ) -> Job:
-    """Check every pair, and only then solve for the optima."""
+    """Check every pair and the room for this many seeds, and only then solve for the optima."""
     if checks.is_traced(plant, controllers):
         raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
     grid, dtype = expand(plant, controllers, sweep), np.dtype(settings.precision)
+    _check_memory(settings, len(grid.pairs) * seeds)
     layouts: dict[bytes, tuple[plans.Plan, int]] = {}
     chosen = []
     for label, (swept_plant, controller) in zip(grid.labels, grid.pairs, strict=True):

@@ -12,7 +12,7 @@ from jaxlqr.controllers import Controller
 from jaxlqr.core import checks
 from jaxlqr.plant import Plant
 from jaxlqr.runner import results
-from jaxlqr.runner.execute import check_memory, execute
+from jaxlqr.runner.execute import execute
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.store import RUNS, open_store
@@ -73,7 +73,7 @@ def simulate(
     demand = Demand(seeds, target_error, max_seeds)
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
     workers = Workers(threads) if client is None else Cluster(client)
-    job = make_job(plant, controllers, sweep, settings)
+    job = make_job(plant, controllers, sweep, settings, demand.max_seeds)
     folder = None if out is None else Path(out)
     return run_job(
         job, demand, workers, folder, force=force, chunk_size=chunk_size, progress=progress
@@ -93,7 +93,6 @@ def run_job(
     after: Callable[[xr.Dataset], None] = lambda runs: None,
 ) -> xr.Dataset:
     """Run a job. `before(chunk size)` and `after(result)` are called while the folder is locked."""
-    check_memory(job, demand)
     # A folder keeps its chunk size, so that size must also suit a later call for more seeds.
     expected = demand.max_seeds if folder is None else max(demand.max_seeds, 1024)
     size = chunk_size or size_chunk(job.cells[0], expected, workers.count, workers.memory())

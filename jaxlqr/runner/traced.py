@@ -120,10 +120,10 @@ def expected_regret(
     It is inf if a seed diverges, and NaN if one stalls or fails; such a seed adds nothing to the
     gradient. `horizon`, `seeds` and `method` are static.
     """
-    if checks.is_traced(seed):
-        words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
+    if not checks.is_traced(seed):
+        words: Any = noise.seed_words(preflight.check_seed(seed))
     else:
-        words = jnp.asarray(noise.seed_words(preflight.check_seed(seed)))
+        words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
     seeds = preflight.check_seeds("seeds", seeds)
     engine, plant, controller, plan, _ = prepare(plant, controller, horizon, [horizon], method)
     return _mean_regret(engine, seeds, plant, controller, plan, words)

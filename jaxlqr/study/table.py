@@ -67,7 +67,7 @@ def _delimiter(lines: list[str], expected: Expected) -> str:
         if any(mark in line.rstrip("; ") for line in data):
             return mark
     if all("," not in line for line in data):
-        return ";" if any(line.endswith(";") for line in data) else " "
+        return " "
     if any(re.search(r"\d\s+[+-]?[\d.]", line) for line in data):
         return " "
     return ";" if _comma_is_decimal([line.rstrip("; ") for line in data], expected) else ","

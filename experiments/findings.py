@@ -1,0 +1,15 @@
+"""Redo every figure and number of docs/findings.md. Each script also runs alone."""
+
+import given_estimate
+import headline
+import rivals
+import singular_gain
+import slope
+import warmup
+import weak_hints
+import wrong_hint
+from harness import launch
+
+if __name__ == "__main__":
+    scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
+    launch(*(script.experiment for script in scripts))

@@ -1,0 +1,83 @@
+"""What the experiments share: their options, figures and ways of printing numbers."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib.rcsetup
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import jaxlqr
+
+# The last step of each epoch from T = 2e8 on, for τ₁ = 200 and r = 2.
+LATE_EPOCHS = 200 * 4 ** np.arange(10, 22) - 1
+
+
+class Options(NamedTuple):
+    """A quick run has fewer seeds and plants: it shows that the script works, and no more."""
+
+    quick: bool
+    out: Path
+
+    def pick(self, full: Any, quick: Any) -> Any:
+        return quick if self.quick else full
+
+    def save(self, figure: Figure, name: str) -> None:
+        figure.savefig(self.out / f"{name}.png", dpi=100)
+
+
+def launch(*experiments: Callable[[Options], None]) -> None:
+    """Run experiments with the command line's options."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--out", type=Path, default=Path("jaxlqr-results"), help="for the figures")
+    options = Options(**vars(parser.parse_args()))
+    options.out.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", jaxlqr.ResultWarning)  # each experiment prints its statuses
+    matplotlib.rcParams["axes.grid"], matplotlib.rcParams["grid.alpha"] = True, 0.3
+    matplotlib.rcParams["axes.prop_cycle"] = matplotlib.rcsetup.cycler(
+        color=[
+            "#0072B2",
+            "#D55E00",
+            "#009E73",
+            "#000000",
+            "#CC79A7",
+            "#E69F00",
+            "#56B4E9",
+            "#777777",
+        ],
+        marker=list("osD^vPX*"),
+    )
+    matplotlib.rcParams["lines.markersize"] = 4
+    for experiment in experiments:
+        print(f"\n== {experiment.__module__}", flush=True)
+        experiment(options)
+
+
+def panels(count: int) -> tuple[Figure, Any]:
+    """Return a figure and a row of axes."""
+    figure = Figure((4.6 * max(count, 1.4), 3.9), layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def mean_error(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean over seeds and its standard error. A lost seed makes both NaN."""
+    spread = values.std("seed", ddof=1, skipna=False) / np.sqrt(values.sizes["seed"])
+    return values.mean("seed", skipna=False).values, spread.values
+
+
+def estimate(values: xr.DataArray) -> str:
+    """Write a mean over seeds, ± one standard error."""
+    return "{:.4g} ± {:.2g}".format(*mean_error(values))
+
+
+def statuses(runs: xr.Dataset) -> str:
+    """Write the share of seeds in each status."""
+    names, counts = np.unique(runs.status, return_counts=True)
+    return ", ".join(
+        f"{count / counts.sum():.2%} {name}" for name, count in zip(names, counts, strict=True)
+    )

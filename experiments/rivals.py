@@ -1,0 +1,83 @@
+"""1. Hints against the rivals, each tuned for every horizon. From what T on does a hint pay?"""
+
+import numpy as np
+import xarray as xr
+from harness import Options, estimate, launch, mean_error, panels, statuses
+
+import jaxlqr
+from jaxlqr import controllers, plants
+
+TIMES = 10 ** np.arange(2, 13)
+WARMUPS = [25, 100, 400, 1600]
+RADII = {"radius": [0.01, 0.03, 0.1]}
+GRIDS = {
+    "hint_b": {},
+    "hint_a": {},
+    "certainty_equivalent": {"exploration": [0.0, 0.1, 0.3, 1.0]},
+    "thompson": RADII,
+    "ofu": RADII,
+    "laglq": RADII,
+    "irlqr": {"bonus": [1.0, 10.0, 100.0]},
+}
+
+
+def tuned(plant: jaxlqr.Plant, kind: str, seeds: int) -> tuple[xr.Dataset, dict[str, float]]:
+    """Pick the best grid point for each horizon on one noise, and measure it on another."""
+    controller = getattr(controllers, kind)(plants.timid_gain(plant))
+    run = {"horizon": TIMES[-1], "times": TIMES, "method": "leap"}
+    grid = {f"controller.{k}": v for k, v in ({"warmup": WARMUPS} | GRIDS[kind]).items()}
+    trial = jaxlqr.simulate(plant, controller, seeds=seeds // 2, seed=1, sweep=grid, **run)
+    best = trial.pseudo_regret.fillna(np.inf).mean("seed").argmin(list(grid))
+    choices = [tuple(grid[k][best[k].values[t]] for k in grid) for t in range(len(TIMES))]
+    fresh = {}
+    for choice in set(choices):
+        settings = dict(zip(["warmup", *GRIDS[kind]], choice, strict=True))
+        fresh[choice] = (
+            settings,
+            jaxlqr.simulate(plant, controller.replace(**settings), seeds=seeds, **run),
+        )
+    settings, last = fresh[choices[-1]]
+    curve = xr.concat([fresh[c][1].pseudo_regret[:, t] for t, c in enumerate(choices)], "time")
+    return last.assign(pseudo_regret=curve.T), settings
+
+
+def experiment(options: Options) -> None:
+    names, kinds = options.pick(
+        (["laplacian", "boeing747", "uav"], list(GRIDS)), (["laplacian"], list(GRIDS)[:3])
+    )
+    figure, row = panels(len(names))
+    for name, axes in zip(names, row, strict=True):
+        found = {}
+        for kind in kinds:
+            found[kind], settings = tuned(plants.load(name), kind, options.pick(1024, 512))
+            regret = found[kind].pseudo_regret
+            print(
+                f"{name} {kind}: {estimate(regret[:, -1])}, median {regret[:, -1].median():.3g}, "
+                f"{statuses(found[kind])}, {settings}",
+                flush=True,
+            )
+            axes.errorbar(
+                TIMES, *mean_error(regret), label=kind, linestyle="-" if "hint" in kind else ":"
+            )
+        for hinted in kinds[:2]:
+            gaps = [
+                mean_error(found[rival].pseudo_regret - found[hinted].pseudo_regret)
+                for rival in kinds[2:]
+            ]
+            ahead = np.all([mean > 2 * error for mean, error in gaps], axis=0)
+            ratio = (
+                np.min([mean_error(found[k].pseudo_regret)[0] for k in kinds[2:]], axis=0)
+                / mean_error(found[hinted].pseudo_regret)[0]
+            )
+            print(
+                f"{name} {hinted}: ahead of every rival at T = "
+                f"{[f'{t:.0e}' for t in TIMES[ahead]]}; best rival over it: {np.round(ratio, 2)}"
+            )
+        axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name)
+    row[0].set_ylabel("mean regret, tuned for each T")
+    row[0].legend(fontsize=8)
+    options.save(figure, "rivals")
+
+
+if __name__ == "__main__":
+    launch(experiment)
