@@ -54,7 +54,7 @@ def launch(*experiments: Callable[[Options], None]) -> None:
     )
     matplotlib.rcParams["lines.markersize"] = 4
     for experiment in experiments:
-        print(f"\n== {experiment.__module__}", flush=True)
+        print(f"\n== {experiment.__module__}.{experiment.__name__}", flush=True)
         experiment(options)
 
 

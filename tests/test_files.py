@@ -49,6 +49,7 @@ REFUSED = {
     "nan,nan\n2,3.0\n": "line 1",
     "#DIV/0!,1\n2,3\n": "line 1",
     "1,,2\n1,2,3\n": "empty cell",
+    "u1,u2,u3\n1.0,2,\n3.0,4,\n": "column 'u3' has no numbers",
     "1.0,2\n3.0\n": "line 2 has 1 numbers",
     "0,5\n1,5\n": "decimal comma, or two numbers",
     "1,234\t1\n2\t3\n": "group thousands",

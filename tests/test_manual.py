@@ -49,6 +49,8 @@ def test_a_notebook(notebook, tmp_path):
         ["findings.py"],
         ["leap_accuracy.py"],
         ["tuning.py"],
+        ["defaults.py"],
+        ["precision.py"],
         ["benchmark.py", "stepping", "riccati", "leaping", "memory", "sweep"],
     ],
     ids=lambda script: script[0],

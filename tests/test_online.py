@@ -10,6 +10,7 @@ from jaxlqr import InputError, Online, controllers, hints
 
 PLANT, K0 = problem("wang_janson")
 HINTED = controllers.hint_b(K0, warmup=20, hint=hints.geometric(0.25, 1.0), state_bound=30.0)
+TIGHT = HINTED.replace(state_bound=18.0)  # so that the replayed run aborts between two saves
 
 
 def started(steps, controller=HINTED):
@@ -22,7 +23,7 @@ def started(steps, controller=HINTED):
 @pytest.mark.parametrize(
     ("controller", "block"),
     [
-        (HINTED, "B"),
+        (TIGHT, "B"),
         pytest.param(controllers.hint_a(K0, warmup=20), "A", marks=pytest.mark.slow),
         pytest.param(
             controllers.thompson(K0, warmup=20, explore_until=50), None, marks=pytest.mark.slow
@@ -39,7 +40,7 @@ def test_fed_a_simulated_run_it_returns_that_runs_inputs(controller, block, tmp_
         np.testing.assert_allclose(
             online.step(x, run[block][t] if online.needs_hint else None), u, rtol=1e-9, atol=1e-10
         )
-    assert online.aborted == (run.status == "aborted") == (controller is HINTED)
+    assert online.aborted == (run.status == "aborted") == (controller is TIGHT)
 
 
 def test_its_gain_is_python_controls_with_the_other_sign():

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # sin(πv/2)/v as a polynomial in v², good to 7e-9 for |v| ≤ 1.
-_SINE = (
+_SINE: list[float] = (
     np.polynomial.Chebyshev.interpolate(lambda s: np.sinc(s**0.5 / 2) * np.pi / 2, 4, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()

@@ -24,8 +24,8 @@ class Cholesky(NamedTuple):
 
 @jax.custom_jvp
 def cholesky(X: Array) -> Cholesky:
-    """Factor a symmetric matrix."""
-    table, ok = _factor(X)
+    """Factor the symmetric part of a matrix."""
+    table, ok = _factor(symmetric(X))
     eye = jnp.eye(len(X), dtype=X.dtype)
     root, inverse = jnp.tril(table[:, : len(X)].T), table[:, len(X) :]
     return Cholesky(jnp.where(ok, root, eye), jnp.where(ok, inverse, eye), ok)

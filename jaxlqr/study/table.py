@@ -33,6 +33,7 @@ class Expected(NamedTuple):
 class _Row(NamedTuple):
     line: int
     cells: list[str]
+    blanks: int = 0  # empty cells after the last one
 
 
 def _is_numeric(cell: str) -> bool:
@@ -105,11 +106,12 @@ def _split(text: str, expected: Expected) -> tuple[list[_Row], str]:
             and (mark == "\t" or len(cells) == 1)
         ):
             cells = parts  # blanks and tabs mixed, or rows that end in a semicolon
+        slots = len(cells)
         while cells and not cells[-1]:
             cells.pop()
-        rows.append(_Row(k, cells))
+        rows.append(_Row(k, cells, slots - len(cells)))
     while rows and all(row.cells[:1] == [""] for row in rows):
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
+        rows = [row._replace(cells=row.cells[1:]) for row in rows]
     return rows, mark
 
 
@@ -135,6 +137,8 @@ def _without_labels(rows: list[_Row], expected: Expected) -> list[_Row]:
         header, rows = cells, rows[1:]
     if not rows:
         return rows
+    if max(len(row.cells) for row in rows) < len(header) <= width + rows[-1].blanks:
+        raise InputError(f"the column {header[-1][:40]!r} has no numbers. Fill it, or delete it.")
     if not header and len(rows) > 1 and _counts(rows[0].cells):
         height = width if expected.square else expected.rows
         if len(rows[0].cells) == width - 1 or len(rows) - 1 == height:
@@ -210,7 +214,7 @@ def parse_matrix(text: str, expected: Expected) -> np.ndarray:
         raise InputError("it holds no numbers.")
     check_size("the matrix", (len(rows), max(len(row.cells) for row in rows)))
     values = []
-    for line, cells in rows:
+    for line, cells, _ in rows:
         numbers = [parse_number(cell, mark) for cell in cells]
         if None in numbers:
             column = numbers.index(None)

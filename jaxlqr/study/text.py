@@ -59,7 +59,7 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             return tidy(text)
-    raise InputError(f"{path} is not a text file. Save it as UTF-8 text or CSV.")
+    raise InputError(f"{path} is not a text file, or its encoding is unknown. Save it as UTF-8.")
 
 
 def _depth(value: Any) -> int:
