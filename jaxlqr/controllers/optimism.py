@@ -42,7 +42,8 @@ class Ofu(Confident):
         def descend(search: Any, _: None) -> tuple[Any, None]:
             best, trial, step = search
             (value, choice), slope = jax.value_and_grad(cost, has_aux=True)(trial)
-            better = value <= best[0]
+            # Near the optimum costs tie. If rounding picked the winner, U would jitter by √eps.
+            better = value <= best[0] * (1 + 64 * jnp.finfo(value.dtype).eps)
             best = _, U, slope, _ = select(better, (value, trial, slope, choice), best)
             step = jnp.where(better, step, step / 2)
             steepness = safe_sqrt(jnp.sum(slope**2))

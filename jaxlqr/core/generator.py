@@ -19,7 +19,7 @@ from jax import Array, lax
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # sin(πv/2)/v as a polynomial in v², good to 7e-9 for |v| ≤ 1.
-_SINE: list[float] = (
+_SINE = (
     np.polynomial.Chebyshev.interpolate(lambda s: np.sinc(s**0.5 / 2) * np.pi / 2, 4, (0, 1))
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
@@ -44,7 +44,7 @@ def words(key: Array, a: Array, b: Array) -> Array:
     return jnp.where(jnp.arange(2) == 0, a[..., None], b[..., None])
 
 
-def _quartic(c: list[float], s: Array) -> Array:
+def _quartic(c: list[Any], s: Array) -> Array:
     """Evaluate by Estrin's scheme, whose products do not wait for each other."""
     return c[0] + c[1] * s + (s * s) * (c[2] + c[3] * s + c[4] * (s * s))
 
