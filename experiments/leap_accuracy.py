@@ -71,10 +71,15 @@ def differences(step: xr.Dataset, leap: xr.Dataset) -> pd.DataFrame:
     )
 
 
+def optimal_loop(plant: jaxlqr.Plant) -> tuple[np.ndarray, float]:
+    """Return K*, and its closed loop's 1−ρ."""
+    K = np.asarray(jaxlqr.dare(plant.A, plant.B, plant.Q, plant.R).K, float)
+    return K, 1 - np.abs(np.linalg.eigvals(plant.A + plant.B @ K)).max()
+
+
 def horizon_for(plant: jaxlqr.Plant) -> int:
     """Return the end of an epoch that the optimal loop leaps, so that its data shape a gain."""
-    K = np.asarray(jaxlqr.dare(plant.A, plant.B, plant.Q, plant.R).K)
-    gap = 1 - np.abs(np.linalg.eigvals(plant.A + plant.B @ K)).max()
+    _, gap = optimal_loop(plant)
     return next(200 * 4**i for i in range(2, 12) if 150 * 4**i * gap > 500)
 
 
@@ -103,19 +108,23 @@ def compare(name: str, kind: str, seeds: int) -> pd.DataFrame:
 
 
 def calibrate(seeds: int) -> None:
-    """Leap one epoch of a given L(1−ρ), and measure the error of the gain that is fitted to it."""
-    for name in ("boeing747", "laplacian"):
-        plant = plants.load(name)
-        K = np.asarray(jaxlqr.dare(plant.A, plant.B, plant.Q, plant.R).K, float)
-        gap = 1 - np.abs(np.linalg.eigvals(plant.A + plant.B @ K)).max()
-        for mixing in (50, 100, 200, 400, 800):
-            length = int(mixing / gap)
+    """Leap one epoch of a given L(1−ρ), and measure the error of the gain that is fitted to it.
+
+    That is the worst case: all of the fit's data is leapt, and at the threshold.
+    """
+    cases = {name: plants.load(name) for name in ("laplacian", "boeing747")}
+    cases["one slow state"] = jaxlqr.Plant(0.9, 0.1, 1, 1)
+    cases["eight slow states"] = jaxlqr.Plant(0.8 * np.eye(8), 0.1 * np.eye(8), 1, 1)
+    for name, plant in cases.items():
+        K, gap = optimal_loop(plant)
+        for mixing in (100, 400):
+            length, count = int(mixing / gap), seeds * (8 if plant.n == 1 else 1)
             controller = controllers.known_b(K, warmup=length + 1)
-            run = {"horizon": length + 1, "seeds": seeds, "times": [length + 1]}
+            run = {"horizon": length + 1, "seeds": count, "times": [length + 1]}
             step = jaxlqr.simulate(plant, controller, **run).suboptimality.values
             leap = jaxlqr.simulate(plant, controller, **run, method="leap", mixing_times=40)
             drawn = leap.suboptimality.values
-            error = np.hypot(step.std(), drawn.std()) / np.sqrt(seeds) / step.mean()
+            error = np.hypot(step.std(), drawn.std()) / np.sqrt(count) / step.mean()
             print(
                 f"{name}: L(1−ρ) = {mixing}, leapt {leap.leapt.mean():.0%}: mean suboptimality "
                 f"{drawn.mean() / step.mean() - 1:+.2%} ± {error:.2%}",

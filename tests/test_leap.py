@@ -46,6 +46,14 @@ def test_leaping_has_the_law_of_stepping(name, kind, horizon):
     assert_same_law(step, leap)
 
 
+def test_a_fit_to_a_barely_leapt_epoch_has_the_error_of_a_stepped_one():
+    # Drawing M with the variance of S's mean, instead of S's own, would be 4% off here.
+    run = PLANT, HINTED.replace(K0=-0.9 * np.eye(3), warmup=240), 240, 32768, 0, [240]
+    step, leap = simulate(*run), simulate(*run, method="leap", mixing_times=150)
+    assert leap.leapt.mean() > 0.99
+    assert_mean_near((leap.suboptimality - step.suboptimality)[:, 0], 0)
+
+
 def test_late_epochs_add_the_sharp_constant_up_to_1e15(far):
     added = far.pseudo_regret.diff("time").sel(time=slice(1e8, None))
     assert (far.status == "ok").all() and added.sizes["time"] == 12

@@ -3,15 +3,17 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.core.generator import normal
 from jaxlqr.engine.step import Moments, Segment
-from jaxlqr.linalg.factor import covariance_root, is_definite
+from jaxlqr.linalg.factor import Cholesky, covariance_root, is_definite
 from jaxlqr.linalg.lyapunov import Series, series
 
-# A segment of L steps is leapt only if L(1−ρ) reaches this. experiments/leap_accuracy.py sets it.
+# A segment of L steps is leapt only if L(1−ρ) reaches this, times n/8 for more than 8 states.
+# experiments/leap_accuracy.py sets it.
 MIXING_TIMES = 400.0
 # ... and only if the chance that its guard trips is below this.
 TRIP_CHANCE = 1e-12
@@ -40,19 +42,37 @@ def survey(segment: Segment, mixing_times: Array) -> Outlook:
     covariance, stable, gap = lax.stop_gradient(stationary)
     steps = segment.length.astype(gap.dtype)
     calm = stable & (_noise_reach(covariance, steps) ** 2 < segment.bound)
+    n, p = segment.G.shape
     # The Wishart draw needs many more degrees of freedom than dimensions.
-    long = stable & (steps * gap >= mixing_times) & (steps >= 4 * segment.G.shape[1])
+    long = stable & (steps * gap >= mixing_times * max(1, n / 8)) & (steps >= 4 * p)
     burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(segment.length.dtype)
     return Outlook(stationary, long, calm, burn_in)
 
 
-def _wishart(draws: Array, steps: Array) -> Array:
-    """Return Σ ξ ξᵀ by Bartlett's factor, with Wilson and Hilferty's χ² scaled to its mean."""
+def _bartlett(draws: Array, steps: Array) -> Array:
+    """Return a root of the Wishart matrix Σ ξ ξᵀ, with Wilson and Hilferty's χ² scaled to its mean."""
     freedom = steps - jnp.arange(len(draws), dtype=draws.dtype)
     a = 2 / (9 * freedom)
     chi_square = freedom * (1 - a + jnp.sqrt(a) * jnp.diag(draws)) ** 3 / (1 - a**3)
-    factor = jnp.tril(draws, -1) + jnp.diag(jnp.sqrt(chi_square))
-    return factor @ factor.T
+    return jnp.tril(draws, -1) + jnp.diag(jnp.sqrt(chi_square))
+
+
+def _martingale(F: Array, G: Array, mean: Cholesky, surplus: Array, Z: Array) -> Array:
+    """Draw M = Σ ξ xᵀ from two standard normal matrices Z, given the factor of S's mean.
+
+    M's variance is S, not S's mean, and S in turn follows M. Ignoring that would overstate a fit's
+    squared error by about (2n + 10) / L(1−ρ). So, as in Milstein's scheme, a first draw gives S's
+    relative deviation Δ, and is then scaled by √(I + Δ). The independent twin cancels the mean
+    that this scaling brings.
+    """
+
+    def deviation(Z: Array, surplus: Array) -> Array:
+        cross = G @ Z @ mean.root.T @ F.T
+        return mean.inverse @ series(F, cross + cross.T + surplus).X @ mean.inverse.T
+
+    delta, twin = jax.vmap(deviation)(Z, jnp.stack([surplus, jnp.zeros_like(surplus)]))
+    half = Z[0] @ delta / 2
+    return (Z[0] + half - half @ delta / 4 - Z[1] @ twin / 2) @ mean.root.T
 
 
 def _stays_inside(segment: Segment, covariance: Array, steps: Array) -> Array:
@@ -82,22 +102,23 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     G, covariance = segment.G, jnp.where(allowed, outlook.stationary.X, 0)
     n, p = G.shape
     steps = jnp.where(allowed, segment.length, 1000 * p).astype(F.dtype)
-    draws = normal(key, ((p + 1) * n + p * p,), F.dtype)
-    z, Z, W = draws[:n], draws[n : n + p * n].reshape(p, n), draws[n + p * n :].reshape(p, p)
+    draws = normal(key, (n + 2 * p * n + p * p,), F.dtype)
+    z, Z, W = jnp.split(draws, [n, n + 2 * p * n])
 
     root, _, has_root = covariance_root(covariance)
     last = root @ z  # F^L x is below rounding
     transient = series(F, jnp.outer(x, x) - covariance).X
     mean = steps * covariance + transient
-    mean_root, _, has_mean_root = covariance_root(mean)
-    M, N = Z @ mean_root.T, _wishart(W, steps)
+    mean_root, noise_root = covariance_root(mean), _bartlett(W.reshape(p, p), steps)
+    N = noise_root @ noise_root.T
+    surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
+    M = noise_root / jnp.sqrt(steps) @ _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n))
     # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
     cross = G @ M @ F.T
-    surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
     S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
 
     safe = _stays_inside(segment, covariance, steps)
 
     joint = jnp.block([[S, M.T], [M, N]])
-    valid = has_root & has_mean_root & _is_semidefinite(joint, joint)
+    valid = has_root & mean_root.ok & _is_semidefinite(joint, joint)
     return Moments(last, (S + S.T) / 2, M, N[:, n:]), allowed & safe & valid
