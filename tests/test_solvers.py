@@ -102,6 +102,15 @@ def test_a_hidden_mode_is_judged_in_any_coordinates(mode, hidden_from):
         assert found.ok == (hidden_from == "Q" and abs(mode) > 1), angle
 
 
+@pytest.mark.parametrize("mode", [1.0, -1.0, 0.999, 1.001])
+def test_a_free_mode_is_refused_on_the_circle_only_however_rounding_falls(mode):
+    generator = np.random.default_rng(0)
+    A, B = generator.normal(size=(1000, 3, 3)) / 2, generator.normal(size=(1000, 3, 2))
+    A[:, :, 0] = [mode, 0, 0]
+    found = dare(A, B, np.diag([0.0, 1, 1]), I2)
+    assert (found.ok == (abs(mode) != 1)).all()
+
+
 def test_lyapunov_matches_scipy_and_refuses_the_unit_circle():
     F = np.stack([0.999 * rotation(1.0), [[0.5, 1e6], [0, 0.9]], rotation(1.0), [[1, 1], [0, 1.0]]])
     W = np.array([[2.0, 0.5], [0.5, 1.0]])

@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     is_start: Array
     converged: Array
     settled: Array  # X refines a stabilizing root, and hardly moved it
-    reach: Array  # how far a change of X moves the closed loop, over time
+    drift: Array  # how far that refinement, and rounding, move the closed loop's poles
     failures: Array
     passes: Array
 
@@ -119,15 +119,16 @@ def solve_lanes(A: Array, B: Array, Q: Array, R: Array, S: Array, *, retry: bool
         clear_cut = (error <= 1e3 * eps * gap) & (gap > eps**0.2)
 
         # Beside a root on the unit circle, rounding leaves a stable-looking one. Kantorovich's
-        # condition tells them apart: what rounding can do to P must move the closed loop by
-        # much less than its gap.
+        # condition tells them apart: rounding in P, and the last correction to it, must move the
+        # closed loop by much less than its gap.
         size = largest(X) + cost_size
         residual = largest(defect) / size
-        refined = search.settled & (eps * search.reach < 0.01 * gap) & (residual <= eps**0.5)
+        refined = search.settled & (search.drift < 0.01 * gap) & (residual <= eps**0.5)
         ok = found & (clear_cut | refined)
 
         failed = ~found & ~search.is_start
         correction, dual, converged = _double(jnp.where(ok | failed, 0, F), G, defect)
+        moved = add_all(add_all(G * correction))  # the change of log det F
         factor = jnp.select([search.failures == k for k in range(len(_SHIFTS))], _SHIFTS)
         return _Search(
             DareSolution(X, K, ok, residual),
@@ -135,7 +136,7 @@ def solve_lanes(A: Array, B: Array, Q: Array, R: Array, S: Array, *, retry: bool
             is_start=failed,
             converged=converged & ~failed,
             settled=found & (largest(correction) <= eps ** (1 / 3) * size),
-            reach=add_all(sizes * jnp.abs(diagonal(dual))),
+            drift=eps * add_all(sizes * jnp.abs(diagonal(dual))) + jnp.abs(moved),
             failures=search.failures + failed,
             passes=search.passes + 1,
         )
