@@ -62,8 +62,11 @@ class Run(NamedTuple):
 
 
 def _tile_width(plant: Plant) -> int:
-    """Return how many seeds step together on a CPU: as many as keep a block in the cache."""
-    return 256 if plant.n <= 4 else 64 if plant.n <= 12 else 32
+    """Return how many seeds step together on a CPU: as many as keep a block in the cache.
+
+    A step's states stay under 4 KiB. At that stride a block's steps would share their cache sets.
+    """
+    return next((width for width in (256, 128, 64, 32) if plant.n * width < 512), 16)
 
 
 def _overflow(plant: Plant) -> Array:
@@ -145,7 +148,7 @@ def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, t
     # Narrow tiles, so that a few stepping seeds cost little.
     moments, steps = step(
         segment._replace(length=length),
-        width=max(_tile_width(world.plant) // 4, 16),
+        width=max(_tile_width(world.plant) // 2, 16),
         longest=engine.longest,
     )
     tripped = steps < length
