@@ -53,6 +53,10 @@ def no_tangent(value: Array) -> Any:
     return np.zeros(value.shape, jax.dtypes.float0)
 
 
-def tile_width(n: int) -> int:
-    """Return how many n×n problems a solver takes at a time on a CPU."""
-    return 256 if n <= 16 else 16
+def tile_width(matrices: Array) -> int:
+    """Return how many of these (n, n, lanes) problems a solver takes at a time on a CPU.
+
+    A chunk of 256 small problems stays whole, since tiles would add to its time to compile.
+    """
+    n, _, lanes = matrices.shape
+    return 16 if n > 16 else 128 if lanes > 256 else 256

@@ -51,7 +51,7 @@ def sum_series(F: Array, W: Array) -> Series:
     return Series(jnp.where(stable, X, 0), stable, jnp.where(stable, gap, 0))
 
 
-_sum_one = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(len(F))))
+_sum_one = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(F)))
 
 
 @precise

@@ -19,7 +19,7 @@ from jaxlqr.linalg.small import symmetric
 @functools.cache
 def _kernel(retry: bool) -> Callable[..., DareSolution]:
     solver = functools.partial(solve_lanes, retry=retry)
-    return over_lanes(lambda *problem: in_tiles(solver, problem, tile_width(len(problem[0]))))
+    return over_lanes(lambda *problem: in_tiles(solver, problem, tile_width(problem[0])))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
