@@ -41,6 +41,12 @@ def tuned(plant: jaxlqr.Plant, kind: str, seeds: int) -> tuple[xr.Dataset, dict[
     return last.assign(pseudo_regret=curve.T), settings
 
 
+def ahead(gaps: list[xr.DataArray]) -> str:
+    """Write the horizons at which every gap's mean is two standard errors above zero."""
+    clear = np.all([mean > 2 * error for mean, error in map(mean_error, gaps)], axis=0)
+    return " ".join(f"{t:.0e}" for t in TIMES[clear])
+
+
 def experiment(options: Options) -> None:
     names, kinds = options.pick(
         (["laplacian", "boeing747", "uav"], list(GRIDS)), (["laplacian"], list(GRIDS)[:3])
@@ -56,25 +62,16 @@ def experiment(options: Options) -> None:
                 f"{statuses(found[kind])}, {settings}",
                 flush=True,
             )
-            axes.errorbar(
-                TIMES, *mean_error(regret), label=kind, linestyle="-" if "hint" in kind else ":"
-            )
+            style = {"label": kind, "linestyle": "-" if "hint" in kind else ":"}
+            axes.plot(TIMES, regret.fillna(np.inf).median("seed"), **style)
         for hinted in kinds[:2]:
-            gaps = [
-                mean_error(found[rival].pseudo_regret - found[hinted].pseudo_regret)
-                for rival in kinds[2:]
-            ]
-            ahead = np.all([mean > 2 * error for mean, error in gaps], axis=0)
-            ratio = (
-                np.min([mean_error(found[k].pseudo_regret)[0] for k in kinds[2:]], axis=0)
-                / mean_error(found[hinted].pseudo_regret)[0]
-            )
+            gaps = [found[rival].pseudo_regret - found[hinted].pseudo_regret for rival in kinds[2:]]
             print(
-                f"{name} {hinted}: ahead of every rival at T = "
-                f"{[f'{t:.0e}' for t in TIMES[ahead]]}; best rival over it: {np.round(ratio, 2)}"
+                f"{name} {hinted} is ahead of every rival on most seeds at T = "
+                f"{ahead([(gap > 0) - 0.5 for gap in gaps])}; in the mean at T = {ahead(gaps)}"
             )
         axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name)
-    row[0].set_ylabel("mean regret, tuned for each T")
+    row[0].set_ylabel("median regret, tuned for each T")
     row[0].legend(fontsize=8)
     options.save(figure, "rivals")
 
