@@ -22,10 +22,10 @@ def experiment(options: Options) -> None:
             error = (short.pseudo_regret - exact.pseudo_regret) / exact.pseudo_regret.mean()
             plain = (short.regret - exact.regret) / exact.regret.std()
             print(
-                f"{name}, {method} to {horizon:.0e}: mean pseudo-regret {error.values.mean():+.0e}, "
-                f"worst seed {np.abs(error.values).max():.0e}; regret, in standard deviations, "
-                f"{np.abs(plain.values).max():.0e}; {(short.status != exact.status).sum().item()} "
-                "seeds change status",
+                f"{name}, {method} to {horizon:.0e}: mean pseudo-regret "
+                f"{error.values.mean():+.0e}, worst seed {np.abs(error.values).max():.0e}; regret, "
+                f"in standard deviations, {np.abs(plain.values).max():.0e}; "
+                f"{(short.status != exact.status).sum().item()} seeds change status",
                 flush=True,
             )
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import optax
 from harness import Options, launch
 
 import jaxlqr
@@ -23,14 +22,15 @@ def report(title: str, found: Any) -> None:
 def experiment(options: Options) -> None:
     plant = plants.load("laplacian")
     K0 = plants.timid_gain(plant)
-    run = options.pick({"seeds": 256, "steps": 40}, {"seeds": 32, "steps": 3})
+    run = options.pick({"seeds": 256, "steps": 60}, {"seeds": 32, "steps": 3})
 
-    rival = controllers.certainty_equivalent(K0, warmup=30)
-    found = jaxlqr.tune(plant, rival, "exploration", 10**5, **run)
+    # Exploration pays on this plant only over long horizons; short ones tune it to zero.
+    rival, far = controllers.certainty_equivalent(K0), {"horizon": 10**12, "method": "leap"}
+    found = jaxlqr.tune(plant, rival, "exploration", **far, **run)
     report("the best exploration scale", found)
-    grid = {"controller.exploration": [found.controller.exploration, *np.geomspace(0.02, 1, 18)]}
+    grid = {"controller.exploration": [found.controller.exploration, *np.geomspace(0.05, 1, 18)]}
     regrets = jaxlqr.simulate(
-        plant, rival, 10**5, 4 * run["seeds"], seed=1, times=[10**5], sweep=grid
+        plant, rival, **far, seeds=4 * run["seeds"], seed=1, times=[10**12], sweep=grid
     ).pseudo_regret.values[..., 0]
     best = 1 + regrets[1:].mean(1).argmin()
     gap = regrets[0] - regrets[best]
@@ -40,17 +40,7 @@ def experiment(options: Options) -> None:
     )
     if options.quick:
         return
-    report(
-        "the best K0",
-        jaxlqr.tune(
-            plant,
-            controllers.hint_b(K0),
-            "K0",
-            10**4,
-            **run,
-            optimizer=optax.adam(optax.cosine_decay_schedule(1.0, 40)),
-        ),
-    )
+    report("the best K0", jaxlqr.tune(plant, controllers.hint_b(K0), "K0", 10**4, **run))
     biased = controllers.hint_b(K0, hint=hints.biased(np.full((3, 3), 0.01), decay=0.25))
     report(
         "the worst bias of norm 0.1",

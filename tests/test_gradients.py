@@ -179,5 +179,15 @@ def test_the_worst_bias_lies_on_its_bound():
     found = jaxlqr.tune(
         PLANT, controller, "bias", 20_000, 32, maximize=True, max_norm=0.1, steps=25
     )
-    assert np.linalg.norm(found.controller.hint.bias) == pytest.approx(0.1)
+    bias = found.controller.hint.bias
+    assert np.linalg.norm(bias) == pytest.approx(0.1)
+    # No nearby direction is worse.
+    turns = [[[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] @ bias for a in (-0.1, 0, 0.1)]
+    sweep = {"controller.hint.bias": turns}
+    runs = jaxlqr.simulate(PLANT, controller, 20_000, 32, times=[20_000], sweep=sweep)
+    assert runs.pseudo_regret.values.mean((1, 2)).argmax() == 1
     assert found.change.mean > 4 * found.change.stderr
+    with pytest.warns(ResultWarning, match="not at an optimum"):
+        hasty = {"maximize": True, "max_norm": 0.1, "optimizer": optax.sgd(1e-6), "steps": 1}
+        across = controller.replace(hint=hints.biased([[0, -1], [1, 0]] @ bias))
+        jaxlqr.tune(PLANT, across, "bias", 20_000, 32, **hasty)

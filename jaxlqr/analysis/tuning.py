@@ -160,6 +160,19 @@ def _search(
     return jax.device_get(to_values(best[0])), best[1], history
 
 
+def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
+    """At an optimum on the norm's bound, the gradient is parallel to the parameter."""
+    for name, value in values.items():
+        slope, size = sample.gradients[name].mean(0), np.linalg.norm(value)
+        if size > 0.999 * max_norm and abs(np.sum(slope * value)) < (
+            0.99 * size * np.linalg.norm(slope)
+        ):
+            warn(
+                f"{name} ended on max_norm, but not at an optimum there. Take more steps, with an "
+                "optimiser that scales all entries alike, such as the default or sgd."
+            )
+
+
 def tune(
     plant: Plant,
     controller: Controller,
@@ -178,7 +191,7 @@ def tune(
     """Minimise, or maximise, mean regret on fixed seeds; then measure on new ones.
 
     `parameters` are named as in `sensitivity`. The optimiser sees regret relative to its first
-    value, and positive parameters by their logarithm; the default is Adam with a cosine decay.
+    value, and positive parameters by their logarithm; the default is NovoGrad, cosine-decayed.
     Ranges are kept, and so is `max_norm`, a bound on each parameter's Frobenius norm. A step that
     leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does not.
     """
@@ -186,14 +199,16 @@ def tune(
     bound = math.inf if max_norm is None else POSITIVE.check("max_norm", max_norm)
     objective = make_objective(plant, controller, parameters or (), horizon, count, seed, method)
     charts = {name: _chart(objective, name, bound) for name in objective.values}
-    chosen = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.2, steps), b1=0.6, b2=0.9)
-    )
+    # NovoGrad scales a matrix's gradient as a whole. Adam scales each entry, and on a norm's
+    # bound that comes to rest where the entries are equal in size, not at the optimum.
+    default = optax.novograd(optax.cosine_decay_schedule(0.2, steps), b1=0.5)
+    chosen = optax.with_extra_args_support(optimizer or default)
     with jax.enable_x64(True), progress_bar("steps", progress) as bar:
         values, sample, history = _search(
             objective, charts, chosen, steps, range(count), -1 if maximize else 1, bar
         )
     branching_share(sample)
+    _warn_if_stuck(values, sample, bound)
     before, after = (
         objective.sample(v, range(count, 5 * count), differentiate=False)
         for v in (objective.values, values)

@@ -29,6 +29,7 @@ _OPTIMIZERS = (
     "lbfgs",
     "lion",
     "nadam",
+    "novograd",
     "radam",
     "rmsprop",
     "rprop",

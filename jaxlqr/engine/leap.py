@@ -50,7 +50,7 @@ def survey(segment: Segment, mixing_times: Array) -> Outlook:
 
 
 def _bartlett(draws: Array, steps: Array) -> Array:
-    """Return a root of the Wishart matrix Σ ξ ξᵀ, with Wilson and Hilferty's χ² scaled to its mean."""
+    """Return a root of the Wishart Σ ξ ξᵀ, with Wilson and Hilferty's χ² scaled to its mean."""
     freedom = steps - jnp.arange(len(draws), dtype=draws.dtype)
     a = 2 / (9 * freedom)
     chi_square = freedom * (1 - a + jnp.sqrt(a) * jnp.diag(draws)) ** 3 / (1 - a**3)
