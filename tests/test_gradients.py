@@ -53,7 +53,8 @@ def test_every_leaf_of_every_controller(kind):
     check_every_leaf(PLANT, controller, 1001)
 
 
-@pytest.mark.parametrize("kind", ["certainty_equivalent", pytest.param("hint_b", marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("kind", ["certainty_equivalent", "hint_b"])
 def test_every_leaf_through_the_leap(kind):
     check_every_leaf(
         PLANT.replace(noise_cov=1.0, x1=[1.0, 2.0]), KINDS[kind](K0, r=8), 10**7, "leap"

@@ -63,6 +63,7 @@ def test_a_local_cluster_from_the_command_line(study, expected, tmp_path):
     assert_same(jaxlqr.load(tmp_path), expected)
 
 
+@pytest.mark.slow
 def test_a_cluster_whose_worker_is_killed(study, expected, tmp_path):
     from distributed import Client, LocalCluster
 

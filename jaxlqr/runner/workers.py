@@ -95,6 +95,17 @@ class Workers:
                 future.cancel()
 
 
+def _on_worker(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a task on a Dask worker. If JAX has not started there, give it that worker's threads.
+
+    Each worker would otherwise spin threads on all of the machine's cores, at half the speed.
+    """
+    from distributed import get_worker
+
+    os.environ.setdefault("PJRT_NPROC", str(get_worker().state.nthreads))
+    return function(*args, None)
+
+
 class Cluster(Workers):
     """The workers of a Dask client. Dask reruns the tasks of a worker that dies."""
 
@@ -116,4 +127,4 @@ class Cluster(Workers):
         return self._client.submit(lambda: value, pure=False)
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._client.submit(function, *args, None, pure=False)
+        return self._client.submit(_on_worker, function, *args, pure=False)
