@@ -1,12 +1,20 @@
 """How the default settings fare: `hint_b`'s aborts, and the growth of each rival's median."""
 
 import numpy as np
-from harness import Options, launch, statuses
+from harness import Options, launch, median, statuses
 
 import jaxlqr
 from jaxlqr import controllers, plants
 
-RIVALS = "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr", "explore_then_commit"
+RIVALS = (
+    "certainty_equivalent",
+    "thompson",
+    "ofu",
+    "laglq",
+    "irlqr",
+    "explore_then_commit",
+    "greedy",
+)
 
 
 def aborts(options: Options) -> None:
@@ -21,10 +29,10 @@ def growth(options: Options) -> None:
     times = 10 ** np.arange(3, 13)
     for name in options.pick(["laplacian", "boeing747", "uav"], ["laplacian"]):
         plant = plants.load(name)
-        for kind in options.pick((*RIVALS, "greedy"), RIVALS[:1]):
+        for kind in options.pick(RIVALS, RIVALS[:1]):
             controller = getattr(controllers, kind)(plants.timid_gain(plant))
             runs = jaxlqr.simulate(plant, controller, 1e12, 512, times=times, method="leap")
-            decades = np.diff(np.log10(runs.pseudo_regret.fillna(np.inf).median("seed")))
+            decades = np.diff(np.log10(median(runs.pseudo_regret)))
             print(
                 f"{name} {kind}: exponent {decades[:3].mean():.2f} from 1e3 to 1e6, "
                 f"{decades[3:].mean():.2f} from there to 1e12, at most {decades.max():.2f} in a "

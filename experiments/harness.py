@@ -70,6 +70,11 @@ def mean_error(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     return values.mean("seed", skipna=False).values, spread.values
 
 
+def median(values: xr.DataArray) -> xr.DataArray:
+    """Return the median over seeds. A lost seed counts as the worst."""
+    return values.fillna(np.inf).median("seed")
+
+
 def estimate(values: xr.DataArray) -> str:
     """Write a mean over seeds, ± one standard error."""
     return "{:.4g} ± {:.2g}".format(*mean_error(values))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from harness import Options, estimate, launch, mean_error, panels, statuses
+from harness import Options, estimate, launch, mean_error, median, panels, statuses
 
 import jaxlqr
 from jaxlqr import controllers, plants
@@ -58,12 +58,12 @@ def experiment(options: Options) -> None:
             found[kind], settings = tuned(plants.load(name), kind, options.pick(1024, 512))
             regret = found[kind].pseudo_regret
             print(
-                f"{name} {kind}: {estimate(regret[:, -1])}, median {regret[:, -1].median():.3g}, "
+                f"{name} {kind}: {estimate(regret[:, -1])}, median {median(regret)[-1]:.3g}, "
                 f"{statuses(found[kind])}, {settings}",
                 flush=True,
             )
             style = {"label": kind, "linestyle": "-" if "hint" in kind else ":"}
-            axes.plot(TIMES, regret.fillna(np.inf).median("seed"), **style)
+            axes.plot(TIMES, median(regret), **style)
         for hinted in kinds[:2]:
             gaps = [found[rival].pseudo_regret - found[hinted].pseudo_regret for rival in kinds[2:]]
             print(

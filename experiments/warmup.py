@@ -1,7 +1,6 @@
 """7. The warm-up against aborts and regret on cart_pole, and the theorems' own constants."""
 
-import numpy as np
-from harness import Options, estimate, launch, mean_error, panels, statuses
+from harness import Options, estimate, launch, mean_error, median, panels, statuses
 
 import jaxlqr
 from jaxlqr import controllers, plants
@@ -24,7 +23,7 @@ def experiment(options: Options) -> None:
         run = runs.sel({key: warmup})
         print(
             f"τ₁ = {warmup}: mean {estimate(run.pseudo_regret[:, 0])}, median "
-            f"{run.pseudo_regret.fillna(np.inf).median():.3g}; {statuses(run)}",
+            f"{median(run.pseudo_regret)[0]:.3g}; {statuses(run)}",
             flush=True,
         )
     figure, (aborts, cost) = panels(2)
@@ -33,9 +32,7 @@ def experiment(options: Options) -> None:
         xscale="log", xlabel="warm-up τ₁", ylabel="share of seeds that abort", title="cart_pole"
     )
     cost.errorbar(warmups, *mean_error(runs.pseudo_regret[..., 0]), label="mean")
-    cost.plot(
-        warmups, runs.pseudo_regret[..., 0].fillna(np.inf).median("seed"), "--", label="median"
-    )
+    cost.plot(warmups, median(runs.pseudo_regret[..., 0]), "--", label="median")
     cost.set(xscale="log", yscale="log", xlabel="warm-up τ₁", ylabel="regret at T = 1e9")
     cost.legend()
     options.save(figure, "warmup")

@@ -109,10 +109,10 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     last = root @ z  # F^L x is below rounding
     transient = series(F, jnp.outer(x, x) - covariance).X
     mean = steps * covariance + transient
-    mean_root, noise_root = covariance_root(mean), _bartlett(W.reshape(p, p), steps)
-    N = noise_root @ noise_root.T
+    mean_root, N_root = covariance_root(mean), _bartlett(W.reshape(p, p), steps)
+    N = N_root @ N_root.T
     surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
-    M = noise_root / jnp.sqrt(steps) @ _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n))
+    M = N_root / jnp.sqrt(steps) @ _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n))
     # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
     cross = G @ M @ F.T
     S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
