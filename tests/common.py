@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,7 @@ from jaxlqr import controllers, plants
 from jaxlqr.runner.description import kinds
 
 KINDS = kinds(controllers)
+DATA = Path(__file__).parent / "data"
 
 
 def lqr(A, B, Q, R, S=None):

@@ -1,0 +1,44 @@
+"""What commit 074e1ca computed and stored still holds. Never regenerate tests/data."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import released
+import xarray as xr
+from common import DATA, problem
+
+import jaxlqr
+
+QUICK = "hint_b", "certainty_equivalent", "aborts", "doubling"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in released.CONTROLLERS],
+)
+def test_a_stepped_run_keeps_its_numbers(name):
+    expected = json.loads((DATA / "numbers_v1.json").read_text())[name]
+    for variable, found in released.numbers(name).items():
+        np.testing.assert_allclose(found, expected[variable], 1e-9, 1e-11, err_msg=variable)
+
+
+@pytest.mark.parametrize("name", ["", "_summary", "_coloured", "_aborts"])
+def test_a_folder_opens_and_takes_more_seeds(name, tmp_path):
+    folder = shutil.copytree(DATA / f"folder{name}_v1", tmp_path / "out")
+    study = jaxlqr.read_study(DATA / f"study{name}_v1.toml")
+    if name:
+        assert jaxlqr.summarize(jaxlqr.load(folder)).seeds.tolist() == [4]
+    xr.testing.assert_allclose(study.run(out=folder, seeds=10), study.run(seeds=10), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["hint_a", "thompson", "aborted"])
+def test_an_online_state_continues_as_it_would_have(name):
+    plant, _ = problem("wang_janson")
+    online = jaxlqr.Online.load(DATA / f"online_{name}_v1.npz")
+    states = np.random.default_rng(1).normal(size=(120, 2))[30:]
+    inputs = [online.step(x, plant.A if online.needs_hint else None) for x in states]
+    expected = json.loads((DATA / "online_v1.json").read_text())[name]
+    np.testing.assert_allclose(inputs, expected, rtol=1e-9, atol=1e-11)
+    assert online.aborted == (name == "aborted")
