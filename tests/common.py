@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxlqr import controllers, plants
-from jaxlqr.runner.description import kinds
+from jaxlqr.storage.description import kinds
 
 KINDS = kinds(controllers)
 DATA = Path(__file__).parent / "data"

@@ -4,19 +4,8 @@ from pathlib import Path
 import jaxlqr
 
 LAYERS = [
-    "core",
-    "linalg",
-    "plant",
-    "plants",
-    "hints",
-    "schedules",
-    "controllers",
-    "engine",
-    "runner",
-    "analysis",
-    "study",
-    "cli",
-    "__main__",
+    *("core", "linalg", "plants", "hints", "schedules", "controllers", "engine", "storage"),
+    *("online", "runner", "report", "gradients", "theory", "readers", "study", "cli", "__main__"),
 ]
 
 

@@ -1,5 +1,6 @@
 """What commit 074e1ca computed and stored still holds. Never regenerate tests/data."""
 
+import importlib
 import json
 import shutil
 
@@ -42,3 +43,39 @@ def test_an_online_state_continues_as_it_would_have(name):
     expected = json.loads((DATA / "online_v1.json").read_text())[name]
     np.testing.assert_allclose(inputs, expected, rtol=1e-9, atol=1e-11)
     assert online.aborted == (name == "aborted")
+
+
+PATHS = {
+    "plant": "Plant",
+    "plants": "load names about timid_gain",
+    "analysis.theory": "constants controller sharp_constant",
+    "analysis.theorems": "constants regret_bound strong_stability",
+    "analysis.perturbation": "sharp_constant estimate_perturbation",
+    "analysis.conditions": "hint_conditions",
+    "analysis.audit": "audit",
+    "analysis.comparison": "compare",
+    "analysis.plotting": "plot",
+    "analysis.sensitivity": "sensitivity",
+    "analysis.summary": "summarize",
+    "analysis.tuning": "tune",
+    "core.errors": "InputError ResultWarning",
+    "engine.advance": "Status",
+    "linalg.lyapunov": "lyapunov",
+    "linalg.riccati": "dare",
+    "runner.online": "Online",
+    "runner.results": "load save",
+    "runner.simulate": "simulate",
+    "runner.traced": "rollout expected_regret",
+    "runner.trajectory": "trajectory",
+    "study.matrices": "read_matrix",
+    "study.models": "read_plant from_system",
+    "study.study": "read_study",
+}
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_a_public_name_is_still_where_it_was(path):
+    module = importlib.import_module(f"jaxlqr.{path}")
+    for name in PATHS[path].split():
+        homes = jaxlqr, jaxlqr.plants, jaxlqr.theory
+        assert getattr(module, name) in [getattr(home, name, None) for home in homes]

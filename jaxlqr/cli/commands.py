@@ -94,10 +94,10 @@ def run(
 @app.command()
 def summary(result: Result) -> None:
     """Print the tables of a saved result."""
-    from jaxlqr.cli import report
-    from jaxlqr.runner.results import load
+    from jaxlqr.cli import tables
+    from jaxlqr.storage.runs import load
 
-    report.show(load(result))
+    tables.show(load(result))
 
 
 @app.command()
@@ -108,9 +108,9 @@ def plot(
     ] = None,
 ) -> None:
     """Draw a saved result."""
-    from jaxlqr.analysis.plotting import plot
-    from jaxlqr.runner.results import load
-    from jaxlqr.runner.store import PICTURE
+    from jaxlqr.report.plotting import plot
+    from jaxlqr.storage.folder import PICTURE
+    from jaxlqr.storage.runs import load
 
     out = out or (result if result.is_dir() else result.parent) / PICTURE
     plot(load(result), out)

@@ -7,14 +7,14 @@ import numpy as np
 import optax
 
 from jaxlqr import controllers, plants
-from jaxlqr.analysis import sensitivity as sensitivities
-from jaxlqr.analysis import tuning
-from jaxlqr.analysis.figures import write_figure
-from jaxlqr.cli import output, report
+from jaxlqr.cli import output, tables
 from jaxlqr.core.errors import InputError, unknown, warn
 from jaxlqr.core.node import POSITIVE
-from jaxlqr.runner.description import kinds
-from jaxlqr.runner.files import make_folder
+from jaxlqr.gradients import sensitivity as sensitivities
+from jaxlqr.gradients import tuning
+from jaxlqr.report.figures import write_figure
+from jaxlqr.storage.description import kinds
+from jaxlqr.storage.files import make_folder
 from jaxlqr.study.study import Study
 
 _SHOWN = 20
@@ -86,7 +86,7 @@ def sensitivity(
     )
     output.table(header + ["difference", "switched"] * bool(difference), rows)
     output.say(f"Seeds off the usual branch: {output.share(found.branching)}.")
-    report.write_csv(found.table, out / "sensitivity.csv")
+    tables.write_csv(found.table, out / "sensitivity.csv")
     output.say(f"Wrote all {len(found.table)} rows to {out / 'sensitivity.csv'}")
     if any(value.ndim == 2 for value in found.gradient.values()):
         write_figure(found.plot(), out / "sensitivity.png")

@@ -3,15 +3,16 @@
 import collections
 from typing import Any
 
-from jaxlqr.analysis import audit as audits
-from jaxlqr.analysis.diagnosis import diagnose_controllers, diagnose_plant
-from jaxlqr.analysis.perturbation import ALGORITHMS
-from jaxlqr.analysis.theorems import regret_bound
 from jaxlqr.cli import output, targets
 from jaxlqr.core.errors import InputError, printable
-from jaxlqr.plant import checked_optimum
-from jaxlqr.runner import preflight, workers
+from jaxlqr.engine import preflight
+from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.runner import workers
 from jaxlqr.study.study import default_study
+from jaxlqr.theory import audit as audits
+from jaxlqr.theory.bounds import regret_bound
+from jaxlqr.theory.diagnosis import diagnose_controllers, diagnose_plant
+from jaxlqr.theory.perturbation import ALGORITHMS
 
 
 def check(target: str) -> None:

@@ -13,17 +13,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from jaxlqr.analysis.cells import cell_dims
-from jaxlqr.analysis.plotting import plot
-from jaxlqr.cli import output, report
+from jaxlqr.cli import output, tables
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import fields
+from jaxlqr.report.cells import cell_dims
+from jaxlqr.report.plotting import plot
 from jaxlqr.runner import chunk
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.simulate import run_job
-from jaxlqr.runner.store import PICTURE, RUNS, TABLE, FolderTakenError
 from jaxlqr.runner.workers import Cluster, Workers
+from jaxlqr.storage.folder import PICTURE, RUNS, TABLE, FolderTakenError
 from jaxlqr.study.study import Study
 
 _PILOT_STEPS = 20_000
@@ -122,7 +122,7 @@ def run(
     job = make_job(study.plant, study.controllers, study.sweep, settings, demand.max_seeds)
 
     def finish(runs: xr.Dataset) -> None:
-        report.write_csv(report.show(runs), folder / TABLE)
+        tables.write_csv(tables.show(runs), folder / TABLE)
         plot(runs, folder / PICTURE, against_time=len(cell_dims(runs)) > 3)
         output.say(f"Wrote {RUNS}, {TABLE} and {PICTURE} to {folder}")
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 from jaxlqr import plants
-from jaxlqr.plant import Plant
-from jaxlqr.study.models import read_plant
+from jaxlqr.plants.problem import Plant
+from jaxlqr.readers.models import read_plant
 from jaxlqr.study.study import Study, default_study, read_plant_of_study, read_study
 
 

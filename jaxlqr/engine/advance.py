@@ -13,9 +13,10 @@ from jaxlqr.core.lanes import if_any
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
+from jaxlqr.engine.derivative import step
 from jaxlqr.engine.step import Moments, Segment
-from jaxlqr.engine.stepping import step
-from jaxlqr.plant import Optimum, Plant, first_state, noise_root
+from jaxlqr.plants.optimum import Optimum
+from jaxlqr.plants.problem import Plant, first_state, noise_root
 
 DEFAULT_STEP_BUDGET = 10**7
 
@@ -28,6 +29,9 @@ class Status(enum.IntEnum):
     DIVERGED = 2  # the state outgrew the precision; regret is inf from then on
     STALLED = 3  # it could not leap, and would pass the step budget; regret is NaN from then on
     FAILED = 4  # the controller returned NaN; regret is NaN from then on
+
+
+STATUSES = tuple(status.name.lower() for status in Status)
 
 
 @dataclasses.dataclass(frozen=True)

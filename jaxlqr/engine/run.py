@@ -13,10 +13,11 @@ from jaxlqr.core.lanes import precise
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine.advance import Engine, Run, Status, World, advance
+from jaxlqr.engine.derivative import STEPPED
 from jaxlqr.engine.plan import Plan
-from jaxlqr.engine.stepping import STEPPED
 from jaxlqr.hints import Hint, Query
-from jaxlqr.plant import first_state, suboptimality
+from jaxlqr.plants.optimum import suboptimality
+from jaxlqr.plants.problem import first_state
 
 # probe(world, run) returns a dict of arrays to record at each checkpoint.
 Probe = Callable[[World, Run], dict[str, Array]]

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr.core.errors import warn
-from jaxlqr.runner import chunk, results, tally
+from jaxlqr.runner import chunk, dataset, tally
 from jaxlqr.runner.job import Demand, Job
-from jaxlqr.runner.store import Store
 from jaxlqr.runner.tally import Arrays
 from jaxlqr.runner.workers import Workers
+from jaxlqr.storage.folder import Store
 
 # progress(done, total) is told of seeds finished, summed over the cells.
 Progress = Callable[[int, int], None]
@@ -38,11 +38,11 @@ class _Gathered:
         found = tally.statistics(moments)
         return float(found["std"] / math.sqrt(max(moments[0], 1)) / abs(found["mean"]))
 
-    def variables(self) -> results.Variables:
+    def variables(self) -> dataset.Variables:
         if self.summary_only:
-            return results.summary_variables(self.parts[0])
+            return dataset.summary_variables(self.parts[0])
         names = list(self.parts[0])
-        return results.seed_variables(
+        return dataset.seed_variables(
             {k: np.concatenate([p.pop(k) for p in self.parts]) for k in names}
         )
 
@@ -95,7 +95,7 @@ def execute(
         seeds = wanted
         if demand.target_error is not None:
             wanted = _more_seeds([g.relative_error() for g in gathered.values()], seeds, demand)
-    return results.make_dataset(job, seeds, {name: g.variables() for name, g in gathered.items()})
+    return dataset.make_dataset(job, seeds, {name: g.variables() for name, g in gathered.items()})
 
 
 def _pieces(cells: list[str], firsts: range) -> Iterator[tuple[str, int, int]]:

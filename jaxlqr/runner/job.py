@@ -14,13 +14,15 @@ from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, naming, unknown
 from jaxlqr.core.node import POSITIVE, Range, without_timing
 from jaxlqr.engine import plan as plans
+from jaxlqr.engine import preflight
 from jaxlqr.engine.advance import DEFAULT_STEP_BUDGET
 from jaxlqr.engine.leap import MIXING_TIMES
-from jaxlqr.plant import Optimum, Plant, as_numpy, checked_optimum
-from jaxlqr.runner import growth, preflight
-from jaxlqr.runner.description import describe
+from jaxlqr.plants.optimum import Optimum, checked_optimum
+from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.runner import growth
 from jaxlqr.runner.sweep import expand
 from jaxlqr.runner.tally import CURVES
+from jaxlqr.storage.description import describe
 
 _PRECISIONS = ("float64", "float32")
 

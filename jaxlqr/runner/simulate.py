@@ -10,13 +10,13 @@ import xarray as xr
 
 from jaxlqr.controllers import Controller
 from jaxlqr.core import checks
-from jaxlqr.plant import Plant
-from jaxlqr.runner import results
+from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.execute import execute
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.store import RUNS, open_store
 from jaxlqr.runner.workers import Cluster, Workers, size_chunk
+from jaxlqr.storage.folder import RUNS, open_store
+from jaxlqr.storage.runs import save
 
 
 def simulate(
@@ -96,12 +96,12 @@ def run_job(
     # A folder keeps its chunk size, so that size must also suit a later call for more seeds.
     expected = demand.max_seeds if folder is None else max(demand.max_seeds, 1024)
     size = chunk_size or size_chunk(job.cells[0], expected, workers.count, workers.memory())
-    with nullcontext() if folder is None else open_store(folder, job, size, force) as store:
+    with nullcontext() if folder is None else open_store(folder, job.record, size, force) as store:
         size = store.chunk_size if store else size
         before(size)
         with progress_bar("seeds", progress) as bar:
             runs = execute(job, demand, workers, size, store, bar)
         if store:
-            results.save(runs, store.folder / RUNS)
+            save(runs, store.folder / RUNS)
         after(runs)
     return runs

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from jaxlqr.controllers import Controller
 from jaxlqr.core import node
 from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.plant import Plant
-from jaxlqr.runner import preflight
+from jaxlqr.engine import preflight
+from jaxlqr.plants.problem import Plant
 
 MAX_CELLS = 10_000
 

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxlqr.engine.advance import Status
+from jaxlqr.engine.advance import STATUSES
 from jaxlqr.runner import growth
+from jaxlqr.storage.files import Arrays
 
-Arrays = dict[str, np.ndarray]
-
-STATUSES = tuple(status.name.lower() for status in Status)
 CURVES = ("regret", "pseudo_regret", "suboptimality", "model_error")
 # Each tallied series, and its dimensions besides the seed.
 SERIES = dict.fromkeys((*CURVES, "added_regret"), ("time",)) | {"gain": ("window",), "leapt": ()}

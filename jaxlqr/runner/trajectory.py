@@ -10,7 +10,7 @@ from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine.advance import Run, World
-from jaxlqr.plant import Plant
+from jaxlqr.plants.problem import Plant
 from jaxlqr.runner import chunk
 from jaxlqr.runner.job import Settings, make_job
 from jaxlqr.runner.tally import STATUSES

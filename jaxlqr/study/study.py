@@ -15,14 +15,15 @@ from jaxlqr import controllers, plants
 from jaxlqr.controllers import Controller
 from jaxlqr.core.errors import InputError, naming, unknown
 from jaxlqr.core.node import fields
-from jaxlqr.plant import Plant
-from jaxlqr.runner import files, sweep
-from jaxlqr.runner.description import family, kinds
+from jaxlqr.plants.problem import Plant
+from jaxlqr.readers import models
+from jaxlqr.readers.matrices import matrix_value, number_or_text
+from jaxlqr.readers.table import Expected
+from jaxlqr.readers.text import read_document, spelled, with_keys
+from jaxlqr.runner import sweep
 from jaxlqr.runner.simulate import simulate
-from jaxlqr.study import models
-from jaxlqr.study.matrices import matrix_value, number_or_text
-from jaxlqr.study.table import Expected
-from jaxlqr.study.text import read_document, spelled, with_keys
+from jaxlqr.storage import files
+from jaxlqr.storage.description import family, kinds
 
 _Number = pydantic.StrictInt | pydantic.StrictFloat
 

@@ -1,0 +1,30 @@
+from . import controllers as controllers
+from . import hints as hints
+from . import plants as plants
+from . import schedules as schedules
+from . import theory as theory
+from .core.errors import InputError as InputError
+from .core.errors import ResultWarning as ResultWarning
+from .engine.advance import Status as Status
+from .engine.traced import expected_regret as expected_regret
+from .engine.traced import rollout as rollout
+from .gradients.sensitivity import sensitivity as sensitivity
+from .gradients.tuning import tune as tune
+from .linalg.lyapunov import lyapunov as lyapunov
+from .linalg.riccati import dare as dare
+from .online.loop import Online as Online
+from .plants.problem import Plant as Plant
+from .readers.matrices import read_matrix as read_matrix
+from .readers.models import from_system as from_system
+from .readers.models import read_plant as read_plant
+from .report.comparison import compare as compare
+from .report.plotting import plot as plot
+from .report.summary import summarize as summarize
+from .runner.simulate import simulate as simulate
+from .runner.trajectory import trajectory as trajectory
+from .storage.runs import load as load
+from .storage.runs import save as save
+from .study.study import read_study as read_study
+from .theory.audit import audit as audit
+
+__version__: str

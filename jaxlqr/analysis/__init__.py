@@ -1,1 +1,0 @@
-"""Reading results, checking the theory, and differentiating and tuning regret."""

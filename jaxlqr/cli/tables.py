@@ -1,0 +1,77 @@
+"""A result's tables, on the terminal and as CSV."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxlqr.cli import output
+from jaxlqr.core.errors import printable
+from jaxlqr.report import cells
+from jaxlqr.report.comparison import compare
+from jaxlqr.report.summary import summarize
+from jaxlqr.runner.tally import STATUSES
+from jaxlqr.storage.files import atomic
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table with its index, atomically."""
+    flat = table.reset_index(drop=table.index.names == [None])
+    with atomic(path) as scratch:
+        flat.map(_inert).rename(columns=_inert).to_csv(scratch, index=False, na_rep="nan")
+
+
+def _ranking(runs: xr.Dataset) -> None:
+    pairs, swept = compare(runs), [dim for dim in cells.cell_dims(runs) if dim != "controller"]
+    rows = [
+        (
+            f"{row['rank']}. " + cells.label({dim: row[dim] for dim in ("controller", *swept)}),
+            f"{row['rival_rank']}. {printable(row['rival'])}",
+            output.with_error(row["difference"], row["ci_high"] - row["difference"]),
+            row["verdict"],
+        )
+        for row in pairs[pairs.rival_rank == pairs["rank"] + 1].to_dict("records")
+    ]
+    output.say("Ranking, with paired 95% intervals")
+    output.table(["controller", "next", "lead", "verdict"], rows, numbers=False)
+
+
+def show(runs: xr.Dataset) -> pd.DataFrame:
+    """Print the summary and the ranking. Return the summary."""
+    summary, dims, rows = summarize(runs), cells.cell_dims(runs), []
+    for row in summary.reset_index().to_dict("records"):
+        growth = (
+            "n/a"
+            if pd.isna(row["exponent"])
+            else f"{row['exponent']:.2f} ± {row['exponent_stderr']:.2f}"
+        )
+        rows.append(
+            (
+                cells.label({dim: row[dim] for dim in dims}),
+                output.with_error(row["mean"], row["ci_high"] - row["mean"]),
+                output.number(row.get("median", float("nan"))),
+                output.number(row["after_warmup"]),
+                growth,
+                "\n".join(
+                    f"{output.share(row[status])} {status}" for status in STATUSES if row[status]
+                ),
+            )
+        )
+    output.say(
+        f"Pseudo-regret at T = {row['time']:,}, over {row['seeds']:,} seeds (method: "
+        f"{runs.attrs.get('method')})"
+    )
+    output.table(["controller", "mean, 95%", "median", "after warm-up", "exponent", "seeds"], rows)
+    output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
+    if runs.sizes.get("controller", 1) > 1 and cells.has_seeds(runs):
+        _ranking(runs)
+    return summary

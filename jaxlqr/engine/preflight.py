@@ -1,0 +1,102 @@
+"""Checks on a plant and a controller together, made before anything compiles."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlqr.controllers import Controller, Fixed
+from jaxlqr.core import checks
+from jaxlqr.core.errors import InputError, unknown, warn
+from jaxlqr.linalg.modes import is_stable, spectral_radius
+from jaxlqr.plants.optimum import check_stabilizable
+from jaxlqr.plants.problem import Plant, as_numpy
+
+METHODS = ("step", "leap")
+
+
+def check_method(method: str) -> bool:
+    """Return whether this method leaps."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    return method == "leap"
+
+
+def check_seed(seed: Any) -> int:
+    """Return a seed that fits in a key."""
+    seed = checks.whole("seed", seed, low=0)
+    if seed >= 2**63:
+        raise InputError(f"seed must be below 2**63, but it is {seed}.")
+    return seed
+
+
+def check_seeds(name: str, seeds: Any, low: int = 1) -> int:
+    """Return a number of seeds that the generator can tell apart."""
+    seeds = checks.whole(name, seeds, low)
+    if seeds > 2**31:
+        raise InputError(f"{name} is {seeds:.3g}, and the limit is 2**31. Ask for fewer.")
+    return seeds
+
+
+def check_controller(controller: Any) -> None:
+    """Refuse what is not a controller."""
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"Expected a controller, such as controllers.hint_b(K0), but got {controller!r:.80}."
+        )
+
+
+def check_plant(plant: Any) -> None:
+    """Refuse what is not a plant."""
+    if not isinstance(plant, Plant):
+        raise InputError(
+            f"Expected a jaxlqr.Plant, but got {plant!r:.80}. Build one with jaxlqr.Plant, "
+            "jaxlqr.plants.load, jaxlqr.read_plant or jaxlqr.from_system."
+        )
+
+
+def instability(plant: Plant, K0: Any) -> str | None:
+    """Say why K0 does not stabilize the plant, or return None if it does."""
+    A, B, K0 = as_numpy((plant.A, plant.B, K0))
+    radius = spectral_radius(A + B @ K0)
+    if is_stable(radius):
+        return None
+    cause = f"K0 does not stabilize the plant: A + B K0 has spectral radius {radius:.4g}. "
+    if is_stable(spectral_radius(A - B @ K0)):
+        return cause + (
+            "jaxlqr uses u = K x, and -K0 is stabilizing: did this gain come from "
+            "python-control or MATLAB?"
+        )
+    return cause + "jaxlqr.plants.timid_gain(plant) gives one that does."
+
+
+def check_pair(plant: Any, controller: Any) -> None:
+    """Refuse a controller that cannot run on this plant. Traced values are taken on trust."""
+    check_plant(plant)
+    check_controller(controller)
+    controller.check_shapes(plant.n, plant.m)
+    if checks.is_traced(plant):
+        return
+    check_stabilizable(plant)
+    if controller.K0 is None or checks.is_traced(controller.K0):
+        return
+    if fault := instability(plant, controller.K0):
+        if not isinstance(controller, Fixed):
+            raise InputError(fault)
+        warn(fault)
+
+
+def least_excitation(K: checks.Matrix) -> float:
+    """Return μ*, the least eigenvalue of K Kᵀ, or zero if it is singular to rounding."""
+    rows = np.linalg.norm(K, axis=1, keepdims=True)
+    if not rows.all() or np.linalg.matrix_rank(K / rows, tol=1e-10) < len(K):
+        return 0.0
+    return float(np.linalg.svd(K, compute_uv=False)[-1] ** 2)
+
+
+def warn_if_unexciting(controller: Controller, K: np.ndarray) -> None:
+    """Warn where Algorithm 2's assumption on the optimal gain K fails."""
+    if controller.needs_full_rank_gain and least_excitation(K) == 0:
+        warn(
+            "K*K*ᵀ is singular for this plant, and hint_a needs it positive definite: its warm-up "
+            "need never end, and regret can grow linearly. Use hint_b, or drop a redundant input."
+        )

@@ -1,0 +1,129 @@
+"""Runs that users jit, vmap and differentiate themselves."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.controllers import Controller
+from jaxlqr.core import checks
+from jaxlqr.core.errors import InputError
+from jaxlqr.core.node import without_timing
+from jaxlqr.engine import noise, preflight
+from jaxlqr.engine.advance import DEFAULT_STEP_BUDGET, Engine, World
+from jaxlqr.engine.plan import Plan, check_horizon, checkpoints, make_plan
+from jaxlqr.engine.run import Outcome, curves, pseudo_regret_only, run_seed
+from jaxlqr.plants.optimum import optimum
+from jaxlqr.plants.problem import Plant
+
+
+class Rollout(NamedTuple):
+    """One seed's run. The variables are those of `simulate`, and `status` is a `jaxlqr.Status`."""
+
+    time: Array
+    regret: Array
+    pseudo_regret: Array
+    suboptimality: Array
+    model_error: Array
+    status: Array
+    abort_time: Array
+    n_s: Array
+    warmup_steps: Array
+    warmup_regret: Array
+    leapt: Array
+
+
+class Setup(NamedTuple):
+    """A checked run, in the precision of its plant."""
+
+    engine: Engine
+    plant: Plant
+    controller: Controller
+    plan: Plan
+    times: np.ndarray
+
+
+def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, method: str) -> Setup:
+    """Check the arguments, and lay out the run."""
+    preflight.check_pair(plant, controller)
+    leaps = preflight.check_method(method)
+    dtype = jnp.result_type(plant.A, plant.B, plant.Q, plant.R)
+    horizon = check_horizon(horizon, dtype)
+    times = checkpoints(times, horizon)
+    plan = make_plan(controller.update_times(horizon), times, horizon, dtype)
+    longest = min(np.diff(plan.end, prepend=1).max(), DEFAULT_STEP_BUDGET if leaps else math.inf)
+    engine = Engine(leaps, longest=2 ** int(longest).bit_length())
+    pair = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (plant, without_timing(controller)))
+    return Setup(engine, pair[0], pair[1], plan, times)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _one_run(
+    engine: Engine, slots: int, plant: Plant, controller: Controller, plan: Plan, key: Array
+) -> Any:
+    return run_seed(engine, curves, slots, World(plant, optimum(plant), controller, key), plan)
+
+
+def final_regret(
+    engine: Engine, plant: Plant, controller: Controller, plan: Plan, seed: Array, index: Array
+) -> tuple[Array, Outcome]:
+    """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
+    world = World(plant, optimum(plant), controller, noise.seed_key(seed, index))
+    records, outcome = run_seed(engine, pseudo_regret_only, 1, world, plan)
+    return records["pseudo_regret"][0], outcome
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _mean_regret(
+    engine: Engine, seeds: int, plant: Plant, controller: Controller, plan: Plan, seed: Array
+) -> Array:
+    one_seed = functools.partial(final_regret, engine, plant, controller, plan, seed)
+    return jax.vmap(one_seed)(jnp.arange(seeds))[0].mean()
+
+
+def rollout(
+    plant: Plant,
+    controller: Controller,
+    key: Array,
+    horizon: int,
+    *,
+    times: Any = None,
+    method: str = "step",
+) -> Rollout:
+    """Run one seed. `horizon`, `times` and `method` are static.
+
+    Seed i of `simulate(..., seed=s)` has the key `jax.random.fold_in(jax.random.key(s), i)`.
+    """
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else jnp.asarray(key)
+    if words.shape != (2,) or words.dtype != jnp.uint32:
+        raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
+    engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
+    records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
+    return Rollout(time=jnp.asarray(times), **records, **outcome._asdict())
+
+
+def expected_regret(
+    plant: Plant,
+    controller: Controller,
+    horizon: int,
+    seeds: int = 256,
+    seed: Any = 0,
+    method: str = "step",
+) -> Array:
+    """Estimate the expected regret at the horizon, as the mean pseudo-regret of the seeds.
+
+    It is inf if a seed diverges, and NaN if one stalls or fails; such a seed adds nothing to the
+    gradient. `horizon`, `seeds` and `method` are static.
+    """
+    if not checks.is_traced(seed):
+        words: Any = noise.seed_words(preflight.check_seed(seed))
+    else:
+        words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
+    seeds = preflight.check_seeds("seeds", seeds)
+    engine, plant, controller, plan, _ = prepare(plant, controller, horizon, [horizon], method)
+    return _mean_regret(engine, seeds, plant, controller, plan, words)

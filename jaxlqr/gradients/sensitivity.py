@@ -1,0 +1,181 @@
+"""`sensitivity`: how expected regret moves with each parameter."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxlqr.controllers import Controller
+from jaxlqr.core.errors import InputError, warn
+from jaxlqr.core.node import POSITIVE
+from jaxlqr.engine import preflight
+from jaxlqr.engine.advance import Status
+from jaxlqr.gradients.objective import Objective, Sample, Values, make_objective
+from jaxlqr.plants.problem import Plant
+from jaxlqr.report.figures import new_figure
+from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.tally import STATUSES
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivity:
+    """Derivatives of expected regret. `table` has a row for each entry of each parameter.
+
+    An elasticity is the relative change of regret for a relative change of the entry.
+    """
+
+    table: pd.DataFrame  # ranked by the size of the elasticity
+    gradient: Values  # by parameter, each in its own shape
+    stderr: Values
+    regret: float
+    regret_stderr: float
+    status: dict[str, float]  # shares of the seeds
+    branching: float  # the share of seeds that aborted, stopped, or ended the warm-up unusually
+
+    def plot(self) -> Figure:
+        """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
+        names = [name for name, value in self.gradient.items() if value.ndim == 2]
+        if not names:
+            raise InputError("There is no matrix among the parameters, so there is no heat map.")
+        across = min(len(names), 3)
+        down = math.ceil(len(names) / across)
+        figure = new_figure(4.4 * across, 3.5 * down)
+        for place, name in enumerate(names, 1):
+            axes, values = figure.add_subplot(down, across, place), self.gradient[name]
+            top = np.nanmax(np.abs(values), initial=0) or 1.0
+            figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top))
+            axes.set(
+                title=f"∂ regret / ∂ {name}",
+                xticks=range(values.shape[1]),
+                yticks=range(len(values)),
+            )
+            for (i, j), value in np.ndenumerate(values) if max(values.shape) <= 5 else ():
+                text = (
+                    f"{value:.3g}" if abs(value) > 2 * self.stderr[name][i, j] else f"({value:.2g})"
+                )
+                axes.text(
+                    j,
+                    i,
+                    text,
+                    ha="center",
+                    va="center",
+                    fontsize=7,
+                    color="white" if abs(value) > 0.6 * top else "black",
+                )
+        return figure
+
+
+def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
+    """Return the mean over seeds, and its standard error."""
+    with np.errstate(invalid="ignore"):
+        return values.mean(0), values.std(0, ddof=1) / math.sqrt(len(values))
+
+
+def branching_share(sample: Sample) -> float:
+    """Return the share of seeds off the usual branch, and warn if a gradient may mislead."""
+    status, n_s = sample.outcome.status, sample.outcome.n_s
+    unusual = (status != Status.OK) | (n_s != np.bincount(n_s).argmax())
+    if lost := np.sum(status > Status.ABORTED):
+        warn(
+            f"{lost:,} of {len(status):,} seeds have no finite regret. The gradient leaves them "
+            "out."
+        )
+    weights = np.where(np.isfinite(sample.regret), np.abs(sample.regret), 0)
+    if unusual.mean() >= 0.001 or weights[unusual].sum() > 0.01 * weights.sum():
+        warn(
+            f"{unusual.mean():.1%} of the seeds abort, stop, or end their warm-up at another epoch "
+            "than the rest. A pathwise gradient misses the jump when a seed changes branch: check "
+            "it with sensitivity(..., difference=0.05), or --difference 0.05."
+        )
+    return float(unusual.mean())
+
+
+def _difference(
+    objective: Objective, seeds: range, name: str, index: tuple[int, ...], relative: float
+) -> dict[str, float]:
+    """Return a central difference on common noise, which does see a seed change branch."""
+    value = objective.values[name]
+    step = np.zeros_like(value)
+    step[index] = relative * (np.abs(value).max() or 1.0)
+    up, down = (
+        objective.sample(objective.values | {name: value + s}, seeds, differentiate=False)
+        for s in (step, -step)
+    )
+    with np.errstate(invalid="ignore"):
+        mean, error = mean_and_error((up.regret - down.regret) / (2 * step[index]))
+    switched = np.any(
+        [
+            getattr(up.outcome, k) != getattr(down.outcome, k)
+            for k in ("status", "abort_time", "n_s")
+        ],
+        axis=0,
+    )
+    return {"difference": mean, "difference_stderr": error, "switched": switched.mean()}
+
+
+def sensitivity(
+    plant: Plant,
+    controller: Controller,
+    horizon: int,
+    seeds: int = 1024,
+    seed: int = 0,
+    method: str = "step",
+    *,
+    parameters: Iterable[str] | str | None = None,
+    difference: float | None = None,
+    progress: bool = False,
+) -> Sensitivity:
+    """Differentiate expected regret at the horizon, in float64, with errors over the seeds.
+
+    `parameters` are paths such as "plant.A" or "controller.hint.decay", or their unique endings;
+    None is all that have a gradient. `difference` adds a central difference on common noise, with
+    that step relative to the parameter's largest entry, at two more runs an entry.
+    """
+    count = preflight.check_seeds("seeds", seeds, low=2)
+    relative = None if difference is None else POSITIVE.check("difference", difference)
+    objective = make_objective(plant, controller, parameters, horizon, count, seed, method)
+    with progress_bar("seeds", progress) as bar:
+        sample = objective.sample(objective.values, range(count), differentiate=True, progress=bar)
+    branching, finite = branching_share(sample), np.isfinite(sample.regret)
+    if finite.sum() < 2:
+        raise InputError(
+            "Almost no seed has a finite regret. Run simulate, and look at their status."
+        )
+    regrets, gradient, stderr, rows = sample.regret[finite], {}, {}, {}
+    for name, value in objective.values.items():
+        slopes = sample.gradients[name][finite]
+        gradient[name], stderr[name] = map(np.asarray, mean_and_error(slopes))
+        for index, entry in np.ndenumerate(value):
+            slope, ratio = gradient[name][index], gradient[name][index] / regrets.mean()
+            # The delta method: the gradient and the regret that divides it share their seeds.
+            spread = mean_and_error(slopes[:, *index] - ratio * regrets)[1] / abs(regrets.mean())
+            row = {
+                "value": entry,
+                "gradient": slope,
+                "stderr": stderr[name][index],
+                "elasticity": entry * ratio,
+                "elasticity_stderr": abs(entry) * spread,
+            }
+            if relative:
+                row |= _difference(objective, range(count), name, index, relative)
+            rows[name + (str(list(index)).replace(" ", "") if index else "")] = row
+    table = (
+        pd.DataFrame(rows)
+        .T.rename_axis("parameter")
+        .sort_values(["elasticity", "gradient"], key=abs, ascending=False)
+    )
+    shares = np.bincount(sample.outcome.status, minlength=len(STATUSES)) / count
+    regret, error = map(float, mean_and_error(sample.regret))
+    return Sensitivity(
+        table,
+        gradient,
+        stderr,
+        regret,
+        error,
+        dict(zip(STATUSES, shares.tolist(), strict=True)),
+        branching,
+    )

@@ -1,0 +1,90 @@
+"""The control problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.core import checks
+from jaxlqr.core.checks import Matrix, Real
+from jaxlqr.core.errors import InputError
+from jaxlqr.core.node import POSITIVE, Node, real
+from jaxlqr.linalg.factor import covariance_root
+
+
+class Plant(Node):
+    """x[t+1] = A x[t] + B u[t] + w[t] in discrete time, at a cost of xᵀQx + uᵀRu a step.
+
+    The noise w is Gaussian with covariance `sigma`² I, or `noise_cov`. The first state is `x1`,
+    by default zero. For Q, R and `noise_cov`, a number is a multiple of I and a list a diagonal.
+    """
+
+    A: Matrix
+    B: Matrix
+    Q: Matrix
+    R: Matrix
+    sigma: Real = real(POSITIVE, default=1.0)
+    noise_cov: Matrix | None = None
+    x1: Matrix | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        A = checks.matrix("A", self.A)
+        n = len(A)
+        if A.shape != (n, n):
+            raise InputError(f"A must be square, but its shape is {A.shape}.")
+        B = checks.matrix("B", self.B, column=n > 1)
+        states = f"A has {n} states"
+        if len(B) != n:
+            advice = " Is it transposed?" if B.shape[1] == n else ""
+            raise InputError(f"B has shape {B.shape}, but must have {n} rows: {states}.{advice}")
+        m = B.shape[1]
+        checks.check_size("(A B)", (n, n + m))
+        Q = checks.weight("Q", self.Q, n, states, definite=False)
+        R = checks.weight("R", self.R, m, f"B has {m} inputs", definite=True)
+        self._set(A=A, B=B, Q=Q, R=R)
+        if self.noise_cov is not None:
+            noise = checks.weight("noise_cov", self.noise_cov, n, states, definite=False)
+            if not checks.is_traced(self.sigma) and self.sigma != 1:
+                raise InputError("Give sigma or noise_cov, not both: each is the noise's size.")
+            if not checks.is_traced(noise) and not noise.any():
+                raise InputError("noise_cov is zero. Regret is measured on a plant with noise.")
+            self._set(noise_cov=noise)
+        if self.x1 is not None:
+            self._set(x1=checks.array("x1", self.x1).reshape(-1))
+            checks.check_shape("x1", self.x1, (n,), states)
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return self.B.shape[-2]
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return self.B.shape[-1]
+
+    @property
+    def covariance(self) -> Matrix:
+        """The covariance of the noise w."""
+        shape = np.eye(self.n, dtype=self.A.dtype) if self.noise_cov is None else self.noise_cov
+        return self.sigma**2 * shape
+
+
+def noise_root(plant: Plant) -> Array:
+    """Return L such that the noise is L times a standard normal vector."""
+    if plant.noise_cov is None:
+        return plant.sigma * jnp.eye(plant.n, dtype=plant.A.dtype)
+    return plant.sigma * covariance_root(plant.noise_cov)[0]
+
+
+def first_state(plant: Plant) -> Array:
+    """Return x[1]."""
+    return jnp.zeros(plant.n, plant.A.dtype) if plant.x1 is None else plant.x1
+
+
+def as_numpy(tree: Any, dtype: Any = np.float64) -> Any:
+    """Return a pytree with NumPy leaves of one precision."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)

@@ -1,0 +1,1 @@
+"""From users' files to matrices and plants."""

@@ -1,0 +1,231 @@
+"""A matrix from text, as spreadsheets, MATLAB, NumPy, pandas and Fortran write it."""
+
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr.core.checks import MAX_DIMENSION, check_size
+from jaxlqr.core.errors import InputError
+from jaxlqr.readers.text import tidy
+
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '][0-9]{{3}})+(\{mark}[0-9]+)?")
+    for mark, group in (".,", ",.")
+}
+# A cell that was meant as a number, so that its row is never taken for a header.
+_NUMERIC = re.compile(
+    r"[+-]?[.,]?[0-9].*|[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?|[-=?].*", re.I
+)
+_INDEX_NAMES = {"", "index", "row", "id", "no", "no.", "#", "i", "state", "unnamed: 0"}
+_LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", re.S)
+
+
+class Expected(NamedTuple):
+    """What is known of the shape. It settles readings that the text leaves open."""
+
+    rows: int | None = None
+    square: bool = False
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+    blanks: int = 0  # empty cells after the last one
+
+
+def _is_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def _comma_is_decimal(lines: list[str], expected: Expected) -> bool:
+    """Decide between one column of decimal commas and two of whole numbers, as in `0,5`."""
+    if not all(re.fullmatch(r"[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?", line) for line in lines):
+        return False
+    if expected.square:
+        return len(lines) == 1
+    if any("," not in line or re.match(r"-0,|.*,0\d", line) for line in lines):
+        return True
+    if any(line.endswith(",0") for line in lines):
+        return False
+    raise InputError(
+        f"{lines[0]!r} may be one number with a decimal comma, or two numbers. Add a first line "
+        "'sep=;' for one number, or 'sep=,' for two."
+    )
+
+
+def _delimiter(lines: list[str], expected: Expected) -> str:
+    """Choose the separator from the lines that end in a number. A space stands for any blanks."""
+    data = [
+        re.sub(r'"[^"]*"', "0", line).strip()
+        for line in lines
+        if re.search(r"(^|[\s,;|\"])[+-]?[\d.][\d.eEdD+-]*[\s,;|\"]*$", line)
+    ]
+    data = [line for line in data if not line[0].isalpha()] or data[-1:]
+    for mark in ";|\t":
+        if any(mark in line.rstrip("; ") for line in data):
+            return mark
+    if all("," not in line for line in data):
+        return " "
+    if any(re.search(r"\d\s+[+-]?[\d.]", line) for line in data):
+        return " "
+    return ";" if _comma_is_decimal([line.rstrip("; ") for line in data], expected) else ","
+
+
+def _split(text: str, expected: Expected) -> tuple[list[_Row], str]:
+    numbered = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    numbered = [
+        (k, line)
+        for k, line in numbered
+        if not re.match(r"\s*(%|//|#(?![A-Z/0]{3,}[!?]?[,;\t]))", line)
+    ]
+    if len(numbered) > MAX_DIMENSION + 64 or any(
+        len(line) > 64 * MAX_DIMENSION for _, line in numbered
+    ):
+        raise InputError(
+            f"it is larger than a matrix of {MAX_DIMENSION} rows and columns, the limit."
+        )
+    if numbered and (declared := re.fullmatch(r'"?sep=(.)"?\s*', numbered[0][1], re.I)):
+        mark, numbered = declared[1], numbered[1:]
+    else:
+        mark = _delimiter([line for _, line in numbered], expected)
+    rows = []
+    for k, line in numbered:
+        line = re.sub(r"\s+[#%].*|;\s*$", "", line) if mark != ";" else line
+        line = re.sub(r"\s+", " ", line.strip()) if mark == " " else line
+        cells = [
+            cell.strip().removeprefix("'").removesuffix("'")
+            for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+        ]
+        if (
+            mark in "\t;"
+            and all(map(_NUMBER.fullmatch, parts := " ".join(cells).split()))
+            and all(cells)
+            and (mark == "\t" or len(cells) == 1)
+        ):
+            cells = parts  # blanks and tabs mixed, or rows that end in a semicolon
+        slots = len(cells)
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append(_Row(k, cells, slots - len(cells)))
+    while rows and all(row.cells[:1] == [""] for row in rows):
+        rows = [row._replace(cells=row.cells[1:]) for row in rows]
+    return rows, mark
+
+
+def _counts(cells: list[str]) -> bool:
+    """Say whether cells count up from 0 or from 1."""
+    return any(cells == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _without_labels(rows: list[_Row], expected: Expected) -> list[_Row]:
+    """Drop titles, a header and an index column."""
+    width = len(rows[-1].cells)
+    labelled = width > 1 and bool(rows[-1].cells[0]) and not _is_numeric(rows[-1].cells[0])
+    header: list[str] = []
+    while rows:
+        first, *rest = cells = rows[0].cells or [""]
+        numbered = len(rows) > 1 and not first and _counts(rest) and len(cells) == width
+        damaged = len(cells) == width and any(map(_is_numeric, rest)) and not _counts(rest)
+        if _is_numeric(first) or (
+            (damaged or (labelled and len(cells) == width and any(map(_is_numeric, rest))))
+            and not numbered
+        ):
+            break
+        header, rows = cells, rows[1:]
+    if not rows:
+        return rows
+    if max(len(row.cells) for row in rows) < len(header) <= width + rows[-1].blanks:
+        raise InputError(f"the column {header[-1][:40]!r} has no numbers. Fill it, or delete it.")
+    if not header and len(rows) > 1 and _counts(rows[0].cells):
+        height = width if expected.square else expected.rows
+        if len(rows[0].cells) == width - 1 or len(rows) - 1 == height:
+            header, rows = rows[0].cells, rows[1:]
+    first_column = [row.cells[0] for row in rows]
+    if labelled:
+        has_index = not any(map(_is_numeric, first_column))
+    elif expected.square:
+        has_index = width == len(rows) + 1 and _counts(first_column)
+    else:
+        named = bool(header) and (
+            len(header) == width - 1 > 1
+            or (len(header) == width and header[0].lower() in _INDEX_NAMES)
+        )
+        has_index = width > 1 and named and _counts(first_column)
+    return [_Row(row.line, row.cells[1:]) for row in rows] if has_index else rows
+
+
+def _decimal_mark(cells: list[str], delimiter: str) -> str:
+    """Return the decimal mark, from the cells that can be read in one way only."""
+    marked = [cell for cell in cells if re.search("[.,]", cell)]
+    clear = {
+        re.findall("[.,]", cell)[-1]
+        for cell in marked
+        if not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell)
+    }
+    if len(clear) > 1:
+        raise InputError("it mixes decimal points and decimal commas. Use one of them.")
+    commas = [cell for cell in marked if "," in cell]
+    if not clear and commas and (delimiter != ";" or len(commas) < len(marked)):
+        raise InputError(
+            f"the comma in {commas[0]!r} may be decimal, or group thousands. Write the number "
+            "with a point."
+        )
+    return clear.pop() if clear else "," if commas else "."
+
+
+def parse_number(cell: str, mark: str = ".") -> float | None:
+    """Return the number in a cell with this decimal mark, or None."""
+    other = "," if mark == "." else "."
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[{other} ']", "", cell)
+    if other in cell or not _NUMBER.fullmatch(cell):
+        return None
+    return float(cell.replace(",", ".").lower().replace("d", "e"))
+
+
+def _literal(body: str) -> list[_Row]:
+    body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", body))
+    lines = (
+        re.split(r"\][\s,;]*\[", body.strip().strip("[]"))
+        if "[" in body
+        else re.split(r"[;\n]", body)
+    )
+    rows = [
+        re.split(r"\s*,\s*|\s+", line.strip().removesuffix(",").strip())
+        for line in lines
+        if line.strip()
+    ]
+    return [_Row(k, cells) for k, cells in enumerate(rows, 1)]
+
+
+def parse_matrix(text: str, expected: Expected) -> np.ndarray:
+    """Return the matrix in a text. Nothing in it is ever evaluated."""
+    text = tidy(text)
+    if literal := _LITERAL.fullmatch(re.sub(r"(?m)^[ \t]*[%#].*", "", text)):
+        rows, mark, place = _literal(literal[1]), ".", "row"
+    else:
+        rows, delimiter = _split(text, expected)
+        rows, place = _without_labels(rows, expected) if rows else [], "line"
+        mark = _decimal_mark([cell for row in rows for cell in row.cells], delimiter)
+    if not rows:
+        raise InputError("it holds no numbers.")
+    check_size("the matrix", (len(rows), max(len(row.cells) for row in rows)))
+    values = []
+    for line, cells, _ in rows:
+        numbers = [parse_number(cell, mark) for cell in cells]
+        if None in numbers:
+            column = numbers.index(None)
+            found = repr(cells[column][:40]) if cells[column] else "an empty cell"
+            raise InputError(
+                f"{place} {line}, column {column + 1} holds {found}. Write a finite number there."
+            )
+        if len(numbers) != len(rows[0].cells):
+            raise InputError(
+                f"{place} {line} has {len(numbers)} numbers, and {place} {rows[0].line} has "
+                f"{len(rows[0].cells)}. Make it a rectangle."
+            )
+        values.append(numbers)
+    return np.array(values)

@@ -1,0 +1,1 @@
+"""Summaries, comparisons, tables and figures, from a result alone."""

@@ -1,0 +1,63 @@
+"""Walking the cells of a result: one per controller and point of a sweep."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxlqr.core.errors import printable, unknown
+from jaxlqr.runner import dataset, growth, tally
+from jaxlqr.storage.runs import check_runs, status_codes
+
+_REGRETS = ("pseudo_regret", "regret")
+
+
+def check_variable(variable: str) -> None:
+    """Refuse a variable that is no regret."""
+    if variable not in _REGRETS:
+        raise unknown("variable", variable, _REGRETS)
+
+
+def cell_dims(runs: xr.Dataset) -> list[str]:
+    """Return the controller dimension, if there is one, and the swept ones."""
+    check_runs(runs)
+    return [str(dim) for dim in runs.first_update.dims]
+
+
+def each_cell(runs: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
+    """Yield each cell's coordinates and data."""
+    dims = cell_dims(runs)
+    for position in np.ndindex(runs.first_update.shape):
+        cell = runs.isel(dict(zip(dims, position, strict=True)))
+        yield {dim: cell[dim].item() for dim in dims}, cell
+
+
+def label(point: dict[str, Any]) -> str:
+    """Name a cell."""
+    words = (
+        str(v) if k == "controller" else f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}"
+        for k, v in point.items()
+    )
+    return printable(", ".join(words))
+
+
+def windows(cell: xr.Dataset) -> tuple[int, ...] | None:
+    """Return the checkpoints between which a cell's growth is measured."""
+    return growth.windows(cell.time.values, cell.first_update.item(), cell.epoch_ratio.item())
+
+
+def has_seeds(runs: xr.Dataset) -> bool:
+    """Say whether a result holds every seed, or only their summary."""
+    return "seed" in runs.dims
+
+
+def summarised(cell: xr.Dataset) -> xr.Dataset:
+    """Return one cell as `summary_only` would have returned it."""
+    if not has_seeds(cell):
+        return cell
+    per_seed = (k for k in cell.data_vars if "seed" in cell[k].dims)
+    seeds = {str(k): cell[k].transpose("seed", ...).values for k in per_seed}
+    seeds["status"] = status_codes(seeds["status"])
+    variables = dataset.summary_variables(tally.tally(seeds, cell.time.values, windows(cell)))
+    return xr.Dataset(variables, {"time": cell.time.values, "status": list(tally.STATUSES)})

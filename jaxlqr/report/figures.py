@@ -1,0 +1,50 @@
+"""The look that all pictures share."""
+
+import io
+import itertools
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxlqr.core.errors import printable
+from jaxlqr.storage.files import atomic
+
+# Okabe and Ito's colours. Dashes and markers differ too, so that grey print stays readable.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
+_DASHES = "-", "--", "-.", ":"
+_MARKERS = "osD^vP*X<>h"
+
+
+class Picture(Figure):
+    """A figure outside pyplot's global state, which a notebook still shows."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Return an empty figure of this size in inches."""
+    return Picture((width, height), layout="constrained")
+
+
+def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Save a figure atomically, in the format of its suffix."""
+    with atomic(Path(path)) as scratch:
+        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=130)
+
+
+def styles() -> Iterator[dict[str, Any]]:
+    """Yield line styles that differ in colour, dash and marker."""
+    for colour, dash, marker in zip(
+        *map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False
+    ):
+        yield {"color": colour, "linestyle": dash, "marker": marker, "markersize": 4}
+
+
+def plain(text: Any) -> str:
+    """Keep a user's text out of matplotlib's mathematics."""
+    return printable(str(text)).replace("$", r"\$")

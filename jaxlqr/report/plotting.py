@@ -1,0 +1,180 @@
+"""`plot`: regret against time, or against swept parameters."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from jaxlqr.core.errors import InputError
+from jaxlqr.report import cells
+from jaxlqr.report.figures import new_figure, plain, styles, write_figure
+from jaxlqr.report.intervals import half_width
+
+_CONFIDENCE = 0.95
+
+
+def _band(summary: xr.Dataset, series: str) -> tuple[np.ndarray, np.ndarray]:
+    seeds = int(summary.status_count.sum())
+    mean = summary[f"{series}_mean"].values
+    return np.where(np.isfinite(mean), mean, np.nan), half_width(
+        summary[f"{series}_std"].values, seeds, _CONFIDENCE
+    )
+
+
+def _with_failures(name: str, summaries: list[xr.Dataset]) -> str:
+    counts = xr.concat([s.status_count for s in summaries], "cell").sum("cell")
+    shares = [
+        f"{100 * c / counts.sum().item():.3g}% {s}"
+        for s, c in zip(counts.status.values[1:], counts.values[1:], strict=True)
+        if c
+    ]
+    return plain(name or "mean") + (f" ({', '.join(shares)})" if shares else "")
+
+
+def _draw(axes: Any, x: Any, mean: np.ndarray, margin: np.ndarray, style: dict[str, Any]) -> Any:
+    axes.fill_between(x, mean - margin, mean + margin, color=style["color"], alpha=0.2, linewidth=0)
+    axes.grid(alpha=0.3)
+    return axes.plot(x, mean, markevery=max(len(x) // 12, 1), **style)[0]
+
+
+def _spans_decades(values: Any, ratio: float = 30) -> bool:
+    values = np.asarray(values)
+    values = values[np.isfinite(values)] if values.dtype.kind in "fi" else np.zeros(0)
+    return bool(values.size and values.min() > 0 and values.max() > ratio * values.min())
+
+
+def _legend(figure: Figure, lines: list[Any], labels: list[str]) -> None:
+    # Labels are set afterwards, since matplotlib hides one that starts with an underscore.
+    columns = max(1, min(len(lines), 100 // max(map(len, labels)), 4))
+    legend = figure.legend(
+        lines,
+        ["-"] * len(lines),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        handlelength=3.5,
+    )
+    for text, name in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(name)
+
+
+def _against_time(runs: xr.Dataset) -> Figure:
+    figure = new_figure(11, 4.6)
+    whole, added = figure.subplots(1, 2)
+    lines, labels, ends = [], [], []
+    for (point, cell), style in zip(cells.each_cell(runs), styles(), strict=False):
+        summary, times = cells.summarised(cell), cell.time.values
+        lines.append(_draw(whole, times, *_band(summary, "pseudo_regret"), style))
+        labels.append(_with_failures(cells.label(point), [summary]))
+        late = times >= cell.first_update.item()
+        mean, margin = _band(summary, "added_regret")
+        _draw(added, times[late], mean[late], margin[late], style)
+        ends += list(mean[late][-1:])
+    for axes, title in (whole, "Regret"), (added, "Regret added after warm-up"):
+        axes.set(xscale="log", xlabel="step t", title=title)
+    whole.set_ylabel("mean pseudo-regret, with 95% band")
+    finals = [line.get_ydata()[-1] for line in lines]
+    for axes, values in (whole, finals), (added, ends):
+        positive = [value for value in values if value > 0]
+        if _spans_decades(positive, 10):
+            axes.set_yscale("log")
+            axes.set_ylim(min(positive) / 100, 2 * max(positive))
+    _legend(figure, lines, labels)
+    return figure
+
+
+def _by_controller(runs: xr.Dataset) -> list[tuple[str, list[xr.Dataset]]]:
+    names = runs.controller.values.tolist() if "controller" in runs.dims else [""]
+    parts = [runs.sel(controller=name) if name else runs for name in names]
+    return [
+        (name, [cells.summarised(cell) for _, cell in cells.each_cell(part)])
+        for name, part in zip(names, parts, strict=True)
+    ]
+
+
+def _against_one(runs: xr.Dataset, dim: str) -> Figure:
+    figure, x = new_figure(11, 4.6), runs[dim].values
+    order = np.argsort(x) if x.dtype.kind in "fi" else np.arange(len(x))
+    ticks = (
+        x[order] if x.dtype.kind in "fi" and np.isfinite(x).all() else [plain(v) for v in x[order]]
+    )
+    groups, lines = _by_controller(runs), []
+    for axes, series, title in zip(
+        figure.subplots(1, 2),
+        ("pseudo_regret", "added_regret"),
+        ("Regret", "Regret added after warm-up"),
+        strict=True,
+    ):
+        bands = [
+            np.array([_band(s, series) for s in summaries])[order, :, -1].T
+            for _, summaries in groups
+        ]
+        lines = [
+            _draw(axes, ticks, band[0], band[1], style)
+            for band, style in zip(bands, styles(), strict=False)
+        ]
+        axes.set(xlabel=plain(dim), title=f"{title} at t = {runs.time.values[-1]:.3g}")
+        axes.set_yscale("log" if _spans_decades([band[0] for band in bands]) else "linear")
+        if _spans_decades(ticks):
+            axes.set_xscale("log")
+    figure.axes[0].set_ylabel("mean pseudo-regret, with 95% band")
+    _legend(figure, lines, [_with_failures(*group) for group in groups])
+    return figure
+
+
+def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
+    groups = _by_controller(runs)
+    across = min(len(groups), 3)
+    down = math.ceil(len(groups) / across)
+    figure = new_figure(5.5 * across, 4.4 * down)
+    for place, (name, summaries) in enumerate(groups, 1):
+        axes = figure.add_subplot(down, across, place)
+        means = np.reshape(
+            [_band(s, "pseudo_regret")[0][-1] for s in summaries], (runs.sizes[rows], -1)
+        )
+        image = axes.imshow(
+            means,
+            origin="lower",
+            aspect="auto",
+            cmap="cividis",
+            norm=LogNorm() if _spans_decades(means) else None,
+        )
+        for axis, dim in (axes.xaxis, columns), (axes.yaxis, rows):
+            names = [
+                f"{v:.3g}" if isinstance(v, float) else plain(v) for v in runs[dim].values.tolist()
+            ]
+            every = math.ceil(len(names) / 10)
+            axis.set_ticks(range(0, len(names), every), names[::every])
+            axis.set_label_text(plain(dim))
+        axes.set_title(_with_failures(name, summaries))
+        figure.colorbar(image, label=f"mean pseudo-regret at t = {runs.time.values[-1]:.3g}")
+    return figure
+
+
+def plot(
+    runs: xr.Dataset, path: str | os.PathLike[str] | None = None, *, against_time: bool = False
+) -> Figure:
+    """Draw mean regret with its confidence band, and save the figure if a path is given.
+
+    One swept parameter is drawn as lines and two as a heat map, unless `against_time` is set.
+    A mean that is not finite is left blank, and the legend says which seeds made it so.
+    """
+    swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
+    if against_time or not swept:
+        figure = _against_time(runs)
+    elif len(swept) == 1:
+        figure = _against_one(runs, *swept)
+    elif len(swept) == 2:
+        figure = _against_two(runs, *swept)
+    else:
+        raise InputError(
+            f"plot draws up to two swept parameters, and there are {len(swept)}. Fix the others "
+            "with runs.sel."
+        )
+    if path is not None:
+        write_figure(figure, path)
+    return figure

@@ -1,0 +1,15 @@
+"""The constants, conditions and bounds of Akbari, Gharesifard and Linder, in float64."""
+
+from jaxlqr.theory.bounds import constants, controller, regret_bound, strong_stability
+from jaxlqr.theory.conditions import hint_conditions
+from jaxlqr.theory.perturbation import estimate_perturbation, sharp_constant
+
+__all__ = [
+    "constants",
+    "controller",
+    "estimate_perturbation",
+    "hint_conditions",
+    "regret_bound",
+    "sharp_constant",
+    "strong_stability",
+]

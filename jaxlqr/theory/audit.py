@@ -1,0 +1,168 @@
+"""`audit`: run an algorithm with its theorem's constants, and check each claim on each seed."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxlqr import controllers, hints, plants
+from jaxlqr.controllers.base import Known, columns
+from jaxlqr.core.errors import InputError
+from jaxlqr.engine import preflight
+from jaxlqr.engine.advance import Run, Status, World
+from jaxlqr.engine.plan import MAX_HORIZON, check_horizon
+from jaxlqr.engine.run import curves
+from jaxlqr.plants.problem import Plant
+from jaxlqr.runner import chunk
+from jaxlqr.runner.job import Settings, make_job
+from jaxlqr.runner.tally import STATUSES, Arrays
+from jaxlqr.runner.workers import Workers, size_chunk
+from jaxlqr.theory import bounds
+from jaxlqr.theory.bounds import Constants
+
+
+class Audit(NamedTuple):
+    """Per claim: the share of seeds on which it held, and its slack, the allowed over the seen."""
+
+    claims: pd.DataFrame
+    constants: Constants
+    practical: bool  # τ₁ was out of reach, so everyday τ₁, λ and guard were run instead
+    notes: tuple[str, ...]
+
+
+def _witness(world: World, run: Run) -> dict[str, Array]:
+    plant, controller = world.plant, world.controller
+    assert isinstance(controller, controllers.Learner)
+    ridge, prior = controller.penalty(Known(plant.Q, plant.R, plant.covariance))
+    seen = {"model": run.agent.policy.model, "root": run.agent.sums.fit(ridge, prior).root}
+    return curves(world, run) | seen | {"ridge": jnp.asarray(ridge)}
+
+
+def _epoch_slacks(
+    c: Constants,
+    plant: Plant,
+    seeds: Arrays,
+    times: np.ndarray,
+    updates: np.ndarray,
+    optimal: float,
+) -> dict[str, np.ndarray]:
+    """Return the slack of each claim about an epoch, by seed and epoch."""
+    before, after = np.searchsorted(times, updates - 1), np.searchsorted(times, updates)
+    truth, epochs = np.hstack([plant.A, plant.B]), np.arange(1, len(updates) + 1)
+    error, root = seeds["model"][:, after] - truth, seeds["root"][:, before]
+    ridge, remainder = seeds["ridge"][0, 0], c.r ** (-2.0 * epochs)
+
+    # Ŵ is W plus γ/(1−γ) times the Schur complement Y of the hinted block.
+    block = columns("B" if c.algorithm == "hint_b" else "A", c.n)
+    whitened = np.linalg.inv(root)[..., block]
+    weighted = root @ root.swapaxes(-1, -2)
+    weighted[..., block, block] += (1 / remainder - 1)[:, None, None] * np.linalg.inv(
+        whitened.swapaxes(-1, -2) @ whitened
+    )
+    information = 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1) / math.sqrt(ridge)).sum(-1)
+    allowed = 6 * c.n * c.sigma**2 * (
+        math.log(4 * c.horizon**3) + information
+    ) + 3 * ridge * np.sum(truth**2)
+
+    cost = seeds["suboptimality"][:, after] + optimal
+    slacks = {
+        "each Kᵢ is (k, ℓ)-strongly stable": c.k / np.sqrt(cost / (c.alpha0 * c.sigma**2)),
+        "‖Δᵢ‖ ≤ ε₀ r^−(i−1)": c.epsilon0
+        * c.r ** (1.0 - epochs)
+        / np.linalg.norm(error, 2, axis=(-2, -1)),
+        "lower bound on Ŵ": np.linalg.eigvalsh(weighted)[..., 0]
+        * 40
+        * c.conditioning
+        / (c.sigma**2 * updates),
+        "self-normalised error bound": allowed / np.sum((error @ weighted) * error, axis=(-2, -1)),
+    }
+    # A seed that aborted or stopped has no later Kᵢ, so no claim about them holds for it.
+    complete = (seeds["status"] == Status.OK)[:, None]
+    return {claim: np.where(complete, slack, 0) for claim, slack in slacks.items()}
+
+
+def _claim(slack: np.ndarray) -> dict[str, float]:
+    slack = np.nan_to_num(slack, nan=0, posinf=np.inf)
+    return {
+        "held": np.mean(slack >= 1),
+        "least_slack": slack.min(),
+        "median_slack": float(np.median(slack)),
+    }
+
+
+def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.DataFrame:
+    rows = {claim: _claim(slack.min(axis=1)) for claim, slack in slacks.items()}
+    rows["no abort"] = {"held": np.mean(seeds["status"] == Status.OK)}
+    if c.mu1 is not None and c.mu_star is not None:
+        low, n_s = max(1, math.log2(c.mu1 / c.mu_star)), seeds["n_s"]
+        # The test's factor 3/2 and the rounding up to an epoch need 1 + log₂ 3, not the printed 2.
+        for form, width in ("as printed", 2), ("corrected", 1 + math.log2(3)):
+            slack = np.minimum(n_s / low, (low + width) / np.maximum(n_s, 1))
+            rows[f"{low:.3g} ≤ n_s ≤ {low + width:.3g}, {form}"] = _claim(slack)
+    regret = np.maximum(seeds["pseudo_regret"][:, -1], 1e-100)
+    for form, corrected in ("as printed", False), ("corrected", True):
+        bound = bounds.regret_bound(c, corrected=corrected)
+        rows[f"regret under the bound, {form}"] = _claim(bound / regret)
+    return pd.DataFrame(rows).T.rename_axis("claim")
+
+
+def audit(
+    plant: Plant,
+    K0: Any = None,
+    algorithm: str = "hint_b",
+    *,
+    horizon: int = MAX_HORIZON,
+    seeds: int = 1024,
+    seed: int = 0,
+    **given: Any,
+) -> Audit:
+    """Check the paper's claims by leaping. `given` are r, C0, epsilon0 and nu, as in `constants`.
+
+    The hint has the slowest decay that the theorem allows, and E = 0. K0 is by default the timid
+    gain. Strong stability is certified by the gain's cost, which is sufficient but not necessary.
+    """
+    preflight.check_plant(plant)
+    horizon, seeds = check_horizon(horizon, np.float64), preflight.check_seeds("seeds", seeds)
+    K0 = plants.timid_gain(plant) if K0 is None else K0
+    c = bounds.constants(plant, K0, horizon, algorithm, **given)
+    notes = (
+        [f"{' and '.join(c.estimated)}: estimated by sampling, not proved."] if c.estimated else []
+    )
+    controller, practical = bounds.from_constants(c, K0), c.tau1 > horizon
+    if practical:
+        controller = getattr(controllers, algorithm)(K0, hint=hints.geometric(1 / c.r**2), r=c.r)
+        limit = f"the horizon limit of {MAX_HORIZON:.0e}" if c.tau1 > MAX_HORIZON else "the horizon"
+        notes.append(
+            f"The theorem's τ₁ = {c.tau1:.3g} is beyond {limit}. Practical constants were run "
+            "instead "
+            f"(τ₁ = {controller.warmup}, λ = σ², derived guard), for which the theorem promises "
+            "nothing."
+        )
+    updates = controller.update_times(horizon)
+    if not len(updates):
+        raise InputError(
+            f"The horizon ends before the first update, at {controller.warmup}. Lengthen it."
+        )
+    settings = Settings(horizon, seed, np.r_[updates - 1, updates, horizon], "leap")
+    cell, workers = make_job(plant, controller, None, settings).cells[0], Workers()
+    size = size_chunk(cell, seeds, workers.count, workers.memory())
+    tasks = ((cell, first, min(size, seeds - first), size) for first in range(0, seeds, size))
+    parts = list(workers.in_order(functools.partial(chunk.compute, probe=_witness), tasks))
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    counts = zip(
+        STATUSES[1:], np.bincount(found["status"], minlength=len(STATUSES))[1:], strict=True
+    )
+    notes += [
+        f"{count:,} seeds {status}: they fail every claim about the epochs."
+        for status, count in counts
+        if count
+    ]
+    if warming := np.sum(found["n_s"] == 0):
+        notes.append(f"{warming:,} seeds were still in the warm-up at the horizon.")
+    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.best.cost))
+    return Audit(_claims(c, found, slacks), c, practical, tuple(notes))

@@ -1,0 +1,66 @@
+"""Whether a hint meets the theorems' conditions."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.controllers.hinted import Hinted
+from jaxlqr.core import checks
+from jaxlqr.core.errors import InputError
+from jaxlqr.engine.preflight import check_pair
+from jaxlqr.hints import Query
+from jaxlqr.plants.problem import Plant, as_numpy
+
+_SLACK = 1 + 1e-9
+
+
+class HintConditions(NamedTuple):
+    """The verdict, its reasons, and what was measured at each epoch."""
+
+    met: bool
+    faults: tuple[str, ...]
+    remainder: np.ndarray  # 1 − γᵢ
+    error: np.ndarray  # ‖Eᵢ‖_F
+    allowed_error: np.ndarray  # √((1 − γᵢ)/τᵢ)
+
+
+def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintConditions:
+    """Test 1−γ₁ ≤ 1/r², 1−γᵢ₊₁ ≤ (1−γᵢ)/r² and ‖Eᵢ‖²_F ≤ (1−γᵢ)/τᵢ, at every epoch.
+
+    Any hint can be tested: E is its error when the estimate is exact, and 1 − γ its derivative
+    along the estimate. A random hint is tested on one draw for each epoch.
+    """
+    check_pair(plant, controller)
+    if not isinstance(controller, Hinted) or controller.schedule is not None:
+        raise InputError(
+            "The theorems cover hint_b and hint_a, on their own schedule. Pass one of those."
+        )
+    times = controller.update_times(checks.whole("horizon", horizon)).astype(float)
+    hint, truth = as_numpy((controller.hint, getattr(plant, controller.block)))
+
+    def measure(epoch: Array, time: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(jax.random.key(0), epoch.astype(int))
+        exact = jnp.asarray(truth)
+        query = Query(exact, exact, epoch, time, jnp.asarray(float(controller.warmup)), key)
+        along = query._replace(key=jax.random.fold_in(key, 1)).direction()
+        hinted, change = jax.jvp(
+            lambda estimate: hint(query._replace(estimate=estimate)), (exact,), (along,)
+        )
+        return jnp.linalg.norm(change), jnp.linalg.norm(hinted - exact)
+
+    with jax.enable_x64(True):
+        remainder, error = jax.device_get(
+            jax.jit(jax.vmap(measure))(np.arange(1.0, len(times) + 1), times)
+        )
+    allowed, most = np.sqrt(remainder / times), np.r_[1, remainder][:-1] / controller.r**2
+    rounding = np.finfo(float).eps * np.linalg.norm(truth)
+    tests = ("1−γ", remainder, most, 0), ("‖E‖", error, allowed, rounding)
+    faults = tuple(
+        f"{name} is {value[i]:.3g} at epoch {i + 1}, above the {limit[i]:.3g} allowed"
+        for name, value, limit, floor in tests
+        for i in np.flatnonzero(~(value <= _SLACK * limit + floor))[:1]
+    )
+    return HintConditions(not faults, faults, remainder, error, allowed)

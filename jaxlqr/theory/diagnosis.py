@@ -1,0 +1,87 @@
+"""What a plant and its controllers mean for each algorithm, before any run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr.controllers import Controller, Learner
+from jaxlqr.core.errors import InputError
+from jaxlqr.engine import preflight
+from jaxlqr.engine.leap import MIXING_TIMES
+from jaxlqr.linalg import modes
+from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.plants.problem import Plant, as_numpy
+
+
+class Finding(NamedTuple):
+    """One line of a diagnosis."""
+
+    subject: str
+    text: str
+    fatal: bool = False
+
+
+def _listed(found: list[complex], fault: str) -> str:
+    described = dict.fromkeys(map(modes.describe_mode, found))
+    return f"no: {fault} the mode at {'; '.join(described)}" if found else "yes"
+
+
+def diagnose_plant(plant: Plant) -> list[Finding]:
+    """Report stabilizability, detectability and the optimum."""
+    plant = as_numpy(plant)
+    findings = [
+        Finding("size", f"{plant.n} states, {plant.m} inputs"),
+        Finding("open-loop radius", f"{modes.spectral_radius(plant.A):.6g}"),
+        Finding(
+            "stabilizable", _listed(modes.unreachable_modes(plant.A, plant.B), "no input reaches")
+        ),
+        Finding("detectable", _listed(modes.unseen_modes(plant.A, plant.Q), "Q puts no cost on")),
+    ]
+    try:
+        best = checked_optimum(plant)
+    except InputError as error:
+        return [*findings, Finding("every algorithm", f"cannot run. {error}", fatal=True)]
+    K = np.asarray(best.K)
+    radius, mu = modes.spectral_radius(plant.A + plant.B @ K), preflight.least_excitation(K)
+    return [
+        *findings,
+        Finding("J*", f"{best.cost:.8g}"),
+        Finding(
+            "K* (u = K x)", np.array2string(K, precision=5, suppress_small=True, max_line_width=70)
+        ),
+        Finding("closed-loop radius", f"{radius:.8g}"),
+        Finding("μ* = λmin(K*K*ᵀ)", f"{mu:.6g}"),
+        Finding("hint_b, known_b", "apply, given a stabilizing K0"),
+        Finding(
+            "hint_a, known_a",
+            "apply, since μ* > 0"
+            if mu
+            else "K*K*ᵀ is singular: the warm-up need never end, and regret can grow linearly",
+        ),
+        Finding("the rivals", "apply, given a stabilizing K0"),
+        Finding(
+            "the leap",
+            f"takes over on segments of about {MIXING_TIMES / (1 - radius):,.0f} steps or more, "
+            "near K*",
+        ),
+    ]
+
+
+def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) -> list[Finding]:
+    """Report whether each controller's K0 stabilizes the plant."""
+    findings = []
+    for name, controller in controllers.items():
+        if controller.K0 is None:
+            continue
+        fault = preflight.instability(plant, controller.K0)
+        radius = modes.spectral_radius(plant.A + plant.B @ controller.K0)
+        text = fault or f"K0 stabilizes, with radius {radius:.6g}"
+        if (
+            not fault
+            and isinstance(controller, Learner)
+            and 1 < controller.warmup <= plant.n + plant.m
+        ):
+            text += ", but the warm-up is too short to identify the plant"
+        findings.append(Finding(name, text, fatal=bool(fault)))
+    return findings
