@@ -11,15 +11,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 
 from jaxlqr.core.node import select
 
+KEPT = "kept"
+SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 
-def over_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the kernel as a function of one lane. It must never be differentiated."""
-    folded = custom_vmap(jax.jit(kernel))
+
+def namespace(*trees: Any) -> Any:
+    """Return NumPy if no leaf is JAX's, so that concrete values compile nothing."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def shared(name: str, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Jit a function, under a name by which `core.stages` knows to compile it on its own."""
+
+    def named(*args: Any) -> Any:
+        return function(*args)
+
+    named.__name__ = SHARED + name
+    return jax.jit(named, **options)
+
+
+def over_lanes(kernel: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
+    """Return the kernel as a function of one lane. It must never be differentiated.
+
+    A kernel with a name is `shared`.
+    """
+    folded = custom_vmap(shared(name, kernel) if name else jax.jit(kernel))
 
     @folded.def_vmap
     def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
@@ -38,6 +61,13 @@ def over_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(lambda value: value[..., 0], result)
 
     return one_lane
+
+
+def on_host(kernel: Callable[..., Any], *args: Any) -> Any:
+    """Run one lane of a kernel in NumPy."""
+    with np.errstate(all="ignore"):
+        result = kernel(*(np.asarray(value)[..., None] for value in args))
+    return jax.tree.map(lambda value: value[..., 0], result)
 
 
 def in_tiles(
@@ -75,6 +105,11 @@ def in_tiles(
 def while_any(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
     """Loop while any lane is busy. Finished lanes stand still, so none depends on another."""
 
+    if namespace(state) is np:  # there is one lane
+        while busy(state).all():
+            state = step(state)
+        return state
+
     def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         moved = select(carry[0], step(carry[1]), carry[1])
         return busy(moved), moved
@@ -94,6 +129,8 @@ def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 
 def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips."""
+    if namespace(flag) is np:
+        return compute() if flag.any() else otherwise
     return lax.cond(_any(flag), compute, lambda: otherwise)
 
 
@@ -106,3 +143,8 @@ def precise(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*args, **kwargs)
 
     return traced
+
+
+def kept(tree: Any) -> Any:
+    """Mark a kernel's results, so that reverse mode stores them and needs no second copy of it."""
+    return jax.tree.map(lambda value: checkpoint_name(value, KEPT), tree)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, unknown
@@ -137,5 +138,6 @@ def without_timing(node: Any) -> Any:
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """Apply jnp.where to every leaf of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    """Apply `where` to every leaf of two pytrees."""
+    where = np.where if isinstance(condition, np.ndarray | np.bool_) else jnp.where
+    return jax.tree.map(lambda a, b: where(condition, a, b), chosen, otherwise)

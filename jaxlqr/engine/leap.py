@@ -1,5 +1,6 @@
 """The leap: draw a long segment's sums directly, at a cost that does not depend on its length."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ from jax import Array, lax
 
 from jaxlqr.core.generator import normal
 from jaxlqr.engine.step import Moments, Segment
+from jaxlqr.linalg import lyapunov
 from jaxlqr.linalg.factor import Cholesky, covariance_root, is_definite
-from jaxlqr.linalg.lyapunov import Series, series
+from jaxlqr.linalg.squaring import Series
 
 # A segment of L steps is leapt only if L(1−ρ) reaches this, times n/8 for more than 8 states.
 # experiments/leap_accuracy.py sets it.
@@ -19,6 +21,10 @@ MIXING_TIMES = 400.0
 TRIP_CHANCE = 1e-12
 # Mixing times after which any first state is forgotten, to rounding.
 _FORGET = 40.0
+# A loop whose covariance cannot be had to this relative error is stepped.
+_ACCURACY = 1e-3
+
+series = functools.partial(lyapunov.series, careful=False)
 
 
 class Outlook(NamedTuple):
@@ -39,12 +45,13 @@ def _noise_reach(covariance: Array, steps: Array) -> Array:
 def survey(segment: Segment, mixing_times: Array) -> Outlook:
     """Judge a segment by its closed loop."""
     stationary = series(segment.F, segment.G @ segment.G.T)
-    covariance, stable, gap = lax.stop_gradient(stationary)
+    covariance, stable, gap, error = lax.stop_gradient(stationary)
     steps = segment.length.astype(gap.dtype)
     calm = stable & (_noise_reach(covariance, steps) ** 2 < segment.bound)
     n, p = segment.G.shape
     # The Wishart draw needs many more degrees of freedom than dimensions.
     long = stable & (steps * gap >= mixing_times * max(1, n / 8)) & (steps >= 4 * p)
+    long &= error <= (_ACCURACY if gap.dtype == jnp.float64 else 30 * _ACCURACY)
     burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(segment.length.dtype)
     return Outlook(stationary, long, calm, burn_in)
 

@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxlqr.core.errors import InputError
 
+CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
+
 
 def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:
     """Return floating arrays whose last two axes fit a layout such as {"A": "nn", "B": "nm"}."""

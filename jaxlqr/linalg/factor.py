@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.core.lanes import over_lanes, precise
+from jaxlqr.core.lanes import kept, over_lanes, precise
 from jaxlqr.linalg import elimination
 from jaxlqr.linalg.batch import no_tangent
 from jaxlqr.linalg.small import symmetric
 
-_factor, _solve = over_lanes(elimination.factor), over_lanes(elimination.solve_pivoted)
+_factor, _solve = over_lanes(elimination.factor, "factor"), over_lanes(elimination.solve_pivoted)
 
 
 class Cholesky(NamedTuple):
@@ -34,7 +34,7 @@ def cholesky(X: Array) -> Cholesky:
 @cholesky.defjvp
 @precise
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesky, Cholesky]:
-    root, inverse, ok = factors = cholesky(*primals)
+    root, inverse, ok = factors = kept(cholesky(*primals))
     half = jnp.tril(jnp.ones_like(root)) - jnp.eye(len(root), dtype=root.dtype) / 2
     change = half * (inverse @ jnp.where(ok, symmetric(tangents[0]), 0) @ inverse.T)
     return factors, Cholesky(root @ change, -change @ inverse, no_tangent(ok))

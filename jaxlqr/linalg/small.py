@@ -1,7 +1,8 @@
 """Matrix algebra on arrays of shape (rows, columns, lanes).
 
 Small products are sums of broadcast slices: `@` and `sum` become library calls, whose overhead
-is many times the arithmetic. Large ones do go to the library.
+is many times the arithmetic. Large ones do go to the library. NumPy arrays, which have one lane,
+stay in NumPy.
 """
 
 import functools
@@ -9,8 +10,10 @@ import operator
 from collections.abc import Iterable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxlqr.core.lanes import namespace
 from jaxlqr.linalg.elimination import solve_pivoted
 
 _LARGEST_WRITTEN_OUT = 4
@@ -33,7 +36,7 @@ def symmetric(X: Array) -> Array:
 
 def identity(like: Array) -> Array:
     """Return I, with the rows and the precision of `like`."""
-    return jnp.eye(len(like), dtype=like.dtype)[..., None]
+    return namespace(like).eye(len(like), dtype=like.dtype)[..., None]
 
 
 def diagonal(X: Array) -> Array:
@@ -43,11 +46,14 @@ def diagonal(X: Array) -> Array:
 
 def largest(X: Array) -> Array:
     """Return each lane's largest absolute entry, and inf where it has a NaN."""
-    return jnp.where(jnp.isnan(X), jnp.inf, jnp.abs(X)).max((0, 1))
+    xp = namespace(X)
+    return xp.where(xp.isnan(X), xp.inf, xp.abs(X)).max((0, 1))
 
 
 def product(X: Array, Y: Array) -> Array:
     """Return X Y."""
+    if namespace(X, Y) is np:
+        return (X[..., 0] @ Y[..., 0])[..., None]  # type: ignore[return-value]
     if len(Y) > _LARGEST_WRITTEN_OUT:
         return jnp.einsum("ikl,kjl->ijl", X, Y, precision="highest")
     return add_all(X[:, k, None] * Y[None, k] for k in range(len(Y)))
@@ -60,6 +66,11 @@ def congruence(F: Array, X: Array) -> Array:
 
 def solve(X: Array, Y: Array) -> Array:
     """Return X⁻¹ Y. Small systems are not pivoted, so callers must check a residual."""
+    if namespace(X, Y) is np:
+        try:
+            return np.linalg.solve(X[..., 0], Y[..., 0])[..., None]  # type: ignore[return-value]
+        except np.linalg.LinAlgError:
+            return Y * np.nan
     table = jnp.concatenate([X, Y], axis=1)
     if len(X) > _LARGEST_WRITTEN_OUT:
         return solve_pivoted(table)

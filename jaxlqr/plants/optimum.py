@@ -38,7 +38,7 @@ def optimum(plant: Plant) -> Optimum:
 
 def suboptimality(plant: Plant, best: Optimum, K: Array) -> Array:
     """Return J(K) − J*, from K − K* so that it stays accurate when tiny. It is inf if unstable."""
-    covariance, stable, _ = series(plant.A + plant.B @ K, plant.covariance)
+    covariance, stable, *_ = series(plant.A + plant.B @ K, plant.covariance)
     error = K - best.K
     return jnp.where(stable, jnp.sum(best.curvature * (error @ covariance @ error.T)), jnp.inf)
 
