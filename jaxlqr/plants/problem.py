@@ -1,15 +1,17 @@
 """The control problem."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
+from jaxlqr.core.lanes import namespace, precise
 from jaxlqr.core.node import POSITIVE, Node, real
 from jaxlqr.linalg.factor import covariance_root
 
@@ -56,6 +58,18 @@ class Plant(Node):
             self._set(x1=checks.array("x1", self.x1).reshape(-1))
             checks.check_shape("x1", self.x1, (n,), states)
 
+    @classmethod
+    def from_continuous(
+        cls, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, dt: Real, **others: Any
+    ) -> Self:
+        """Hold dx/dt = A x + B u for steps of `dt`. It can be traced and differentiated.
+
+        Q, R and the `others` are arguments of `Plant`: they are per step, as given.
+        """
+        model = cls(A, B, Q, R, **others)
+        A, B = hold(model.A, model.B, POSITIVE.check("dt", dt))
+        return model.replace(A=A, B=B)
+
     @property
     def n(self) -> int:
         """The number of states."""
@@ -71,6 +85,20 @@ class Plant(Node):
         """The covariance of the noise w."""
         shape = np.eye(self.n, dtype=self.A.dtype) if self.noise_cov is None else self.noise_cov
         return self.sigma**2 * shape
+
+
+def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
+    """Discretise x' = A x + B u by zero-order hold. A may be singular."""
+    xp, (n, m) = namespace(A, B, dt), B.shape
+    generator = dt * xp.pad(xp.hstack([A, B]), ((0, m), (0, 0)))
+    if xp is np:
+        with np.errstate(all="ignore"):
+            held = scipy.linalg.expm(np.asarray(generator, np.float64))
+        if not np.isfinite(held).all():
+            raise InputError(f"exp(A dt) overflows with dt = {dt:g}. Use a shorter step.")
+    else:
+        held = precise(jax.scipy.linalg.expm)(generator, max_squarings=40)
+    return held[:n, :n], held[:n, n:]
 
 
 def noise_root(plant: Plant) -> Array:

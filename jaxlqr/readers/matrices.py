@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, naming
-from jaxlqr.readers import binary
+from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.table import Expected, parse_matrix, parse_number
-from jaxlqr.readers.text import read_text, spelled, tidy
+from jaxlqr.readers.text import spelled, tidy
+from jaxlqr.readers.variables import UNNAMED, Variable, Variables
 
-_INLINE = re.compile(r"\s*\[.*|[\d\s.,;+eEdD-]+", re.S)
+_INLINE = re.compile(r"\s*(?:[\w.]*array\()?\[.*|[\d\s.,;+eEdD-]+", re.S)
 
 
 def _parse(where: object, text: str, expected: Expected) -> np.ndarray:
@@ -21,17 +22,28 @@ def _parse(where: object, text: str, expected: Expected) -> np.ndarray:
         return parse_matrix(text, expected)
 
 
-def _read(path: Path, expected: Expected, name: str | None) -> np.ndarray:
-    if path.suffix.lower() not in binary.SUFFIXES:
-        return _parse(path, read_text(path), expected)
-    with binary.open_variables(path) as variables:
-        chosen = next(iter(variables)) if len(variables) == 1 else spelled(name or "", variables)
-        if chosen is None:
+def _find(variables: Variables, name: str) -> Variable | None:
+    """Return the variable of this name, or of a path such as "sys.A", or that field of a struct."""
+    root, _, rest = name.partition(".")
+    if key := spelled(name, variables):
+        return variables[key]
+    structs = [v for k, v in variables.items() if v.is_struct and (not rest or k == root)]
+    found = [v for struct in structs if (v := _find(struct.read(Expected()), rest or name))]
+    return found[0] if len(found) == 1 else None
+
+
+def _read(path: Path, expected: Expected, name: str | None, *, strict: bool) -> np.ndarray:
+    """Unless `strict`, a file's only matrix is taken under any name."""
+    with open_variables(path) as variables:
+        chosen = _find(variables, name) if name else None
+        if not chosen and len(variables) == 1 and (not (strict and name) or UNNAMED in variables):
+            chosen = next(iter(variables.values()))
+        if not chosen or chosen.is_struct:
             raise InputError(
-                f"it holds {', '.join(variables) or 'nothing'}, and {name or 'one matrix'} was "
-                "wanted."
+                f"it holds {', '.join(variables) or 'nothing'}, and "
+                + (f"no matrix {name}." if name else "one matrix was wanted. Pick it with name=.")
             )
-        return checks.array(chosen, variables[chosen]())
+        return checks.array(name or "the matrix", chosen.read(expected))
 
 
 def read_matrix(
@@ -41,12 +53,14 @@ def read_matrix(
     square: bool = False,
     name: str | None = None,
 ) -> np.ndarray:
-    """Read a matrix from CSV, plain text, .npy, .npz or .mat.
+    """Read a matrix from text, CSV, Excel, Matrix Market, or a file of NumPy, MATLAB or Octave.
 
     `rows` and `square` tell a header or an index of plain numbers from data. `name` picks a
-    variable where the file holds several.
+    variable, a struct's field such as "sys.A", or a sheet.
     """
-    return checks.matrix(str(path), _read(Path(path), Expected(rows, square), name), column=True)
+    return checks.matrix(
+        str(path), _read(Path(path), Expected(rows, square), name, strict=True), column=True
+    )
 
 
 def number_or_text(value: Any) -> Any:
@@ -71,7 +85,7 @@ def matrix_value(name: str, value: Any, folder: Path | None, expected: Expected)
     elif folder is None:
         raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")
     else:
-        found = _read(folder / value.strip().replace("\\", "/"), expected, name)
+        found = _read(folder / value.strip().replace("\\", "/"), expected, name, strict=False)
     return flattened(found, expected)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.core.checks import MAX_DIMENSION, check_size
-from jaxlqr.core.errors import InputError
+from jaxlqr.core.errors import InputError, warn
 from jaxlqr.readers.text import tidy
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
@@ -19,7 +19,17 @@ _GROUPED = {
 _NUMERIC = re.compile(
     r"[+-]?[.,]?[0-9].*|[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?|[-=?].*", re.I
 )
-_INDEX_NAMES = {"", "index", "row", "id", "no", "no.", "#", "i", "state", "unnamed: 0"}
+_INDEX_NAMES = {"", "index", "row", "id", "no", "no.", "#", "i", "state", "unnamed: 0"} | {
+    "k",
+    "n",
+    "idx",
+    "nr",
+    "nr.",
+}
+_REPR = re.compile(
+    r"\s*(?:\w+\s*=\s*)?(?:\w+\.)*(?:as)?(?:array|matrix|tensor)\(\s*(\[.*\])[^\[\]]*\)\s*",
+    re.S | re.I,
+)
 _LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?\[(.*)\]\s*;?\s*", re.S)
 
 
@@ -74,7 +84,7 @@ def _delimiter(lines: list[str], expected: Expected) -> str:
     return ";" if _comma_is_decimal([line.rstrip("; ") for line in data], expected) else ","
 
 
-def _split(text: str, expected: Expected) -> tuple[list[_Row], str]:
+def _split(text: str, expected: Expected, mark: str | None) -> tuple[list[_Row], str]:
     numbered = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     numbered = [
         (k, line)
@@ -87,9 +97,13 @@ def _split(text: str, expected: Expected) -> tuple[list[_Row], str]:
         raise InputError(
             f"it is larger than a matrix of {MAX_DIMENSION} rows and columns, the limit."
         )
-    if numbered and (declared := re.fullmatch(r'"?sep=(.)"?\s*', numbered[0][1], re.I)):
+    if (
+        not mark
+        and numbered
+        and (declared := re.fullmatch(r'"?sep=(.)"?\s*', numbered[0][1], re.I))
+    ):
         mark, numbered = declared[1], numbered[1:]
-    else:
+    elif not mark:
         mark = _delimiter([line for _, line in numbered], expected)
     rows = []
     for k, line in numbered:
@@ -154,7 +168,24 @@ def _without_labels(rows: list[_Row], expected: Expected) -> list[_Row]:
             or (len(header) == width and header[0].lower() in _INDEX_NAMES)
         )
         has_index = width > 1 and named and _counts(first_column)
-    return [_Row(row.line, row.cells[1:]) for row in rows] if has_index else rows
+    if has_index:
+        return [_Row(row.line, row.cells[1:]) for row in rows]
+    if width > 1 and not expected.square:
+        _warn_if_labels("column", first_column, [c for row in rows for c in row.cells[1:]])
+        if not header and expected.rows is None and len(rows) > 1:
+            _warn_if_labels("row", rows[0].cells, [c for row in rows[1:] for c in row.cells])
+    return rows
+
+
+def _warn_if_labels(side: str, first: list[str], others: list[str]) -> None:
+    """Counting to two is no sign, unless the other numbers are written differently."""
+    unlike = all(re.search("[.,]", cell) for cell in others)
+    if _counts(first) and len(first) > 2 - unlike:
+        kind = "rows, and may be an index" if side == "column" else "columns, and may be a header"
+        warn(
+            f"The first {side} ({', '.join(first[:3])}, ...) counts the {kind}. It is read as "
+            f"data. If it is not, delete it; if it is, write its first number as {first[0]}.0."
+        )
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str:
@@ -187,9 +218,12 @@ def parse_number(cell: str, mark: str = ".") -> float | None:
 
 
 def _literal(body: str) -> list[_Row]:
+    if re.search(r"\.\.\.,|\.\.\..*\d.*\]|\]\s*\.\.\.\s*\[", body):
+        raise InputError("it was shortened with '...' when it was printed. Use numpy.savetxt.")
+    body = re.sub(r"np\.(?:float|int)\d+\(([^()]*)\)", r"\1", body)
     body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", body))
     lines = (
-        re.split(r"\][\s,;]*\[", body.strip().strip("[]"))
+        re.split(r"\][\s,;]*\[", body.strip(" \n\t,").strip("[]"))
         if "[" in body
         else re.split(r"[;\n]", body)
     )
@@ -201,13 +235,16 @@ def _literal(body: str) -> list[_Row]:
     return [_Row(k, cells) for k, cells in enumerate(rows, 1)]
 
 
-def parse_matrix(text: str, expected: Expected) -> np.ndarray:
+def parse_matrix(text: str, expected: Expected, delimiter: str | None = None) -> np.ndarray:
     """Return the matrix in a text. Nothing in it is ever evaluated."""
     text = tidy(text)
-    if literal := _LITERAL.fullmatch(re.sub(r"(?m)^[ \t]*[%#].*", "", text)):
+    bare = re.sub(r"(?m)^[ \t]*[%#].*", "", text)
+    if pasted := _REPR.fullmatch(bare):
+        bare = re.sub(r"#.*", "", pasted[1])
+    if literal := _LITERAL.fullmatch(bare):
         rows, mark, place = _literal(literal[1]), ".", "row"
     else:
-        rows, delimiter = _split(text, expected)
+        rows, delimiter = _split(text, expected, delimiter)
         rows, place = _without_labels(rows, expected) if rows else [], "line"
         mark = _decimal_mark([cell for row in rows for cell in row.cells], delimiter)
     if not rows:

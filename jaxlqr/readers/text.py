@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlqr.core.errors import InputError, unknown
+from jaxlqr.core.errors import InputError, naming, unknown
 
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_BINARY_BYTES = 256 * 2**20
@@ -45,9 +45,13 @@ def tidy(text: str) -> str:
 
 
 def read_text(path: Path) -> str:
-    """Decode a file by its byte-order mark, or else by its content."""
+    """Return the text of a file within the limit."""
     check_file(path, MAX_TEXT_BYTES)
-    data = path.read_bytes()
+    return decode(path.read_bytes())
+
+
+def decode(data: bytes) -> str:
+    """Decode by the byte-order mark, or else by the content."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:200]:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
@@ -59,7 +63,7 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             return tidy(text)
-    raise InputError(f"{path} is not a text file, or its encoding is unknown. Save it as UTF-8.")
+    raise InputError("it is not a text file, or its encoding is unknown. Save it as UTF-8.")
 
 
 def _depth(value: Any) -> int:
@@ -83,7 +87,9 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_document(path: Path) -> dict[str, Any]:
     """Parse a .json or .toml file that holds a table of keys."""
-    text, is_json = read_text(path), path.suffix.lower() == ".json"
+    check_file(path, MAX_TEXT_BYTES)
+    with naming(str(path)):
+        text, is_json = read_text(path), path.suffix.lower() == ".json"
     too_deep = InputError(f"{path} is nested more than {MAX_NESTING} levels deep. Flatten it.")
     if re.search(rf"(?:\.[\w\"' -]+){{{4 * MAX_NESTING}}}", _STRING.sub('""', text)):
         raise too_deep  # the TOML parser takes quadratic time over a dotted key

@@ -20,6 +20,7 @@ from jaxlqr.readers import models
 from jaxlqr.readers.matrices import matrix_value, number_or_text
 from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import read_document, spelled, with_keys
+from jaxlqr.readers.timebase import TIME_KEYS
 from jaxlqr.runner import sweep
 from jaxlqr.runner.simulate import simulate
 from jaxlqr.storage import files
@@ -77,26 +78,27 @@ def default_study(plant: Plant) -> Study:
     return Study(plant, rivals, {}, dict(_DEFAULTS))
 
 
-def _plant(table: Any, folder: Path) -> Plant:
+def _plant(table: Any, folder: Path, timebase: Mapping[str, Any]) -> Plant:
     table = with_keys(
         {"name": table} if isinstance(table, str) else table,
-        ("name", "file", *fields(Plant), *models.TIME_KEYS),
+        ("name", "file", *fields(Plant), *TIME_KEYS),
         "[plant]",
     )
     name, file, stated = table.pop("name", None), table.pop("file", None), {}
+    asked = models.plant_values(table, folder) | dict(timebase)
     if name is not None and file is not None:
         raise InputError("[plant] has both a name and a file. Keep one.")
     if name is not None:
         listed = plants.load(spelled(str(name), plants.names()) or name)
         stated = {key: getattr(listed, key) for key in ("A", "B", "Q", "R", "sigma")} | {"Ts": -1}
     elif file is not None:
-        stated = models.file_values(folder / str(file).strip().replace("\\", "/"))
-    return models.assemble(stated, models.plant_values(table, folder))
+        stated = models.file_values(folder / str(file).strip().replace("\\", "/"), asked)
+    return models.assemble(stated, asked)
 
 
 def _is_discretised(table: Any) -> bool:
     keys = (
-        {spelled(key, models.TIME_KEYS): value for key, value in table.items()}
+        {spelled(key, TIME_KEYS): value for key, value in table.items()}
         if isinstance(table, dict)
         else {}
     )
@@ -196,26 +198,32 @@ def _document(path: Path) -> _Document:
         raise InputError(f"{path}: {key} {found}. `jaxlqr init` writes an example.") from None
 
 
-def read_plant_of_study(path: Path) -> Plant:
+def read_plant_of_study(path: Path, timebase: Mapping[str, Any]) -> Plant:
     """Read a study's plant alone, which works even where no controller could be built for it."""
     document = _document(path)
     with naming(str(path)):
-        return _plant(document.plant, path.parent)
+        return _plant(document.plant, path.parent, timebase)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
     """Read a study file. Paths within it are relative to it."""
-    path = Path(path)
+    return open_study(Path(path), {})
+
+
+def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
+    """Read a study file, with the command line's `timebase` laid over its plant's."""
     document = _document(path)
     with naming(str(path)):
-        reader = _Reader(_plant(document.plant, path.parent), path.parent)
+        reader = _Reader(_plant(document.plant, path.parent, timebase), path.parent)
         named = {} if document.controllers else default_study(reader.plant).controllers
         for name, table in document.controllers.items():
             with naming(f"[controllers.{name}]"):
                 named[name] = reader.construct(controllers, table, "the controller")
                 named[name].check_shapes(reader.plant.n, reader.plant.m)
         swept = reader.swept(document.sweep, named)
-        if {"plant.A", "plant.B"} & set(swept) and _is_discretised(document.plant):
+        if {"plant.A", "plant.B"} & set(swept) and (
+            "dt" in timebase or _is_discretised(document.plant)
+        ):
             raise InputError(
                 "A sweep of A or B would skip the discretisation. Sweep discrete-time matrices."
             )

@@ -1,0 +1,193 @@
+"""Finding a plant among a file's variables, under the names that people give them."""
+
+import difflib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlqr.core import checks
+from jaxlqr.core.errors import InputError, unknown, warn
+from jaxlqr.core.node import fields
+from jaxlqr.plants.problem import Plant, hold
+from jaxlqr.readers.matrices import flattened, matrix_value
+from jaxlqr.readers.table import Expected
+from jaxlqr.readers.text import spelled
+from jaxlqr.readers.timebase import TIME_KEYS, looks_continuous
+from jaxlqr.readers.variables import UNNAMED, Variables
+
+SQUARE = ("A", "Q", "R", "noise_cov")
+_KEYS = (*fields(Plant), *TIME_KEYS, "Ts")
+_IGNORED = ("C", "D", "Cd", "Dd", "name", "description", "source", "notes")
+# The usual names of A and B, and whether they mean continuous time. Case and _ do not matter.
+_PAIRS = {
+    ("A", "B"): None,
+    ("Ad", "Bd"): False,
+    ("Phi", "Gamma"): False,
+    ("Phi", "Gam"): False,
+    ("Adisc", "Bdisc"): False,
+    ("Ak", "Bk"): False,
+    ("Ac", "Bc"): True,
+    ("Acont", "Bcont"): True,
+    ("F", "G"): None,
+}
+
+
+class _Pair(NamedTuple):
+    a: str
+    b: str
+    continuous: bool | None
+
+
+def _pairs(variables: Variables) -> Iterator[_Pair]:
+    for letters, continuous in _PAIRS.items():
+        a, b = (spelled(letter, variables) for letter in letters)
+        if a and b:
+            yield _Pair(a, b, continuous)
+
+
+class _Workspace:
+    """A file's variables, and those that no one has read yet."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables, self.unread = variables, list(variables)
+
+    def take(self, name: str, expected: Expected) -> Any:
+        self.unread = [other for other in self.unread if other != name]
+        if self.variables[name].is_struct:
+            raise InputError(f"{name} is a struct, not a numeric matrix.")
+        return matrix_value(name, self.variables[name].read(expected), None, expected)
+
+    def matrix(self, name: str, rows: int | None = None) -> np.ndarray:
+        value = self.take(name, Expected(rows, square=rows is None))
+        return checks.matrix(name, value, column=(rows or 0) > 1)
+
+
+def _opened(variables: Variables) -> Variables:
+    """Return the variables, with the fields of the one struct or object that holds the plant."""
+    if any(_pairs(variables)) or spelled("ABCD", variables):
+        return variables
+    found, faults = {}, []
+    for name, variable in variables.items():
+        try:
+            if variable.is_struct and any(_pairs(inner := variable.read(Expected()))):
+                found[name] = inner
+        except InputError as fault:
+            faults.append(fault)
+    if len(found) > 1:
+        raise InputError(f"{' and '.join(found)} each hold a plant. Save the one that you mean.")
+    for name, inner in found.items():
+        return {k: v for k, v in variables.items() if k != name} | inner
+    if faults:
+        raise faults[0]
+    return variables
+
+
+def _choose(space: _Workspace, pairs: list[_Pair], to_hold: bool) -> _Pair:
+    """Of a model and its sampled twin, take the twin, unless the model is to be held anew."""
+    chosen, *others = pairs
+    if to_hold:
+        chosen = next((pair for pair in pairs if pair.continuous is not False), chosen)
+    elif chosen.continuous is None and (twins := [p for p in others if p.continuous is False]):
+        peek = _Workspace(space.variables)
+        A, twin, step = peek.matrix(chosen.a), peek.matrix(twins[0].a), spelled("Ts", peek.unread)
+        if step := step or spelled("dt", peek.unread):
+            sampled = hold(A, A, float(np.squeeze(peek.take(step, Expected()))))[0]
+        is_twin = step and A.shape == twin.shape and np.allclose(sampled, twin, 1e-2, 1e-4)
+        chosen = twins[0] if is_twin or looks_continuous(A) else chosen
+    if rivals := [f"({p.a}, {p.b})" for p in pairs if p != chosen and p.a.upper() != "F"]:
+        warn(f"The plant is read from ({chosen.a}, {chosen.b}), and not from {', '.join(rivals)}.")
+    return chosen
+
+
+def _without_descriptor(space: _Workspace, name: str, A: Any, B: Any) -> dict[str, Any]:
+    """Solve E x' = A x + B u for x'. An E of another shape, such as lqr's poles, is no such E."""
+    try:
+        E = np.asarray(space.variables[name].read(Expected(square=True)))
+    except InputError as error:
+        if "nothing is evaluated" in str(error) or "limited" in str(error):
+            raise
+        return {}
+    if E.size == 0:
+        space.unread.remove(name)
+    if E.shape != A.shape or len(B) != len(A):
+        return {}
+    if len(A) == 1:
+        warn(f"{name} is not read. If it is a descriptor, as in E x' = A x + B u, divide by it.")
+        return {}
+    E = space.matrix(name)
+    balanced = E / np.maximum(np.abs(E).max(1, keepdims=True), 1e-300)
+    if np.linalg.matrix_rank(balanced / np.maximum(np.abs(balanced).max(0), 1e-300)) < len(E):
+        raise InputError(
+            f"{name} makes this a descriptor system, and is singular. Eliminate its algebraic "
+            "states, as MATLAB's dss2ss does."
+        )
+    if not np.array_equal(E, np.eye(len(E))):
+        warn(f"{name} is read as a descriptor, E x' = A x + B u: the plant is (E⁻¹A, E⁻¹B).")
+    return {"A": np.linalg.solve(E, A), "B": np.linalg.solve(E, B)}
+
+
+def _dynamics(space: _Workspace, to_hold: bool) -> tuple[dict[str, Any], bool]:
+    """Return A, B and what their names say of the time base; and whether A is in upper case."""
+    variables = space.variables
+    if UNNAMED in variables:
+        both = space.matrix(UNNAMED, 0)
+        if both.shape[1] <= len(both):
+            raise InputError(
+                f"a plant in one array is (A B), with more columns than rows, not {both.shape}. "
+                'For one matrix a file, write a study with A = "A.csv"; `jaxlqr init` starts one.'
+            )
+        return {"A": both[:, : len(both)], "B": both[:, len(both) :]}, True
+    if pairs := list(_pairs(variables)):
+        a, b, continuous = _choose(space, pairs, to_hold)
+        values = {"A": (A := space.matrix(a)), "B": space.matrix(b, len(A))}
+        if continuous is not False and (name := "E" if a[0].isupper() else "e") in variables:
+            values |= _without_descriptor(space, name, A, values["B"])
+        return values | ({} if continuous is None else {"continuous": continuous}), a[0].isupper()
+    if name := spelled("ABCD", variables):  # Modelica's [A B; C D]
+        if not (count := spelled("nx", variables)):
+            raise InputError(f"{name} needs nx, the number of states, beside it.")
+        n = checks.whole("nx", np.squeeze(space.take(count, Expected())))
+        table = space.matrix(name, 0)
+        if n > len(table) or n >= table.shape[1]:
+            raise InputError(f"{name} has shape {table.shape}, too small for nx = {n} states.")
+        sampled = "Ts" in variables and np.any(space.variables["Ts"].read(Expected()))
+        return {"A": table[:n, :n], "B": table[:n, n:]} | (
+            {"continuous": False} if sampled else {}
+        ), True
+    return {}, True
+
+
+def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str, Any]:
+    """Return what the variables say about a plant, under the names of `Plant`.
+
+    A `strict` file holds nothing but a plant, so any other name in it is a mistake.
+    """
+    space = _Workspace(_opened(variables))
+    values, upper = _dynamics(space, to_hold)
+    for key in _KEYS:
+        name = spelled(key, space.unread)
+        if name is None or (key in values and key != "continuous"):
+            continue
+        expected = Expected(square=key in SQUARE)
+        value = space.take(name, expected)
+        if isinstance(value, np.ndarray):
+            value = flattened(checks.array(name, value), Expected(square=key in SQUARE[1:]))
+        if upper and not strict and name in ("q", "r"):
+            is_used = np.size(value) > 1
+            warn(
+                f"{name} is {'' if is_used else 'not '}read as {key}: beside an upper-case A it "
+                f"may be something else. If it is the weight, call it {key}."
+            )
+            if not is_used:
+                continue
+        values[key] = value
+    unused = [name for name in space.unread if not spelled(name, _IGNORED)]
+    for name in unused:
+        if strict or difflib.get_close_matches(name.lower(), {*_KEYS} - {*values}, cutoff=0.75):
+            raise unknown("key" if strict else "variable", name, _KEYS)
+    if unused:
+        warn(
+            f"These variables are not part of a plant, and were not read: {', '.join(unused[:20])}."
+        )
+    return values
