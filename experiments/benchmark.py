@@ -6,17 +6,23 @@ python experiments/benchmark.py [--quick] [SECTION ...]
 import argparse
 import functools
 import multiprocessing
+import shutil
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import release
 from baselines import numpy_loop, plain_jax, scipy_loop
 
 import jaxlqr
 from jaxlqr import controllers, plants
+from jaxlqr.runner import workers
 
 Call = Callable[[], Any]
 
@@ -113,13 +119,34 @@ def riccati(T: int, seeds: int) -> None:
         )
 
 
-def compilation(T: int, seeds: int) -> None:
-    kinds = "hint_b", "hint_a", "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"
-    for kind in kinds if seeds > 256 else kinds[:1]:
-        step, leap = (
-            alone(run, h, 256, kind=kind, method=m)[1] for h, m in ((1e3, "step"), (1e15, "leap"))
-        )
-        print(f"{kind}: {step:.1f} s stepping, {leap:.1f} s leaping")
+def beside_release(T: int, seeds: int) -> None:
+    release.compare(T / 10**5, ("cold", "gradient", "grad", "warm"))
+
+
+def limit(T: int, seeds: int) -> None:
+    """Time the step against hand-vectorised C, which is public data and not part of the project."""
+    source, compiler = Path(__file__).parents[2] / "shared/tools/limit.c", shutil.which("gcc")
+    if not (compiler and source.exists()):
+        print("skipped: it needs gcc and ../shared/tools/limit.c")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math"
+        subprocess.run([compiler, *flags, source, "-lm", "-o", f"{folder}/limit"], check=True)
+        outputs = [subprocess.run([f"{folder}/limit"], capture_output=True) for _ in range(3)]
+    best = min(float(output.stdout) for output in outputs) / len(workers.device_slots())
+    ours = 1e9 * race(run(4 * T, seeds // 4))[0] / T / seeds
+    print(f"{ours:.1f} ns a seed and step; C on as many cores {best:.1f} ({ours / best:.1f}×)")
+
+
+def risk(T: int, seeds: int) -> None:
+    plant = plants.load("boeing747")
+    controller = controllers.hint_b(plants.timid_gain(plant), warmup=150)
+    search = functools.partial(jaxlqr.abort_risk, plant, controller, 1e12)
+    leap = functools.partial(jaxlqr.simulate, plant, controller, 1e12, 4096, method="leap")
+    chance, plain = search().probability, race(leap)[0]
+    print(
+        f"a chance of {chance:.1g} takes {timed(search) / plain:.1f} leaping runs of {plain:.1f} s"
+    )
 
 
 def memory(T: int, seeds: int) -> None:
@@ -161,18 +188,6 @@ def many_seeds(T: int, seeds: int) -> None:
         f"{10 * T:,} seeds in summary mode: peak {peak:.2f} GB, {ratio:.2f}× the time a seed of "
         f"{T:,}"
     )
-
-
-def sweep(T: int, seeds: int) -> None:
-    compiled: list[str] = []
-    call = run(
-        T // 10, 128, chunk_size=128, sweep={"controller.hint.decay": np.linspace(0.1, 0.9, 16)}
-    )
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiled.append(event)
-    )
-    call()
-    print(f"a 16-point sweep: {sum('backend_compile' in event for event in compiled)} compilation")
 
 
 def cores(T: int, seeds: int) -> None:
@@ -219,13 +234,14 @@ SECTIONS = {
     for f in (
         stepping,
         riccati,
-        compilation,
+        beside_release,
+        limit,
+        risk,
         memory,
         leaping,
         gradients,
         rivals,
         many_seeds,
-        sweep,
         cores,
         cluster,
         dimension,

@@ -20,8 +20,10 @@ from .readers.models import read_plant as read_plant
 from .report.comparison import compare as compare
 from .report.plotting import plot as plot
 from .report.summary import summarize as summarize
+from .runner.risk import abort_risk as abort_risk
 from .runner.simulate import simulate as simulate
 from .runner.trajectory import trajectory as trajectory
+from .runner.warmup import choose_warmup as choose_warmup
 from .storage.runs import load as load
 from .storage.runs import save as save
 from .study.study import read_study as read_study

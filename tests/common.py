@@ -12,6 +12,7 @@ from jaxlqr import controllers, plants
 from jaxlqr.storage.description import kinds
 
 KINDS = kinds(controllers)
+LEARNERS = {name: kind for name, kind in KINDS.items() if issubclass(kind, controllers.Learner)}
 DATA = Path(__file__).parent / "data"
 
 

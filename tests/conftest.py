@@ -11,10 +11,9 @@ SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its processes share one cache."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxlqr-tests-")
+    if "JAXLQR_CACHE" not in os.environ:
+        folder = os.environ["JAXLQR_CACHE"] = tempfile.mkdtemp(prefix="jaxlqr-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 
 @pytest.fixture

@@ -56,6 +56,7 @@ def run(
     hint_noise=0.0,
     mu=None,
     epsilon=None,
+    recover=False,
 ):
     """Return each variable at every step. `algorithm` is "B", "A", "given" or "none"."""
     A, B, Q, R, n = plant.A, plant.B, plant.Q, plant.R, plant.n
@@ -68,6 +69,7 @@ def run(
     K, scale, Ai, Bi = K0, sigma, 0 * A, 0 * B
     warming, abort_time, n_s, cause = True, 0, 0, None
     regret = martingale = 0.0
+    trips, recovering = 0, False
     out = {name: [] for name in ("regret", "pseudo_regret", "suboptimality", "model_error")}
     for t in range(1, horizon + 1):
         x = xs[-1]
@@ -94,9 +96,11 @@ def run(
                 warming, n_s = False, i
             if not warming:
                 K, scale = Ki, sigma * t**-0.25 if algorithm == "none" else 0.0
-        if not warming and not abort_time and (x @ x > x_b or np.linalg.norm(K, 2) > k):
+                recovering = False
+        if not (warming or abort_time or recovering) and (x @ x > x_b or np.linalg.norm(K, 2) > k):
             cause = "gain" if np.linalg.norm(K, 2) > k else "state"
-            K, scale, abort_time = K0, 0.0, t
+            K, scale, abort_time = (K0, sigma, 0) if recover else (K0, 0.0, t)
+            trips, recovering = trips + 1, recover
         u, w = K @ x + scale * draws.eta[t], root @ draws.w[t]
         us.append(u)
         xs.append(A @ x + B @ u + w)
@@ -119,4 +123,6 @@ def run(
         "abort_time": abort_time,
         "n_s": n_s,
         "cause": cause,
+        "trips": trips,
+        "peak_state": np.linalg.norm(xs, axis=1).max(),
     }

@@ -51,7 +51,7 @@ def test_a_notebook(notebook, tmp_path):
         ["tuning.py"],
         ["defaults.py"],
         ["precision.py"],
-        ["benchmark.py", "stepping", "riccati", "leaping", "memory", "sweep"],
+        ["benchmark.py", "stepping", "riccati", "leaping", "memory", "limit"],
     ],
     ids=lambda script: script[0],
 )

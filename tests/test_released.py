@@ -31,7 +31,18 @@ def test_a_folder_opens_and_takes_more_seeds(name, tmp_path):
     study = jaxlqr.read_study(DATA / f"study{name}_v1.toml")
     if name:
         assert jaxlqr.summarize(jaxlqr.load(folder)).seeds.tolist() == [4]
-    xr.testing.assert_allclose(study.run(out=folder, seeds=10), study.run(seeds=10), rtol=1e-9)
+    extended, fresh = study.run(out=folder, seeds=10), study.run(seeds=10)
+    known = [name for name in fresh if not name.startswith("peak_state")]  # it was not recorded
+    xr.testing.assert_allclose(extended[known], fresh[known], rtol=1e-9)
+
+
+def test_a_folder_whose_aborts_were_wrong_opens_but_is_not_extended(tmp_path):
+    folder = shutil.copytree(DATA / "folder_rejected_v1", tmp_path / "out")
+    study = jaxlqr.read_study(DATA / "study_rejected_v1.toml")
+    with pytest.raises(jaxlqr.InputError, match="cannot be mixed"):
+        study.run(out=folder, seeds=10)
+    assert (jaxlqr.load(folder).status == "aborted").all()
+    assert (study.run(out=folder, force=True).abort_reason != "gain").all()
 
 
 @pytest.mark.parametrize("name", ["hint_a", "thompson", "aborted"])

@@ -28,7 +28,7 @@ def _count(help: str) -> typer.models.OptionInfo:
     return Option(parser=_number, metavar="N", help=help)
 
 
-Target = Annotated[
+Name = Annotated[
     str, Argument(metavar="PLANT_OR_STUDY", help="A catalogue name, a plant file or a study file.")
 ]
 Result = Annotated[Path, Argument(help="A runs.nc, or the folder that holds it.")]
@@ -36,6 +36,13 @@ Horizon = Annotated[float | None, _count("The number of steps T, such as 1e5.")]
 Seeds = Annotated[float | None, _count("How many independent runs.")]
 Seed = Annotated[float | None, _count("Picks the noise.")]
 Method = Annotated[str | None, Option(help="step is exact; leap reaches horizons of 1e15.")]
+Dt = Annotated[float | None, Option(help="Hold a continuous-time plant for steps of this length.")]
+Continuous = Annotated[
+    bool | None, Option("--continuous/--discrete", help="The time base, if the file does not say.")
+]
+Units = Annotated[
+    str | None, Option(help="given or natural. For a plant file, natural if its units matter.")
+]
 Chosen = Annotated[str | None, Option(help="A controller of the study, or a kind such as hint_b.")]
 Parameters = Annotated[
     list[str] | None,
@@ -45,7 +52,7 @@ Parameters = Annotated[
 
 @app.command()
 def run(
-    target: Target,
+    target: Name,
     horizon: Horizon = None,
     seeds: Seeds = None,
     seed: Seed = None,
@@ -63,6 +70,10 @@ def run(
         float | None, Option(help="Add seeds until this relative standard error.")
     ] = None,
     max_seeds: Annotated[float | None, _count("The cap on those seeds.")] = None,
+    risk: Annotated[
+        bool | None,
+        Option("--risk/--no-risk", help="Count rare aborts. By default, where they could matter."),
+    ] = None,
     precision: Annotated[str | None, Option(help="float64 or float32.")] = None,
     threads: Annotated[
         int | None, Option(help="Local threads. By default, one a core or GPU.")
@@ -73,12 +84,15 @@ def run(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
     ] = None,
+    dt: Dt = None,
+    continuous: Continuous = None,
+    units: Units = None,
 ) -> None:
     """Simulate, print the results, and write runs.nc, summary.csv and regret.png."""
     from jaxlqr.cli import running, targets
 
-    study = targets.open_study(
-        target,
+    study = targets.Target(target, dt, continuous, units).study(
+        risk=risk,
         horizon=horizon,
         seeds=seeds,
         seed=seed,
@@ -141,11 +155,11 @@ def init(path: Annotated[Path, Argument(help="The file to write.")] = Path("stud
 
 
 @app.command()
-def check(target: Target) -> None:
+def check(target: Name, dt: Dt = None, continuous: Continuous = None, units: Units = None) -> None:
     """Say whether a plant can be controlled, and what that means for each algorithm."""
-    from jaxlqr.cli import inspecting
+    from jaxlqr.cli import inspecting, targets
 
-    inspecting.check(target)
+    inspecting.check(targets.Target(target, dt, continuous, units))
 
 
 @app.command()
@@ -158,26 +172,64 @@ def devices() -> None:
 
 @app.command()
 def audit(
-    target: Target,
+    target: Name,
     algorithm: Annotated[str | None, Option(help="hint_b or hint_a. By default, both.")] = None,
     horizon: Horizon = None,
     seeds: Seeds = None,
     seed: Seed = None,
     c0: Annotated[float | None, Option("--c0", help="C0. By default, estimated.")] = None,
     epsilon0: Annotated[float | None, Option(help="epsilon0. By default, estimated.")] = None,
+    dt: Dt = None,
+    continuous: Continuous = None,
 ) -> None:
     """Run the paper's algorithms with their theorems' constants, and check each claim."""
-    from jaxlqr.cli import inspecting
+    from jaxlqr.cli import inspecting, targets
 
     given = {"horizon": horizon, "seeds": seeds, "seed": seed, "C0": c0, "epsilon0": epsilon0}
     inspecting.audit(
-        target, algorithm, {key: value for key, value in given.items() if value is not None}
+        targets.Target(target, dt, continuous, "given"),
+        algorithm,
+        {key: value for key, value in given.items() if value is not None},
     )
 
 
 @app.command()
+def risk(
+    target: Name,
+    controller: Chosen = None,
+    horizon: Horizon = None,
+    seed: Seed = None,
+    dt: Dt = None,
+    continuous: Continuous = None,
+    units: Units = None,
+) -> None:
+    """Estimate the chance of an abort, however rare, and the regret that it adds."""
+    from jaxlqr.cli import aborts, targets
+
+    study = targets.Target(target, dt, continuous, units).study(horizon=horizon, seed=seed)
+    aborts.risk(study, controller)
+
+
+@app.command()
+def warmup(
+    target: Name,
+    controller: Chosen = None,
+    horizon: Horizon = None,
+    seed: Seed = None,
+    dt: Dt = None,
+    continuous: Continuous = None,
+    units: Units = None,
+) -> None:
+    """Find the warm-up of least expected regret, rare aborts included."""
+    from jaxlqr.cli import aborts, targets
+
+    study = targets.Target(target, dt, continuous, units).study(horizon=horizon, seed=seed)
+    aborts.warmup(study, controller)
+
+
+@app.command()
 def sensitivity(
-    target: Target,
+    target: Name,
     controller: Chosen = None,
     parameters: Parameters = None,
     horizon: Horizon = None,
@@ -190,17 +242,22 @@ def sensitivity(
     out: Annotated[Path, Option(help="The folder for sensitivity.csv and .png.")] = Path(
         "jaxlqr-results"
     ),
+    dt: Dt = None,
+    continuous: Continuous = None,
+    units: Units = None,
 ) -> None:
     """Rank the derivatives of expected regret, and draw them for the matrices."""
     from jaxlqr.cli import gradients, targets
 
-    study = targets.open_study(target, horizon=horizon, seeds=seeds, seed=seed, method=method)
+    study = targets.Target(target, dt, continuous, units).study(
+        horizon=horizon, seeds=seeds, seed=seed, method=method
+    )
     gradients.sensitivity(study, controller, parameters, difference, out)
 
 
 @app.command()
 def tune(
-    target: Target,
+    target: Name,
     parameters: Parameters = None,
     controller: Chosen = None,
     horizon: Horizon = None,
@@ -214,11 +271,16 @@ def tune(
     learning_rate: Annotated[float | None, Option(help="Its learning rate.")] = None,
     maximize: Annotated[bool, Option("--maximize", help="Find the worst case.")] = False,
     max_norm: Annotated[float | None, Option(help="A bound on each parameter's norm.")] = None,
+    dt: Dt = None,
+    continuous: Continuous = None,
+    units: Units = None,
 ) -> None:
     """Optimise parameters with optax, and measure the gain on fresh seeds."""
     from jaxlqr.cli import gradients, targets
 
-    study = targets.open_study(target, horizon=horizon, seeds=seeds, seed=seed, method=method)
+    study = targets.Target(target, dt, continuous, units).study(
+        horizon=horizon, seeds=seeds, seed=seed, method=method
+    )
     chosen = gradients.optimizer(optimizer, learning_rate)
     gradients.tune(
         study,

@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxlqr import controllers, plants
 from jaxlqr.cli import output, tables
-from jaxlqr.core.errors import InputError, unknown, warn
+from jaxlqr.cli.targets import problem
+from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.node import POSITIVE
 from jaxlqr.gradients import sensitivity as sensitivities
 from jaxlqr.gradients import tuning
 from jaxlqr.report.figures import write_figure
-from jaxlqr.storage.description import kinds
 from jaxlqr.storage.files import make_folder
 from jaxlqr.study.study import Study
 
-_SHOWN = 20
+_SHOWN, _USED = 20, ("horizon", "seeds", "seed", "method")
 _OPTIMIZERS = (
     "adabelief",
     "adadelta",
@@ -38,21 +37,6 @@ _OPTIMIZERS = (
 )
 
 
-def _problem(study: Study, name: str | None) -> dict[str, Any]:
-    """Return the arguments that both commands take from a study."""
-    name, known = name or next(iter(study.controllers)), kinds(controllers)
-    if name not in study.controllers and name not in known:
-        raise unknown("controller", name, [*study.controllers, *known])
-    controller = study.controllers.get(name) or known[name](plants.timid_gain(study.plant))
-    settings = {
-        k: v for k, v in study.settings.items() if k in ("horizon", "seeds", "seed", "method")
-    }
-    if unused := sorted(study.settings.keys() - settings.keys()) + ["sweep"] * bool(study.sweep):
-        warn(f"This command does not use the study's {', '.join(unused)}.")
-    output.say(f"Controller: {name}")
-    return {"plant": study.plant, "controller": controller, "progress": True, **settings}
-
-
 def sensitivity(
     study: Study,
     name: str | None,
@@ -63,7 +47,7 @@ def sensitivity(
     """Print the ranked derivatives, and write them all with their heat maps."""
     make_folder(out)
     found = sensitivities.sensitivity(
-        **_problem(study, name), parameters=parameters or None, difference=difference
+        **problem(study, name, _USED), parameters=parameters or None, difference=difference
     )
     header, rows = ["parameter", "value", "gradient", "elasticity"], []
     for entry, row in found.table.head(_SHOWN).iterrows():
@@ -110,7 +94,7 @@ def tune(study: Study, name: str | None, parameters: list[str], **options: Any) 
         raise InputError(
             "Say what to tune, such as: --controller certainty_equivalent -p exploration"
         )
-    found = tuning.tune(**_problem(study, name), parameters=parameters, **options)
+    found = tuning.tune(**problem(study, name, _USED), parameters=parameters, **options)
     rows = [
         (
             key,

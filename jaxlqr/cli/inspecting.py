@@ -4,26 +4,33 @@ import collections
 from typing import Any
 
 from jaxlqr.cli import output, targets
-from jaxlqr.core.errors import InputError, printable
+from jaxlqr.core.errors import InputError, printable, warn
 from jaxlqr.engine import preflight
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.runner import workers
-from jaxlqr.study.study import default_study
 from jaxlqr.theory import audit as audits
 from jaxlqr.theory.bounds import regret_bound
 from jaxlqr.theory.diagnosis import diagnose_controllers, diagnose_plant
 from jaxlqr.theory.perturbation import ALGORITHMS
 
 
-def check(target: str) -> None:
+def check(target: targets.Target) -> None:
     """Print a diagnosis, and fail if a run would be refused."""
-    plant = targets.open_plant(target)
+    plant = target.plant()
     findings = diagnose_plant(plant)
     if not any(finding.fatal for finding in findings):
-        study = targets.open_study(target) if targets.is_study(target) else default_study(plant)
+        study = target._replace(units=target.units or (None if target.is_study else "given")).study(
+            plant
+        )
         findings += diagnose_controllers(plant, study.controllers)
-    output.table(["", ""], [(printable(f.subject), f.text) for f in findings], numbers=False)
+    output.table(
+        ["", ""],
+        [(printable(f.subject), f.text) for f in findings if f.subject != "units"],
+        numbers=False,
+    )
     for finding in findings:
+        if finding.subject == "units":
+            warn(finding.text)
         if finding.fatal:
             raise InputError(f"{finding.subject}: {finding.text}")
 
@@ -48,9 +55,9 @@ def devices() -> None:
         )
 
 
-def audit(target: str, algorithm: str | None, given: dict[str, Any]) -> None:
+def audit(target: targets.Target, algorithm: str | None, given: dict[str, Any]) -> None:
     """Audit one algorithm, or both, from the first K0 of the study."""
-    study = targets.open_study(target)
+    study = target.study()
     K0 = next((c.K0 for c in study.controllers.values() if c.K0 is not None), None)
     for name in [algorithm] if algorithm else ALGORITHMS:
         if (

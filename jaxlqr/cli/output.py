@@ -58,6 +58,13 @@ def with_error(value: float, error: float) -> str:
     return f"{number(value)} ± {number(error) if error >= 100 else f'{error:.2g}'}"
 
 
+def with_interval(value: float, low: float, high: float) -> str:
+    """Write a number and its interval, by its ends if it is lopsided."""
+    if high - value > 1.1 * (value - low) or value - low > 1.1 * (high - value):
+        return f"{number(value)}\n{low:.3g} to {high:.3g}"
+    return with_error(value, high - value)
+
+
 def share(value: float) -> str:
     """Write a share as a percentage that is never rounded to 0% or 100%."""
     text = f"{100 * value:.3g}"

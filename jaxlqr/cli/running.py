@@ -17,6 +17,7 @@ from jaxlqr.cli import output, tables
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import fields
+from jaxlqr.engine.plan import Plan
 from jaxlqr.report.cells import cell_dims
 from jaxlqr.report.plotting import plot
 from jaxlqr.runner import chunk
@@ -77,23 +78,21 @@ def _duration(seconds: float) -> str:
 def _forecast(job: Job, seeds: int, workers: Workers, size: int) -> None:
     """Time a short stretch of a long stepped run, and say how long the whole will take."""
     cells, horizon = list(job.distinct.values()), job.settings.horizon
-    plant = cells[0].plant
     if (
         job.settings.method != "step"
-        or len(cells) * max(seeds, size) * horizon * (plant.n + plant.m) < 1e10
+        or len(cells) * max(seeds, size) * horizon * sum(cells[0].world.B.shape) < 1e10
     ):
         return
     steps, chunks, seconds = min(horizon, _PILOT_STEPS), math.ceil(seeds / size), []
+    brief = dataclasses.replace(job.settings, summary_only=False)
     for cell in cells[:8]:
-        end = np.minimum(cell.plan.end, steps + 1)
-        played = np.diff(end, prepend=1) > 0
-        plan = cell.plan._replace(
-            end=end, update=cell.plan.update & played, slot=np.full_like(cell.plan.slot, -1)
-        )
-        pilot = workers.share(dataclasses.replace(cell, plan=plan))
+        played = np.r_[1, cell.plan.end[:-1]] <= steps
+        end, update, slot = (part[played] for part in cell.plan)
+        plan = Plan(np.minimum(end, steps + 1), update, np.r_[slot[:-1], 0])
+        pilot = workers.share([dataclasses.replace(cell, plan=plan, settings=brief)])
         for _ in range(2):  # the first call compiles the very program that the run will use
             started = time.perf_counter()
-            workers.submit(chunk.compute, pilot, 0, size, size).result()
+            workers.submit(chunk.compute, pilot, 0, size, size, chunk.unwatched).result()
         seconds.append(time.perf_counter() - started)
     total = (
         float(np.mean(seconds)) * horizon / steps * math.ceil(len(cells) * chunks / workers.count)

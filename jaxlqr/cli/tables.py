@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxlqr.cli import output
 from jaxlqr.core.errors import printable
-from jaxlqr.report import cells
+from jaxlqr.report import aborts, cells
 from jaxlqr.report.comparison import compare
 from jaxlqr.report.summary import summarize
 from jaxlqr.runner.tally import STATUSES
@@ -36,13 +36,33 @@ def _ranking(runs: xr.Dataset) -> None:
         (
             f"{row['rank']}. " + cells.label({dim: row[dim] for dim in ("controller", *swept)}),
             f"{row['rival_rank']}. {printable(row['rival'])}",
-            output.with_error(row["difference"], row["ci_high"] - row["difference"]),
+            output.with_interval(row["difference"], row["ci_low"], row["ci_high"]),
             row["verdict"],
         )
         for row in pairs[pairs.rival_rank == pairs["rank"] + 1].to_dict("records")
     ]
     output.say("Ranking, with paired 95% intervals")
     output.table(["controller", "next", "lead", "verdict"], rows, numbers=False)
+
+
+def _risks(runs: xr.Dataset) -> None:
+    rows = [
+        (
+            cells.label(point),
+            *(
+                f"{cell[name].values.flat[-1]:.2g}"
+                if cell.risk_kind == "estimate"
+                else f"under {cell[name + '_high'].values.flat[-1]:.1g}"
+                for name in ("risk_probability", "risk_regret")
+            ),
+            cell.risk_update.item() or "",
+            cell.risk_reason.item(),
+        )
+        for point, cell in cells.each_cell(runs)
+        if aborts.has_risk(cell)
+    ]
+    output.say("The means include the risk of rare aborts")
+    output.table(["controller", "chance", "adds", "at update", "reason"], rows)
 
 
 def show(runs: xr.Dataset) -> pd.DataFrame:
@@ -57,7 +77,7 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
         rows.append(
             (
                 cells.label({dim: row[dim] for dim in dims}),
-                output.with_error(row["mean"], row["ci_high"] - row["mean"]),
+                output.with_interval(row["mean"], row["ci_low"], row["ci_high"]),
                 output.number(row.get("median", float("nan"))),
                 output.number(row["after_warmup"]),
                 growth,
@@ -72,6 +92,8 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
     )
     output.table(["controller", "mean, 95%", "median", "after warm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
+    if "risk_kind" in runs:
+        _risks(runs)
     if runs.sizes.get("controller", 1) > 1 and cells.has_seeds(runs):
         _ranking(runs)
     return summary

@@ -1,52 +1,84 @@
-"""From a command's argument to a study, and the command line's cache of compiled programs."""
+"""From a command's argument and options to a study."""
 
 import dataclasses
-import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-
-from jaxlqr import plants
+from jaxlqr import controllers, plants
+from jaxlqr.cli import output
+from jaxlqr.core.errors import InputError, unknown, warn
+from jaxlqr.engine.preflight import units_fault
 from jaxlqr.plants.problem import Plant
-from jaxlqr.readers.models import read_plant
-from jaxlqr.study.study import Study, default_study, read_plant_of_study, read_study
+from jaxlqr.readers import models
+from jaxlqr.storage.description import kinds
+from jaxlqr.study import study as studies
+from jaxlqr.study.study import Study
 
 
-def keep_compilations() -> None:
-    """Keep compiled programs between commands, unless the user has set JAX's cache up already."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxlqr"
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return
-    # Through the environment too, so that a local cluster's workers share the cache.
-    for name, value in (
-        ("jax_compilation_cache_dir", str(folder)),
-        ("jax_persistent_cache_min_compile_time_secs", 0.1),
-    ):
-        os.environ[name.upper()] = str(value)
-        jax.config.update(name, value)
+class Target(NamedTuple):
+    """A catalogue name, a plant file or a study file, and the options that say how to read it."""
+
+    name: str
+    dt: float | None = None
+    continuous: bool | None = None
+    units: str | None = None
+
+    @property
+    def is_study(self) -> bool:
+        """Whether it names a study file."""
+        return Path(self.name).suffix.lower() == ".toml"
+
+    @property
+    def _timebase(self) -> dict[str, Any]:
+        given = {"dt": self.dt, "hold": self.dt and True, "continuous": self.continuous}
+        return {key: value for key, value in given.items() if value is not None}
+
+    def plant(self) -> Plant:
+        """Return its plant alone."""
+        path = Path(self.name)
+        if self.is_study:
+            return studies.read_plant_of_study(path, self._timebase)
+        if path.suffix:
+            return models.assemble(models.file_values(path, self._timebase), self._timebase)
+        plant = plants.load(self.name)
+        if self.dt is not None or self.continuous:
+            raise InputError(f"{self.name} is in discrete time already. Leave --dt out.")
+        return plant
+
+    def study(self, plant: Plant | None = None, **options: Any) -> Study:
+        """Return its study, or its plant's default one, with the options that were given."""
+        units = self.units
+        if self.is_study:
+            study = studies.open_study(Path(self.name), self._timebase)
+        else:
+            study = studies.default_study(plant or self.plant())
+            if (
+                not units
+                and Path(self.name).suffix
+                and units_fault(study.plant, study.controllers["B hint"])
+            ):
+                units = "natural"
+                output.complain(
+                    "Note",
+                    "the plant's units are far from natural ones, so the controllers use "
+                    'units="natural". Results stay in your units. --units given turns that off.',
+                )
+        study = studies.with_units(study, units) if units else study
+        given = {name: value for name, value in options.items() if value is not None}
+        return dataclasses.replace(study, settings=study.settings | given)
 
 
-def is_study(target: str) -> bool:
-    """Say whether the argument names a study file."""
-    return Path(target).suffix.lower() == ".toml"
-
-
-def open_plant(target: str) -> Plant:
-    """Return the plant of a catalogue name, a plant file or a study."""
-    keep_compilations()
-    if is_study(target):
-        return read_plant_of_study(Path(target))
-    return read_plant(target) if Path(target).suffix else plants.load(target)
-
-
-def open_study(target: str, **options: Any) -> Study:
-    """Return the study of a file, or a plant's default one, with the options that were given."""
-    keep_compilations()
-    study = read_study(target) if is_study(target) else default_study(open_plant(target))
-    given = {name: value for name, value in options.items() if value is not None}
-    return dataclasses.replace(study, settings=study.settings | given)
+def problem(study: Study, name: str | None, used: tuple[str, ...]) -> dict[str, Any]:
+    """Return the arguments for a study of one controller: one of the study's, or a kind."""
+    name, known = name or next(iter(study.controllers)), kinds(controllers)
+    if name not in study.controllers and name not in known:
+        raise unknown("controller", name, [*study.controllers, *known])
+    if (controller := study.controllers.get(name)) is None:
+        controller = studies.default_controller(name, study)
+    settings = {key: value for key, value in study.settings.items() if key in used}
+    if unused := sorted(study.settings.keys() - {*used, "seeds", "method", "risk"}) + [
+        "sweep"
+    ] * bool(study.sweep):
+        warn(f"This command does not use the study's {', '.join(unused)}.")
+    output.say(f"Controller: {name}")
+    return {"plant": study.plant, "controller": controller, "progress": True, **settings}

@@ -1,12 +1,13 @@
 """Certainty equivalence: play the fitted model's Riccati gain, and explore on top of it."""
 
 from dataclasses import KW_ONLY
+from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxlqr.controllers.base import View
-from jaxlqr.controllers.learner import Choice, Learner
-from jaxlqr.controllers.sums import Fit
+from jaxlqr.controllers.learner import Learner
 from jaxlqr.core.checks import Real
 from jaxlqr.core.node import NONNEGATIVE, real
 
@@ -21,9 +22,8 @@ class CertaintyEquivalent(Learner):
     exploration: Real = real(NONNEGATIVE, default=1.0)
     decay: Real = real(NONNEGATIVE, default=0.25)
 
-    def choose(self, fit: Fit, view: View) -> Choice:
-        scale = self.exploration * view.known.sigma * view.time**-self.decay
-        return super().choose(fit, view)._replace(exploration=scale)
+    def _explore(self, view: View) -> Real:
+        return self.exploration * view.known.sigma * view.time**-self.decay
 
 
 class Greedy(Learner):
@@ -31,7 +31,15 @@ class Greedy(Learner):
 
 
 class ExploreThenCommit(Learner):
-    """Explore for the warm-up, fit once, and keep that gain."""
+    """Explore for the warm-up, fit once, and keep that gain. With `recover`, a trip refits."""
+
+    retries = True
 
     def update_times(self, horizon: int) -> np.ndarray:
-        return super().update_times(horizon)[:1]
+        return super().update_times(horizon)[: None if self.recover else 1]
+
+    def watches(self) -> bool:
+        return False
+
+    def due(self, state: Any, view: View) -> Array:
+        return view.epoch == 1

@@ -5,30 +5,46 @@ from jax import Array, lax
 
 from jaxlqr.controllers.base import Known
 from jaxlqr.controllers.sums import lift
+from jaxlqr.core.lanes import shared
+from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.spectral import eigh
+from jaxlqr.plants.units import is_regular
 
-# ‖K‖² ≤ J(K) / (σ² λmin(R)) for any stabilizing K. A gain twice that size is not near K*.
+# ‖K‖² ≤ J(K) / (λmin(Σw) λmin(R)) for any stabilizing K. A gain twice that size is not near K*.
 _GAIN_MARGIN = 2.0
 # A Gaussian state stays within 200 times its mean square for 10¹⁵ steps. The rest is room for a
 # closed loop that is looser than the warm-up's.
 _STATE_MARGIN = 1000.0
 
 
-def derive_bounds(known: Known, moments: Array) -> tuple[Array, Array]:
-    """Return k and x_b, given E zzᵀ under a stabilizing gain. Its cost stands in for ν."""
-    (Q, R, covariance), moments = lax.stop_gradient((known, moments))
-    n = len(Q)
+def _least_eigenvalue(X: Array) -> Array:
+    """Take it from the inverse, where it is the largest, and so accurate in any units."""
+    inverse = covariance_root(X).inverse
+    return 1 / eigh(inverse.T @ inverse)[0][-1]
+
+
+def _bounds(known: Known, moments: Array) -> tuple[Array, Array]:
+    (Q, R, covariance), n = known, len(known.Q)
     states = jnp.maximum(jnp.trace(moments[:n, :n]), jnp.trace(covariance))
     cost = jnp.sum(Q * moments[:n, :n]) + jnp.sum(R * moments[n:, n:])
     cost = jnp.maximum(cost, jnp.sum(Q * covariance))
-    gain = jnp.sqrt(cost * n / (jnp.trace(covariance) * eigh(R)[0][0]))
+    gain = jnp.sqrt(cost / (_least_eigenvalue(covariance) * _least_eigenvalue(R)))
+    gain = jnp.where(is_regular(covariance), gain, jnp.inf)  # a quiet direction may have any gain
     affordable = jnp.where(jnp.trace(Q) > 0, cost * n / jnp.trace(Q), 0)
     return _GAIN_MARGIN * gain, _STATE_MARGIN * jnp.maximum(states, affordable)
+
+
+_shared_bounds = shared("bounds", _bounds)
+
+
+def derive_bounds(known: Known, moments: Array) -> tuple[Array, Array]:
+    """Return k and x_b, given E zzᵀ under a stabilizing gain. Its cost stands in for ν."""
+    return _shared_bounds(*lax.stop_gradient((known, moments)))
 
 
 def predicted_moments(known: Known, model: Array, K: Array) -> Array:
     """Return the stationary E zzᵀ of a model under a gain, for a start with no data."""
     known, model, K = lax.stop_gradient((known, model, K))
     to_z = lift(K)[:, : len(model)]
-    return to_z @ series(model @ to_z, known.covariance).X @ to_z.T
+    return to_z @ series(model @ to_z, known.covariance, careful=False).X @ to_z.T

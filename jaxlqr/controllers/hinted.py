@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr import hints
-from jaxlqr.controllers.base import Block, Known, Policy, View, columns
-from jaxlqr.controllers.learner import Choice, Learner, Memory, solve_model
+from jaxlqr.controllers.base import NO_SOLUTION, Block, Known, Policy, View, columns
+from jaxlqr.controllers.learner import Belief, Choice, Learner, Memory
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.checks import Real
 from jaxlqr.core.node import THRESHOLD, real, select
@@ -34,13 +34,11 @@ class Hinted(Learner):
         super().check_shapes(n, m)
         self.hint.check_shape((n, n if self.block == "A" else m))
 
-    def choose(self, fit: Fit, view: View) -> Choice:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         n = len(fit.model)
         moved, other = columns(self.block, n), columns("B" if self.block == "A" else "A", n)
         model = fit.model.at[:, moved].set(view.ask(self.hint, self.block, fit.model[:, moved]))
-        model, refitted = view.sums.refit(model, other, *self.penalty(view.known))
-        solution = solve_model(model, view.known)
-        return Choice(solution.K, model, solution.ok & refitted)
+        return Belief(*view.sums.refit(model, other, *self.penalty(view.known)))
 
     def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
         choice, memory = self.decide(policy, state, view)
@@ -49,7 +47,7 @@ class Hinted(Learner):
     def guarded(self, choice: Choice, memory: Memory) -> Policy:
         """A model with no stabilizing Riccati solution aborts too."""
         policy = super().guarded(choice, memory)
-        return policy._replace(abort=policy.abort | ~choice.ok)
+        return policy._replace(abort=jnp.where(choice.ok, policy.abort, NO_SOLUTION))
 
 
 class HintB(Hinted):
@@ -106,10 +104,10 @@ class GivenEstimate(HintB):
         super().check_shapes(n, m)
         self.estimate.check_shape((n, m))
 
-    def choose(self, fit: Fit, view: View) -> Choice:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         B = columns("B", len(fit.model))
         given = view.ask(self.estimate, "B", jnp.zeros_like(fit.model[:, B]))
-        return super().choose(fit._replace(model=fit.model.at[:, B].set(given)), view)
+        return super()._believe(fit._replace(model=fit.model.at[:, B].set(given)), view)
 
 
 class KnownB(HintB):

@@ -45,7 +45,7 @@ class LagLQ(Confident):
             joint = cost + jnp.exp(log_mu) * block_diag(-spread.T @ spread, eye)
             P, K, ok, _ = riccati(A, B, joint[:n, :n], joint[n:, n:], joint[:n, n:], retry=False)
             ok &= is_definite(joint[n:, n:] + B.T @ P @ B)
-            states = series(A + B @ K, covariance).X
+            states = series(A + B @ K, covariance, careful=False).X
             gain, push = K[: d - n], K[d - n :]
             doubt = spread @ jnp.vstack([eye, gain])
             used, allowed = (jnp.sum(X * (X @ states)) for X in (push, doubt))
@@ -73,9 +73,9 @@ class LagLQ(Confident):
         bracketed = low[2] & high[2]
         inverse_slope = jnp.where(bracketed, (high[0] - low[0]) / (high[1] - low[1]), 0)
 
-        def polish(log_mu: Array, _: None) -> tuple[Array, Choice]:
-            excess, choice = relax(log_mu, problem)
-            return log_mu - inverse_slope * excess, choice
+        def polish(_: Array, last: Any) -> tuple[Array, Choice]:
+            excess, choice = relax(last[0], problem)
+            return last[0] - inverse_slope * excess, choice
 
-        _, choices = lax.scan(polish, low[0], length=2)
-        return Choice(choices.gain[1], choices.model[1], choices.ok[1])
+        nothing = Choice(jnp.zeros_like(view.sums.gain), fit.model, jnp.array(False))
+        return lax.fori_loop(0, 2, polish, (low[0], nothing))[1]

@@ -2,25 +2,29 @@
 
 import math
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr import schedules
-from jaxlqr.controllers import guard
-from jaxlqr.controllers.base import Controller, Known, Policy, View
+from jaxlqr.controllers import foreign, guard
+from jaxlqr.controllers.base import Controller, Fallback, Known, Policy, View
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.core.node import NONNEGATIVE, THRESHOLD, real, select, static
+from jaxlqr.core.lanes import if_any
+from jaxlqr.core.node import NONNEGATIVE, THRESHOLD, assign, real, select, static
 from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.riccati import riccati
+from jaxlqr.plants.units import Units, natural_units
 
-_TRIGGERS = ("always", "det")
+_TIMING = "due", "update_times", "timetable", "init", "update", "penalty"
+_WORDS = {"trigger": ("always", "det"), "units": ("given", "natural")}
 
 
 class Choice(NamedTuple):
@@ -32,17 +36,27 @@ class Choice(NamedTuple):
     exploration: Real | None = None  # the standard deviation of the added input
 
 
+class Belief(NamedTuple):
+    """A model whose Riccati gain is to be played."""
+
+    model: Array
+    ok: Any = True
+
+
 class Memory(NamedTuple):
     """A learner's state."""
 
     gain_bound: Array
     state_bound: Array
     log_det: Array  # of W at the last update
+    time: Array  # of the last update
+    P: Array  # the last Riccati solution
+    carry: Any  # the rule's own
 
 
-def solve_model(model: Array, known: Known, *, retry: bool = True) -> DareSolution:
+def solve_model(model: Array, known: Known, **options: Any) -> DareSolution:
     """Solve the Riccati equation of a model (A B)."""
-    return riccati(model[:, : len(model)], model[:, len(model) :], known.Q, known.R, retry=retry)
+    return riccati(model[:, : len(model)], model[:, len(model) :], known.Q, known.R, **options)
 
 
 class Learner(Controller):
@@ -51,6 +65,9 @@ class Learner(Controller):
     Args:
         K0: a stabilizing gain, with u = K0 x.
         warmup: τ₁, the step of the first update. With 1 there is no warm-up, and `prior` is used.
+        units: "natural" explores, fits and guards in units set by the noise and the costs, so that
+            the result does not depend on the plant's own. "given" is the paper's algorithm.
+        recover: after a trip of the guard, warm up again until the next update, and do not abort.
         r: updates are at ⌈τ₁ r^(2(i−1))⌉, unless `schedule` is given.
         schedule: other update times, from `jaxlqr.schedules`.
         trigger: "det" takes a scheduled update only if det W has doubled since the last one.
@@ -71,6 +88,10 @@ class Learner(Controller):
     warmup_exploration: Real = real(NONNEGATIVE, default=1.0)
     gain_bound: Real | None = real(THRESHOLD, default=None)
     state_bound: Real | None = real(THRESHOLD, default=None)
+    units: str = static(default="given", added=True)
+    recover: bool = static(default=False, added=True)
+
+    on_host: ClassVar[bool] = False  # `choose` is plain Python, and gets NumPy arrays
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,8 +101,10 @@ class Learner(Controller):
             raise InputError(
                 "schedule must come from jaxlqr.schedules, as schedules.every(10) does."
             )
-        if self.trigger not in _TRIGGERS:
-            raise unknown("trigger", self.trigger, _TRIGGERS)
+        for name, choices in _WORDS.items():
+            if not isinstance(word := getattr(self, name), str) or word not in choices:
+                raise unknown(name, word, choices)
+        self._set(recover=checks.flag("recover", self.recover))
         if self.prior is not None:
             if not isinstance(self.prior, tuple | list) or len(self.prior) != 2:
                 raise InputError("prior must be a pair of matrices (A0, B0).")
@@ -93,6 +116,20 @@ class Learner(Controller):
         if self.prior is not None:
             checks.check_shape("The prior's A", self.prior[0], (n, n), "it stands for A")
             checks.check_shape("The prior's B", self.prior[1], (n, m), "it stands for B")
+
+    def coordinates(self, known: Known) -> Units | None:
+        return natural_units(*known, self.K0) if self.units == "natural" else None
+
+    def converted(self, units: Units) -> Self:
+        moved = super().converted(units)
+        if self.prior is None:
+            return moved
+        n = len(self.prior[0])
+        prior = units.model(self.prior[0], slice(n)), units.model(self.prior[1], slice(n, None))
+        return assign(moved, "prior", prior, check=False)
+
+    def fallback(self, known: Known) -> Fallback:
+        return Fallback(self.K0, self.recover * self.warmup_exploration * known.sigma, self.recover)
 
     def timetable(self) -> schedules.Schedule:
         """Return the schedule in force."""
@@ -107,6 +144,14 @@ class Learner(Controller):
             )
         return times
 
+    def watches(self) -> bool:
+        """Say whether updates are offered at even steps, and one that is due stays due.
+
+        A run can then search for the first, and need not ask at each.
+        """
+        own = all(getattr(type(self), k).__module__.startswith("jaxlqr.") for k in _TIMING)
+        return own and self.trigger == "det" and isinstance(self.schedule, schedules.Every)
+
     def penalty(self, known: Known) -> tuple[Array, Array]:
         """Return λ, and the model (A₀ B₀) that the penalty pulls toward."""
         n, m = len(known.Q), len(known.R)
@@ -115,21 +160,72 @@ class Learner(Controller):
         )
         return known.sigma**2 if self.ridge is None else self.ridge, prior
 
+    def init_carry(self, known: Known) -> Any:
+        """Return a pytree for `choose` to carry from update to update, or None for none.
+
+        With one, the rule is `choose(fit, view, carry)`, and returns (choice, next carry).
+        """
+        return None
+
     def init(self, known: Known) -> tuple[Policy, Any]:
         exploration, model = self.warmup_exploration * known.sigma, self.penalty(known)[1]
         off = jnp.array(jnp.inf, model.dtype)
         warmup = Policy(self.K0, exploration, model, warming=True, probing=True)
-        return warmup, Memory(off, off, -off)
+        blank = jnp.zeros_like(off), jnp.zeros_like(known.Q), self.init_carry(known)
+        return warmup, Memory(off, off, -off, *blank)
 
     def due(self, state: Any, view: View) -> Array:
         if self.trigger == "always":
             return jnp.array(True)
         return view.sums.fit(*self.penalty(view.known)).log_det > state.log_det + math.log(2)
 
+    def _believe(self, fit: Fit, view: View) -> Belief:
+        """Return the model that the default rule plays for."""
+        return Belief(fit.model)
+
+    def _explore(self, view: View) -> Real | None:
+        """Return the size of the noise that the default rule adds, if it adds any."""
+        return None
+
+    def _solve(self, fit: Fit, view: View, start: Array | None) -> tuple[Choice, Array]:
+        model, sound = self._believe(fit, view)
+        P, K, ok, _ = solve_model(model, view.known, start=start)
+        return Choice(K, model, ok & sound, self._explore(view)), P
+
     def choose(self, fit: Fit, view: View) -> Choice:
         """The update rule: turn the ridge fit into a gain. By default, its Riccati gain."""
-        solution = solve_model(fit.model, view.known)
-        return Choice(solution.K, fit.model, solution.ok)
+        return self._solve(fit, view, None)[0]
+
+    def _checked(self, answer: Any, carry: Any, n: int, m: int) -> tuple[Choice, Any]:
+        """Return what `choose` returned as a choice and a carry, or say what is wrong with it."""
+        name, pair = f"{type(self).__name__}.choose", (answer, None) if carry is None else answer
+        if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[0], Choice)):
+            wanted = "a controllers.Choice" + " and the next carry" * (carry is not None)
+            raise InputError(f"{name} must return {wanted}, but it returned {answer!r:.80}.")
+        shapes = (m, n), (n, n + m), (), ()
+        for field, value, shape in zip(Choice._fields, pair[0], shapes, strict=True):
+            if value is not None or field != "exploration":
+                foreign.check_shape(f"The {field} that {name} returned", value, shape)
+        return pair[0], pair[1]
+
+    def _apply_rule(self, fit: Fit, view: View, memory: Memory) -> tuple[Choice, Memory]:
+        if type(self).choose is Learner.choose:
+            # The last solution is a close start only if few of the data are new.
+            start = jnp.where(16 * (view.time - memory.time) <= view.time, memory.P, 0)
+            choice, P = self._solve(fit, view, start)
+            return choice, memory._replace(P=P)
+        m, n = view.sums.gain.shape
+
+        def rule(learner: Learner, fit: Fit, view: View, carry: Any) -> tuple[Choice, Any]:
+            answer = learner.choose(fit, view, *([] if carry is None else [carry]))
+            return self._checked(answer, carry, n, m)
+
+        if self.on_host:
+            choice, carry = _on_host(rule, self, fit, view, memory.carry)
+        else:
+            choice, carry = rule(self, fit, view, memory.carry)
+        carry = foreign.like("The carry", carry, memory.carry)
+        return choice, memory._replace(carry=carry)
 
     def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
         """Play the rule's choice. If it found none, keep the last gain until the next update."""
@@ -140,18 +236,24 @@ class Learner(Controller):
     def decide(self, policy: Policy, memory: Memory, view: View) -> tuple[Choice, Memory]:
         """Fit and choose. At the end of the warm-up, also fix the guard's bounds."""
         fit = view.sums.fit(*self.penalty(view.known))
-        choice = self.choose(fit, view)
-        moments = view.sums.zz / jnp.maximum(view.sums.steps, 1)
-        if self.prior is not None:
-            predicted = guard.predicted_moments(view.known, choice.model, choice.gain)
-            moments = jnp.where(view.sums.steps > 0, moments, predicted)
-        k, x_b = guard.derive_bounds(view.known, moments)
-        bounds = (
-            k if self.gain_bound is None else self.gain_bound,
-            x_b if self.state_bound is None else self.state_bound,
+        choice, memory = self._apply_rule(fit, view, memory)
+        kept = memory.gain_bound, memory.state_bound
+
+        def derived() -> tuple[Array, Array]:
+            moments = view.sums.zz / jnp.maximum(view.sums.steps, 1)
+            if self.prior is not None:
+                predicted = guard.predicted_moments(view.known, choice.model, choice.gain)
+                moments = jnp.where(view.sums.steps > 0, moments, predicted)
+            return select(policy.warming, guard.derive_bounds(view.known, moments), kept)
+
+        k, x_b = if_any(policy.warming, derived, kept)
+        memory = memory._replace(
+            gain_bound=k if self.gain_bound is None else self.gain_bound,
+            state_bound=x_b if self.state_bound is None else self.state_bound,
+            log_det=fit.log_det,
+            time=view.time,
         )
-        k, x_b = select(policy.warming, bounds, (memory.gain_bound, memory.state_bound))
-        return choice._replace(ok=choice.ok & fit.ok), Memory(k, x_b, fit.log_det)
+        return choice._replace(ok=choice.ok & fit.ok), memory
 
     def guarded(self, choice: Choice, memory: Memory) -> Policy:
         """Return the policy that plays a choice under the guard."""
@@ -161,3 +263,22 @@ class Learner(Controller):
         if choice.exploration is None:
             return policy
         return policy._replace(exploration=choice.exploration, probing=True)
+
+
+def _on_host(rule: Any, learner: Learner, fit: Fit, view: View, carry: Any) -> tuple[Choice, Any]:
+    """Run a rule in NumPy. Its key is then two words, which seed numpy.random.default_rng."""
+    name = type(learner).__name__
+
+    def ask(*_: Any) -> Array:
+        raise InputError(f"{name} runs on the host (on_host = True), so it cannot ask for hints.")
+
+    def call(learner: Learner, fit: Fit, seen: Any, carry: Any) -> tuple[Choice, Any]:
+        choice, moved = rule(learner, fit, View(*seen, ask), carry)
+        moved = foreign.like("The carry", moved, carry)
+        return choice._replace(exploration=choice.exploration or 0.0), moved
+
+    blank = Choice(view.sums.gain, fit.model, fit.ok, view.time), carry
+    # A seed that takes no update now is shown no data.
+    live = (view.sums.steps > 0) | (view.epoch == 1)
+    seen = *view[:4], jax.random.key_data(view.key)
+    return foreign.on_host(name, call, blank, live, learner, fit, seen, carry)

@@ -3,17 +3,26 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.controllers.base import View
+from jaxlqr.controllers.base import Known, View
 from jaxlqr.controllers.confidence import Confident
 from jaxlqr.controllers.learner import Choice, solve_model
-from jaxlqr.controllers.sums import Fit
+from jaxlqr.controllers.sums import Fit, lift
 from jaxlqr.core import checks
 from jaxlqr.core.node import select, static
 from jaxlqr.linalg.factor import safe_sqrt
+from jaxlqr.linalg.lyapunov import series
+
+
+def model_cost(model: Array, known: Known) -> tuple[Array, Array, Choice]:
+    """Return a model's least cost tr(P Σw), the cost's gradient 2 P F Σ Zᵀ, and its gain."""
+    P, K, ok, _ = solve_model(model, known)
+    Z = lift(K)[:, : len(P)]
+    F = jnp.where(ok, model @ Z, 0)
+    slope = 2 * P @ F @ series(F, known.covariance, careful=False).X @ Z.T
+    return jnp.where(ok, jnp.sum(P * known.covariance), jnp.inf), slope, Choice(K, model, ok)
 
 
 class Ofu(Confident):
@@ -34,24 +43,19 @@ class Ofu(Confident):
     def choose(self, fit: Fit, view: View) -> Choice:
         spread = self.beta(fit, view) * fit.whitener
 
-        def cost(U: Array) -> tuple[Array, Choice]:
-            model = fit.model + U @ spread
-            P, K, ok, _ = solve_model(model, view.known)
-            return jnp.where(ok, jnp.sum(P * view.known.covariance), jnp.inf), Choice(K, model, ok)
-
-        def descend(search: Any, _: None) -> tuple[Any, None]:
+        def descend(_: Array, search: Any) -> Any:
             best, trial, step = search
-            (value, choice), slope = jax.value_and_grad(cost, has_aux=True)(trial)
+            value, slope, choice = model_cost(fit.model + trial @ spread, view.known)
+            slope = slope @ spread.T
             # Near the optimum costs tie. If rounding picked the winner, U would jitter by √eps.
             better = value <= best[0] * (1 + 64 * jnp.finfo(value.dtype).eps)
             best = _, U, slope, _ = select(better, (value, trial, slope, choice), best)
             step = jnp.where(better, step, step / 2)
             steepness = safe_sqrt(jnp.sum(slope**2))
             trial = U - step * slope / jnp.where(steepness > 0, steepness, 1)
-            return (best, trial / jnp.maximum(safe_sqrt(jnp.sum(trial**2)), 1), step), None
+            return (best, trial / jnp.maximum(safe_sqrt(jnp.sum(trial**2)), 1), step)
 
         centre, number = jnp.zeros_like(fit.model), fit.model.dtype.type
         nothing = Choice(jnp.zeros_like(view.sums.gain), fit.model, jnp.array(False))
         start = (number(jnp.inf), centre, centre, nothing), centre, number(2)
-        (best, _, _), _ = lax.scan(descend, start, length=self.iterations + 1)
-        return best[3]
+        return lax.fori_loop(0, self.iterations + 1, descend, start)[0][3]

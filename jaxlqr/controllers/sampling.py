@@ -5,9 +5,10 @@ from jax import Array, lax
 
 from jaxlqr.controllers.base import View
 from jaxlqr.controllers.confidence import Confident
-from jaxlqr.controllers.learner import Choice, solve_model
+from jaxlqr.controllers.learner import Belief, solve_model
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.generator import normal
+from jaxlqr.core.lanes import repeat_while
 
 MAX_DRAWS = 16
 
@@ -19,13 +20,15 @@ class Thompson(Confident):
     is TSAC. `Confident` and `Learner` have the arguments.
     """
 
-    def choose(self, fit: Fit, view: View) -> Choice:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         spread = self.beta(fit, view) * fit.whitener
         models = fit.model + normal(view.key, (MAX_DRAWS, *fit.model.shape), spread.dtype) @ spread
         fixed_models, known = lax.stop_gradient((models, view.known))
 
-        def rejected(draw: Array) -> Array:
-            return (draw < MAX_DRAWS - 1) & ~solve_model(fixed_models[draw], known, retry=False).ok
+        def judge(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            draw = search[0] + search[1]
+            fails = ~solve_model(fixed_models[draw], known, retry=False).ok
+            return draw, search[1] & fails & (draw < MAX_DRAWS - 1)
 
-        accepted = lax.while_loop(rejected, lambda draw: draw + 1, jnp.array(0))
-        return super().choose(fit._replace(model=models[accepted]), view)
+        accepted, _ = repeat_while(lambda s: s[1], judge, (jnp.array(-1), jnp.array(True)))
+        return Belief(models[accepted])

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr.core.lanes import namespace, shared
 from jaxlqr.linalg.ridge import solve_ridge
 
 
 def lift(K: Array) -> Array:
     """Return the T for which (x, K x + v) = T (x, v). Its inverse is lift(−K)."""
     m, n = K.shape
-    return jnp.eye(n + m, dtype=K.dtype) + jnp.pad(K, ((n, 0), (0, m)))
+    return namespace(K).eye(n + m, dtype=K.dtype) + namespace(K).pad(K, ((n, 0), (0, m)))
 
 
 class Fit(NamedTuple):
@@ -25,7 +26,7 @@ class Fit(NamedTuple):
     @property
     def log_det(self) -> Array:
         """log det W."""
-        return 2 * jnp.log(jnp.diag(self.root)).sum()
+        return 2 * namespace(self.root).log(self.root.diagonal()).sum()
 
 
 class Sums(NamedTuple):
@@ -69,10 +70,7 @@ class Sums(NamedTuple):
 
     def fit(self, ridge: Array, prior: Array) -> Fit:
         """Minimise Σ‖x[t+1] − Θz‖² + ridge ‖Θ − prior‖² over Θ = (A B)."""
-        T, inverse = lift(self.gain), lift(-self.gain)
-        penalty = ridge * inverse @ inverse.T
-        model, (root, whitener, ok) = solve_ridge(self.gram, self.cross, penalty, prior @ T)
-        return Fit(model @ inverse, T @ root, whitener @ inverse, ok)
+        return _shared_fit(self, jnp.asarray(ridge, self.gram.dtype), prior)
 
     def refit(self, model: Array, free: slice, ridge: Array, prior: Array) -> tuple[Array, Array]:
         """Fit the columns `free` of a model again, holding the rest. Return it, and a flag."""
@@ -83,3 +81,13 @@ class Sums(NamedTuple):
             gram, (self.next_z - held @ zz)[:, free], penalty, prior[:, free]
         )
         return model.at[:, free].set(block), factors.ok
+
+
+def _fit(sums: Sums, ridge: Array, prior: Array) -> Fit:
+    T, inverse = lift(sums.gain), lift(-sums.gain)
+    penalty = ridge * inverse @ inverse.T
+    model, (root, whitener, ok) = solve_ridge(sums.gram, sums.cross, penalty, prior @ T)
+    return Fit(model @ inverse, T @ root, whitener @ inverse, ok)
+
+
+_shared_fit = shared("fit", _fit)

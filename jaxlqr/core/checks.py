@@ -38,6 +38,13 @@ def whole(name: str, value: Any, low: int = 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return True or False, given one of them."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, but it is {value!r:.60}.")
+    return bool(value)
+
+
 def array(name: str, value: Any, *, finite: bool = True) -> Matrix:
     """Return an array of real numbers, of any shape, without rounding it."""
     if is_traced(value):

@@ -19,6 +19,8 @@ from jax.custom_batching import custom_vmap
 from jaxlqr.core.node import select
 
 KEPT = "kept"
+HOT = "hot_"  # follows SHARED in the name of one that is worth optimising fully
+RARE = "rare_"  # follows SHARED in the name of one that most runs never call
 SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 
 
@@ -27,14 +29,14 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def shared(name: str, function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """Jit a function, under a name by which `core.stages` knows to compile it on its own."""
 
     def named(*args: Any) -> Any:
         return function(*args)
 
     named.__name__ = SHARED + name
-    return jax.jit(named, **options)
+    return jax.jit(named)
 
 
 def over_lanes(kernel: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
@@ -127,10 +129,20 @@ def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return _any(flags), False
 
 
+def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """Loop while any member of the batch is busy. `step` must leave the others as they are."""
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        moved = step(carry[1])
+        return _any(busy(moved)), moved
+
+    return lax.while_loop(lambda carry: carry[0], advance, (_any(busy(state)), state))[1]
+
+
 def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips."""
     if namespace(flag) is np:
-        return compute() if flag.any() else otherwise
+        return compute() if np.any(flag) else otherwise
     return lax.cond(_any(flag), compute, lambda: otherwise)
 
 

@@ -43,14 +43,18 @@ FRACTION = Range(0, 1)
 THRESHOLD = Range(0, threshold=True)
 
 
-def real(allowed: Range, *, default: float | None) -> Any:
-    """Declare a real scalar leaf. A default of None stands for a derived value."""
-    return dataclasses.field(default=default, metadata={"range": allowed})
+def real(allowed: Range, *, default: float | None, added: bool = False) -> Any:
+    """Declare a real scalar leaf. A default of None stands for a derived value.
+
+    A field `added` to a released class is left out of stored descriptions while it has its default.
+    """
+    return dataclasses.field(default=default, metadata={"range": allowed, "added": added})
 
 
-def static(*, default: Any = dataclasses.MISSING, timing: bool = False) -> Any:
+def static(*, default: Any = dataclasses.MISSING, timing: bool = False, added: bool = False) -> Any:
     """Declare a field that is not a leaf. A `timing` field only sets the update times."""
-    return dataclasses.field(default=default, metadata={"static": True, "timing": timing})
+    metadata = {"static": True, "timing": timing, "added": added}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(real, static))

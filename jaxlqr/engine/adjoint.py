@@ -14,6 +14,7 @@ from jaxlqr.engine.step import (
     BLOCK,
     Moments,
     Segment,
+    Style,
     apply,
     block_count,
     block_states,
@@ -23,9 +24,9 @@ from jaxlqr.engine.step import (
 from jaxlqr.linalg.small import transposed
 
 
-def pull_back(segment: Segment, weights: Moments, *, longest: int) -> tuple[Array, Array, Array]:
+def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
     """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
-    stride = math.isqrt(longest // BLOCK + 2) + 1
+    stride = math.isqrt(style.longest // BLOCK + 2) + 1
     blocks, p = block_count(segment), segment.G.shape[1]
     on_states, on_noise = weights.S + transposed(weights.S), transposed(weights.M[:p])
     Ft, slots = transposed(segment.F), jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
@@ -36,8 +37,10 @@ def pull_back(segment: Segment, weights: Moments, *, longest: int) -> tuple[Arra
 
         def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, kept = carry
-            _, states, inside = block_states(segment, first + k, x)
-            x = jnp.where(inside[-1], states[-1], 0)  # a finished lane must not run on and overflow
+            _, states, inside = block_states(segment, first + k, x, style)
+            x = jnp.where(
+                inside[-1], states.even[-1], 0
+            )  # a finished lane must not run on and overflow
             return x, lax.dynamic_update_index_in_dim(kept, x, k // spacing + 1, 0)
 
         kept = jnp.broadcast_to(x, (stride + 1, *x.shape))
@@ -45,8 +48,11 @@ def pull_back(segment: Segment, weights: Moments, *, longest: int) -> tuple[Arra
 
     def reverse_block(index: Array, x: Array, carry: Any) -> Any:
         dF, dG, costate = carry
-        xi, states, inside = block_states(segment, index, x)
-        X, xi = jnp.where(inside[:, None], states[:-1], 0), jnp.where(inside[:, None], xi, 0)
+        xi, states, inside = block_states(segment, index, x, style)
+        X, xi = (
+            jnp.where(inside[:, None], states.stacked()[:-1], 0),
+            jnp.where(inside[:, None], xi, 0),
+        )
         # λ[t] = Fᵀλ[t+1] + ∂/∂x[t], where the last state's weight enters after the last step.
         stop = jnp.clip(end - index * BLOCK, -1, BLOCK + 1).astype(jnp.int32)
         final = jnp.where(((slots == stop) & (slots > 0))[:, None], weights.x, 0)

@@ -4,21 +4,19 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.controllers.base import Controller
-from jaxlqr.core.lanes import if_any
+from jaxlqr.controllers.base import STATE
+from jaxlqr.core.lanes import if_any, repeat_while
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
-from jaxlqr.engine.derivative import step
-from jaxlqr.engine.step import Moments, Segment
-from jaxlqr.plants.optimum import Optimum
-from jaxlqr.plants.problem import Plant, first_state, noise_root
+from jaxlqr.engine.derivative import step, step_in_pieces
+from jaxlqr.engine.step import Moments, Played, Segment, Style, no_moments
+from jaxlqr.engine.world import World
 
-DEFAULT_STEP_BUDGET = 10**7
+COPIES = "copies"  # names the vmapped axis of runs that share their noise
 
 
 class Status(enum.IntEnum):
@@ -39,23 +37,16 @@ class Engine:
     """The static choices of a run."""
 
     leaps: bool
-    longest: int  # no stepped stretch is longer; only reverse mode needs it
-
-
-class World(NamedTuple):
-    """What stays fixed over a seed's run."""
-
-    plant: Plant
-    best: Optimum
-    controller: Controller
-    key: Any
-    step_budget: Any = DEFAULT_STEP_BUDGET
-    mixing_times: Any = leap.MIXING_TIMES
+    longest: int = 0  # no stepped stretch is longer. It is 0 where no gradient will be taken.
+    copies: int = 1  # the innermost vmap is over so many runs on the same noise
+    careful: bool = True  # a whole run in one program includes the solvers' second tier
+    brief: bool = False  # it takes longer to compile than to run
 
 
 class Run(NamedTuple):
     """A seed before step t."""
 
+    key: Array
     t: Array
     x: Array
     agent: agents.Agent
@@ -63,85 +54,128 @@ class Run(NamedTuple):
     regret: Array
     excess: Array  # Σ (u − K*x)ᵀ Λ (u − K*x)
     leapt: Array  # steps
+    peak: Array  # of ‖x‖², where it was stepped
+    warmup_steps: Array
+    warmup_regret: Array
 
 
-def _tile_width(plant: Plant) -> int:
-    """Return how many seeds step together on a CPU: as many as keep a block in the cache.
+def longest_call(n: int, m: int) -> int:
+    """Return the steps that a CPU's chunk takes in a fraction of a second."""
+    return max(2 * (2**19 // ((n + m) * (n + m + 10)) * 3), 256)
+
+
+def _style(engine: Engine, world: World) -> Style:
+    """On a CPU, as many seeds step together as keep a block in the cache.
 
     A step's states stay under 4 KiB. At that stride a block's steps would share their cache sets.
+    Under the leap, tiles are narrower, so that a few stepping seeds cost little.
     """
-    return next((width for width in (256, 128, 64, 32) if plant.n * width < 512), 16)
+    width = next((width for width in (256, 128, 64, 32) if len(world.A) * width < 512), 16)
+    width = max(width // 2, 16) if engine.leaps else width
+    return Style(
+        width // engine.copies * engine.copies, engine.longest, engine.copies, engine.brief
+    )
 
 
-def _overflow(plant: Plant) -> Array:
+def _overflow(world: World) -> Array:
     """Return the ‖x‖² at which a step's noise is lost in the rounding of the state."""
-    size = jnp.trace(plant.covariance) + jnp.sum(first_state(plant) ** 2)
+    size = jnp.trace(world.known.covariance) + jnp.sum(world.x1**2)
     return lax.stop_gradient(size) / float(jnp.finfo(size.dtype).eps) ** 2
 
 
+def unless_stopped(run: Run, value: Array) -> Array:
+    """Return the value, or inf if the seed diverged, or NaN if it stopped otherwise."""
+    lost = jnp.where(run.stopped == Status.DIVERGED.value, jnp.inf, jnp.nan)
+    return jnp.where(run.stopped == 0, value, lost)
+
+
+def pseudo_regret(world: World, run: Run) -> Array:
+    """Return the regret so far, less its martingale."""
+    x1, P = world.x1, world.best.P
+    return unless_stopped(run, run.excess + x1 @ P @ x1 - run.x @ P @ run.x)
+
+
 def _segment(world: World, run: Run, end: Array) -> Segment:
-    plant, policy = world.plant, run.agent.policy
+    policy = run.agent.policy
     return Segment(
-        F=plant.A + plant.B @ policy.gain,
-        G=jnp.hstack([noise_root(plant), policy.exploration * plant.B]),
+        F=world.A + world.B @ policy.gain,
+        G=jnp.hstack([world.root, policy.exploration * world.B]),
         x=run.x,
-        key=world.key,
+        key=run.key,
         start=run.t,
-        length=jnp.where(run.stopped == 0, end - run.t, 0),
-        bound=lax.stop_gradient(jnp.minimum(policy.state_bound, _overflow(plant))),
+        length=jnp.where(run.stopped == 0, jnp.maximum(end - run.t, 0), 0),
+        bound=lax.stop_gradient(jnp.minimum(policy.state_bound, _overflow(world))),
         explores=policy.probing | (policy.exploration != 0),
     )
 
 
-def _absorb(world: World, run: Run, segment: Segment, moments: Moments, steps: Array) -> Run:
+def _absorb(world: World, run: Run, segment: Segment, moments: Moments, played: Played) -> Run:
     """Turn a stretch's moments into costs and data, for y = (x, u − Kx) = (x, sη)."""
-    plant, best, policy = world.plant, world.best, run.agent.policy
-    n, s = plant.n, policy.exploration
+    best, policy = world.best, run.agent.policy
+    (n, m), s = world.B.shape, policy.exploration
     noise_y = jnp.hstack([moments.M, s * moments.N])  # Σ ξ yᵀ
     gram = jnp.vstack([jnp.hstack([moments.S, s * moments.M[n:].T]), s * noise_y[n:]])
     cross = segment.F @ gram[:n] + segment.G @ noise_y
 
     def weighed(weight: Array, K: Array) -> Array:
         """Return Σ vᵀ weight v for v = Kx + sη."""
-        to_input = jnp.hstack([K, jnp.eye(plant.m, dtype=K.dtype)])
+        to_input = jnp.hstack([K, jnp.eye(m, dtype=K.dtype)])
         return jnp.sum((weight @ to_input) * (to_input @ gram))
 
-    count = steps.astype(s.dtype)
-    cost = jnp.sum(plant.Q * moments.S) + weighed(plant.R, policy.gain)
+    count = played.steps.astype(s.dtype)
+    cost = jnp.sum(world.known.Q * moments.S) + weighed(world.known.R, policy.gain)
     return run._replace(
-        t=run.t + steps,
+        t=run.t + played.steps,
         x=moments.x,
         agent=run.agent._replace(sums=run.agent.sums.plus(count, gram, cross)),
         regret=run.regret + (cost - count * best.cost),
         excess=run.excess + weighed(best.curvature, policy.gain - best.K),
+        peak=lax.stop_gradient(
+            jnp.maximum(jnp.maximum(run.peak, played.peak), moments.x @ moments.x)
+        ),
     )
 
 
-def _react(world: World, run: Run, tripped: Array) -> Run:
-    """After a stretch was cut short: abort if the guard did it, and otherwise stop as diverged."""
-    guarded = tripped & (run.x @ run.x <= _overflow(world.plant))
-    diverged = tripped & ~guarded
-    return run._replace(
+def _react(world: World, run: Run, tripped: Array, stalled: Any = False) -> Run:
+    """Close a stretch. If it was cut short, that was the guard, or else the state diverged."""
+    guarded = tripped & (run.x @ run.x <= _overflow(world))
+    diverged, warming = tripped & ~guarded, run.agent.policy.warming
+    agent = agents.trip(world.fallback, run.agent, guarded * STATE, run.t)
+    sums = agent.sums
+    if_moved = if_any(guarded, lambda: sums.around(agent.policy.gain), sums)
+    stopped = jnp.where(stalled, Status.STALLED.value, run.stopped)
+    run = run._replace(
         x=jnp.where(diverged, 0, run.x),
-        agent=agents.abort(world.controller, run.agent, guarded, run.t),
-        stopped=jnp.where(diverged, Status.DIVERGED.value, run.stopped),
+        agent=agent._replace(sums=if_moved),
+        stopped=jnp.where(diverged, Status.DIVERGED.value, stopped),
+        peak=jnp.where(diverged, jnp.inf, run.peak),
+    )
+    return run._replace(
+        warmup_steps=jnp.where(warming, run.t - 1, run.warmup_steps),
+        warmup_regret=jnp.where(warming, pseudo_regret(world, run), run.warmup_regret),
     )
 
 
-def _by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
+def by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
+    """Step to the end, or to a trip of the guard."""
     segment = _segment(world, run, end)
-    moments, steps = step(segment, width=_tile_width(world.plant), longest=engine.longest)
-    return _react(world, _absorb(world, run, segment, moments, steps), steps < segment.length)
+    # Copies take their noise from the first of them, which may have stopped earlier.
+    aligned = segment._replace(start=lax.pmax(run.t, COPIES)) if engine.copies > 1 else segment
+    moments, played = step(aligned, _style(engine, world))
+    run = _absorb(world, run, segment, moments, played)
+    return _react(world, run, played.steps < segment.length)
 
 
 def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, turn: Array) -> Any:
     """Leap to the end if that is sound. If only the first state is in the way, step past it."""
     segment = _segment(world, run, end)
     outlook = leap.survey(segment, world.mixing_times)
-    key = noise.subkey(world.key, end, noise.LEAP + turn)
     hopeful = outlook.long & outlook.calm
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(leap.leap, segment, outlook, key))
-    drawn, leapt = if_any(hopeful, lambda: leap.leap(segment, outlook, key), blank)
+
+    def draw() -> tuple[Moments, Array]:
+        return leap.leap(segment, outlook, noise.subkey(run.key, end, noise.LEAP + turn))
+
+    drawn, leapt = if_any(hopeful, draw, (no_moments(segment), jnp.array(False)))
 
     burning = hopeful & ~leapt & ~burnt
     wanted = jnp.where(leapt, 0, jnp.where(burning, outlook.burn_in, segment.length))
@@ -149,39 +183,38 @@ def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, t
     # A calm loop would only use up the budget. Any other may still abort or diverge within it.
     doomed = (wanted > allowance) & outlook.calm & ~burning
     length = jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
-    # Narrow tiles, so that a few stepping seeds cost little.
-    moments, steps = step(
-        segment._replace(length=length),
-        width=max(_tile_width(world.plant) // 2, 16),
-        longest=engine.longest,
-    )
-    tripped = steps < length
+    stepped = segment._replace(length=length), _style(engine, world)
+    if engine.longest:
+        moments, played = step(*stepped)
+    else:
+        moments, played = step_in_pieces(*stepped, longest_call(*world.B.shape))
+    tripped = played.steps < length
 
-    moments, steps = select(leapt, (drawn, segment.length), (moments, steps))
-    run = _react(world, _absorb(world, run, segment, moments, steps), tripped)
-    stalled = (length < wanted) & ~tripped
-    run = run._replace(
-        leapt=run.leapt + jnp.where(leapt, steps, 0),
-        stopped=jnp.where(stalled, Status.STALLED.value, run.stopped),
-    )
-    return run, burning & ~tripped
+    moments, steps = select(leapt, (drawn, segment.length), (moments, played.steps))
+    run = _absorb(world, run, segment, moments, played._replace(steps=steps))
+    run = _react(world, run, tripped, (length < wanted) & ~tripped)
+    return run._replace(leapt=run.leapt + jnp.where(leapt, steps, 0)), burning & ~tripped
 
 
 def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
     """Play up to step `end`, exclusive.
 
-    That takes at most two stretches, before and after an abort. With leaps, each of the two may
+    That takes at most two stretches, before and after a trip. With leaps, each of the two may
     first need a stretch of steps to forget its first state.
     """
+    turns = 4 if engine.leaps else 2
 
-    def stretch(carry: tuple[Run, Array], turn: Array) -> tuple[tuple[Run, Array], None]:
-        run, burnt = carry
+    def busy(carry: tuple[Run, Array, Array]) -> Array:
+        return (carry[0].stopped == 0) & (carry[0].t < end) & (carry[2] < turns)
 
-        def play() -> tuple[Run, Array]:
-            if engine.leaps:
-                return _by_leap(engine, world, run, end, burnt, turn)
-            return _by_steps(engine, world, run, end), burnt
+    def stretch(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        run, burnt, turn = carry
+        if engine.leaps:
+            return *_by_leap(engine, world, run, end, burnt, turn), turn + 1
+        return by_steps(engine, world, run, end), burnt, turn + 1
 
-        return if_any((run.stopped == 0) & (run.t < end), play, carry), None
-
-    return lax.scan(stretch, (run, jnp.array(False)), jnp.arange(4 if engine.leaps else 2))[0][0]
+    first = run, jnp.array(False), jnp.array(0)
+    if not engine.longest:
+        return repeat_while(busy, stretch, first)[0]
+    # Reverse mode needs a fixed number of turns.
+    return lax.fori_loop(0, turns, lambda _, c: if_any(busy(c), lambda: stretch(c), c), first)[0]

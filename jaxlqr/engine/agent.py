@@ -1,5 +1,7 @@
 """The controller's side of the loop. A simulated run and a live loop share it."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,16 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.controllers.base import Block, Controller, Known, Policy, View
+from jaxlqr.controllers import foreign
+from jaxlqr.controllers.base import Block, Controller, Fallback, Known, Policy, View, columns
 from jaxlqr.controllers.sums import Sums
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.lanes import if_any
-from jaxlqr.core.node import select
+from jaxlqr.core.node import fields, select
 from jaxlqr.engine import noise
-from jaxlqr.hints import Hint, Query
+from jaxlqr.hints import Custom, Hint, Query
+from jaxlqr.plants.units import Units
 
-# answer(hint, block, query) returns the hinted matrix. The query's truth is not filled in yet.
-Answer = Callable[[Hint, Block, Query], Array]
+# answer(hint, block, query, outward) returns the hinted matrix. The query's truth is not filled in
+# yet, and `outward` takes a matrix from the controller's units to the user's.
+Answer = Callable[[Hint, Block, Query, Callable[[Array], Array]], Array]
 
 
 class Agent(NamedTuple):
@@ -29,17 +34,23 @@ class Agent(NamedTuple):
     first_update: Array  # τ₁, or 0 before it
     n_s: Array  # the epoch that ended the warm-up, or 0
     abort_time: Array  # the first step played after an abort, or 0
+    reason: Array  # the code of the last trip's reason
+    trips: Array  # of the guard
+    recovering: Array  # it plays the warm-up's policy, after a trip
 
 
-def _as_arrays(policy: Policy, known: Known) -> Policy:
+def _as_arrays(policy: Any, known: Known) -> Policy:
     """Give every policy the same shapes and types, whatever shorthand its controller used."""
+    if not isinstance(policy, Policy):
+        raise InputError(f"A controller must return a Policy, but it returned {policy!r:.80}.")
     n, m, real = len(known.Q), len(known.R), known.Q.dtype
-    if jnp.shape(policy.gain) not in ((), (m, n)):
-        raise InputError(f"The controller's gain has shape {policy.gain.shape}, not {(m, n)}.")
     shapes = (m, n), (), (n, n + m), (), (), (), ()
     dtypes: list[Any] = [real] * 4 + [bool] * 3
-    parts = zip(policy, dtypes, shapes, strict=True)
-    return Policy(*(jnp.broadcast_to(jnp.asarray(v, dtype), shape) for v, dtype, shape in parts))
+    for field, value, shape in zip(Policy._fields, policy, shapes, strict=True):
+        foreign.check_shape(f"The {field} of the controller's policy", value, shape)
+    arrays = (jnp.asarray(value, dtype) for value, dtype in zip(policy, dtypes, strict=True))
+    parts = zip(arrays, shapes, strict=True)
+    return Policy(*(jnp.broadcast_to(v, s) if s else v.reshape(()) for v, s in parts))
 
 
 def start(controller: Controller, known: Known) -> Agent:
@@ -47,62 +58,111 @@ def start(controller: Controller, known: Known) -> Agent:
     policy, state = controller.init(known)
     policy, zero = _as_arrays(policy, known), jnp.zeros((), int)
     sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(gain=policy.gain)
-    return Agent(policy, jax.tree.map(jnp.asarray, state), sums, zero, zero, zero, zero)
+    return Agent(policy, jax.tree.map(jnp.asarray, state), sums, *[zero] * 6, jnp.array(False))
 
 
-def abort(controller: Controller, agent: Agent, flag: Array, t: Array) -> Agent:
-    """Where the flag is set, fall back to K0 from step t on, for good."""
-    policy = agent.policy
-    gain = policy.gain if controller.K0 is None else controller.K0
-    fallback = select(flag, Policy(gain, model=policy.model), policy)
-    return agent._replace(policy=fallback, abort_time=jnp.where(flag, t, agent.abort_time))
+def trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
+    """Where there is a reason, fall back from step t on: for good, or until the next update.
+
+    The caller then moves the sums to the gain in force.
+    """
+    flag, (gain, exploration, recovers) = reason > 0, fallback
+    fallen = Policy(gain, exploration, agent.policy.model, probing=recovers)
+    return agent._replace(
+        policy=select(flag, fallen, agent.policy),
+        abort_time=select(flag & ~recovers, t, agent.abort_time),
+        reason=select(flag, reason, agent.reason),
+        trips=agent.trips + flag,
+        recovering=agent.recovering | (flag & recovers),
+    )
 
 
-def update(
-    controller: Controller,
-    known: Known,
-    agent: Agent,
-    t: Array,
-    key: Array,
-    answer: Answer,
-    alive: Array,
-) -> Agent:
-    """Offer the controller the update that is scheduled before step t."""
-    learning = alive & (agent.abort_time == 0)
+class Setting(NamedTuple):
+    """What an update needs, besides the agent."""
+
+    controller: Controller
+    known: Known
+    fallback: Fallback
+    units: Units
+    answer: Answer
+
+
+def ask_hint(setting: Setting, hint: Hint, block: Block, query: Query) -> Array:
+    """Ask a hint in the user's units. Only a random direction has its size in natural ones."""
+    (n, _), dtype = query.estimate.shape, query.estimate.dtype
+    convert = functools.partial(setting.units.model, columns=columns(block, n))
+    if getattr(setting.controller, "units", "given") == "natural":
+
+        class Scaled(Query):
+            def direction(self) -> Array:
+                return convert(super().direction(), back=True)
+
+        query = Scaled(*query._replace(estimate=convert(query.estimate, back=True)))
+        truth = functools.partial(convert, back=True)
+    else:
+        convert = truth = lambda matrix: matrix  # type: ignore[assignment]
+    hinted = jnp.asarray(setting.answer(hint, block, query, truth), dtype)
+    if hinted.shape != query.estimate.shape:
+        raise InputError(
+            f"The hint has shape {hinted.shape}, but {block} has {query.estimate.shape}."
+        )
+    return convert(hinted)
+
+
+def view_at(setting: Setting, agent: Agent, t: Array, key: Array, shown: Array) -> View:
+    """Return what the controller sees before step t. Unless `shown`, it sees no data."""
     first = jnp.where(agent.epoch == 0, t, agent.first_update)
-    epoch, time, first_time = (v.astype(known.Q.dtype) for v in (agent.epoch + 1, t, first))
-    asked = 0
+    epoch, time, first_time = (v.astype(setting.known.Q.dtype) for v in (agent.epoch + 1, t, first))
+    uses = itertools.count()
 
-    def key_of(use: int) -> Array:
-        return noise.subkey(key, t, noise.CONTROLLER + use)
+    def next_key() -> Array:
+        return noise.subkey(key, t, noise.CONTROLLER + next(uses))
 
     def ask(hint: Hint, block: Block, estimate: Array) -> Array:
-        nonlocal asked
-        asked += 1
-        query = Query(estimate, estimate, epoch, time, first_time, key_of(asked))
-        hinted = jnp.asarray(answer(hint, block, query), estimate.dtype)
-        if hinted.shape != estimate.shape:
-            raise InputError(
-                f"The hint has shape {hinted.shape}, but {block} has {estimate.shape}."
-            )
-        return hinted
+        query = Query(estimate, estimate, epoch, time, first_time, next_key())
+        return ask_hint(setting, hint, block, query)
 
     # A seed that has stopped learning may hold huge sums, whose fit would put NaN in a gradient.
-    sums = select(learning, agent.sums, jax.tree.map(jnp.zeros_like, agent.sums))
-    view = View(known, sums, epoch, time, key_of(0), ask)
+    sums = select(shown, agent.sums, jax.tree.map(jnp.zeros_like, agent.sums))
+    return View(setting.known, sums, epoch, time, next_key(), ask)
+
+
+def _settle(fallback: Fallback, agent: Agent, policy: Policy, reason: Array, t: Array) -> Agent:
+    """Put a new policy in force."""
+    moved = agent._replace(
+        policy=policy,
+        epoch=agent.epoch + 1,
+        first_update=jnp.where(agent.epoch == 0, t, agent.first_update),
+        n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
+        recovering=jnp.array(False),
+    )
+    moved = trip(fallback, moved, reason, t)
+    return moved._replace(sums=agent.sums.around(moved.policy.gain))
+
+
+def update(setting: Setting, agent: Agent, t: Array, key: Array, offered: Array) -> Agent:
+    """Offer the controller the update that is scheduled before step t."""
+    controller, learning = setting.controller, offered & (agent.abort_time == 0)
+    view = view_at(setting, agent, t, key, learning)
+    due = learning & (controller.due(agent.state, view) | (agent.recovering & controller.retries))
 
     def updated() -> Agent:
-        policy, state = controller.update(agent.policy, agent.state, view)
-        policy = _as_arrays(policy, known)
-        n_s = jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s)
-        moved = agent._replace(
-            policy=policy, state=state, epoch=agent.epoch + 1, first_update=first, n_s=n_s
-        )
-        moved = abort(controller, moved, policy.abort, t)
-        return moved._replace(sums=agent.sums.around(moved.policy.gain))
+        def rule() -> Any:
+            seen = view._replace(sums=view.sums._replace(steps=due * view.sums.steps))
+            return controller.update(agent.policy, agent.state, seen)
 
-    due = learning & controller.due(agent.state, view)
-    return if_any(due, lambda: select(due, updated(), agent), agent)
+        hints = [getattr(controller, name) for name in fields(controller)]
+        hints = [hint for hint in hints if isinstance(hint, Hint)]
+        own = not any(foreign.is_foreign(x) or isinstance(x, Custom) for x in (controller, *hints))
+        policy, state = rule() if own else foreign.unbatched_lapack(rule)
+        state = foreign.like("The controller's state", state, agent.state)
+        arrays, reason = _as_arrays(policy, setting.known), jnp.asarray(policy.abort, int)
+        moved = _settle(
+            setting.fallback, agent._replace(state=state), arrays, reason.reshape(()), t
+        )
+        return select(due, moved, agent)
+
+    return if_any(due, updated, agent)
 
 
 def probe(policy: Policy, key: Array, t: Array) -> Array:

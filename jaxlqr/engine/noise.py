@@ -24,7 +24,7 @@ def _counter(count: Array, stream: Any) -> tuple[Array, Array]:
     )
 
 
-def _stored(compute: Any, anchor: Array) -> Array:
+def stored(compute: Any, anchor: Array) -> Array:
     """Compute an array once. XLA would otherwise fuse it into each reader, and repeat it there.
 
     A conditional is the one fence that every supported version keeps; `anchor` is never negative.
@@ -33,14 +33,22 @@ def _stored(compute: Any, anchor: Array) -> Array:
     return lax.cond(anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(like))
 
 
-def block(key: Array, first: Array, steps: int, streams: np.ndarray, dtype: Any) -> Array:
-    """Return noise of shape (steps, streams, lanes), from each lane's even step `first` on."""
+def block(
+    key: Array, first: Array, steps: int, streams: np.ndarray, dtype: Any, copies: int = 1
+) -> Array:
+    """Return noise of shape (steps, streams, lanes), from each lane's even step `first` on.
+
+    It is drawn once for each run of `copies` lanes.
+    """
+    if copies > 1:
+        drawn = block(key[:, ::copies], first[::copies], steps, streams, dtype)
+        return stored(lambda: jnp.repeat(drawn, copies, axis=-1)[..., : len(first)], first)
     pairs = (first >> 1) + jnp.arange(steps // 2, dtype=first.dtype)[:, None, None]
     low, high = _counter(pairs, 0)  # outside the fence: 64-bit lanes would halve its vector width
-    drawn = _stored(
+    drawn = stored(
         lambda: words(key, low, high | (streams[:, None].astype(np.uint32) << 18)), first
     )
-    return _stored(lambda: box_muller(drawn, dtype), first)
+    return stored(lambda: box_muller(drawn, dtype), first)
 
 
 def streams(n: int, m: int) -> np.ndarray:
@@ -61,6 +69,12 @@ def subkey(key: Array, t: Array, stream: Any) -> Array:
 def seed_key(seed: Any, index: Any) -> Array:
     """Return the key of run `index`: that of jax.random.fold_in(jax.random.key(seed), index)."""
     return jnp.stack(threefry(seed, jnp.zeros((), jnp.uint32), jnp.asarray(index, jnp.uint32)))
+
+
+def seed_keys(seed: int, indices: np.ndarray) -> np.ndarray:
+    """Return the keys of many runs, in NumPy."""
+    counters: Any = 0 * indices.astype(np.uint32), indices.astype(np.uint32)
+    return np.stack(threefry(seed_words(seed)[:, None], *counters), axis=-1)  # type: ignore[arg-type]
 
 
 def seed_words(seed: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Cutting a run into segments, at its updates and its checkpoints. NumPy only."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,11 @@ class Plan(NamedTuple):
     end: Any
     update: Any
     slot: Any  # the checkpoint that closes it, or −1
+
+    @property
+    def updates(self) -> np.ndarray:
+        """The steps before which there is an update."""
+        return np.r_[1, self.end[:-1]][self.update]
 
 
 def check_horizon(horizon: Any, dtype: Any) -> int:
@@ -75,11 +81,11 @@ def make_plan(updates: Any, times: np.ndarray, horizon: int, dtype: Any) -> Plan
     return Plan(end, np.isin(np.r_[1, end[:-1]], updates), slot.astype(np.int32))
 
 
-def pad(plan: Plan, size: int) -> Plan:
-    """Lengthen a plan with empty segments, which cost next to nothing."""
-    extra = (0, size - len(plan.end))
-    return Plan(
-        np.pad(plan.end, extra, mode="edge"),
-        np.pad(plan.update, extra),
-        np.pad(plan.slot, extra, constant_values=-1),
-    )
+def pieces(plan: Plan, most: float) -> Iterator[Plan]:
+    """Yield a plan's segments one by one, cut so that none has more than `most` steps."""
+    t = 1
+    for end, update, slot in zip(*plan, strict=True):
+        while t < end:
+            reach = int(min(t + most, end))
+            yield Plan(reach, update, slot if reach == end else -1)
+            t, update = reach, False

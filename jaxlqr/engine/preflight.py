@@ -1,16 +1,20 @@
 """Checks on a plant and a controller together, made before anything compiles."""
 
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxlqr.controllers import Controller, Fixed
+from jaxlqr.controllers import Controller, Fixed, Known, Learner
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, unknown, warn
 from jaxlqr.linalg.modes import is_stable, spectral_radius
 from jaxlqr.plants.optimum import check_stabilizable
 from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.plants.units import natural_units, unscaled
 
+_FAR = 300.0  # a ratio of variances, between given and natural units
 METHODS = ("step", "leap")
 
 
@@ -100,3 +104,48 @@ def warn_if_unexciting(controller: Controller, K: np.ndarray) -> None:
             "K*K*ᵀ is singular for this plant, and hint_a needs it positive definite: its warm-up "
             "need never end, and regret can grow linearly. Use hint_b, or drop a redundant input."
         )
+
+
+def _is_far(ratios: np.ndarray) -> bool:
+    return bool(ratios.max() > _FAR or ratios.min() < 1 / _FAR)
+
+
+def units_fault(plant: Plant, controller: Controller) -> str | None:
+    """Say how a learner's result depends on the plant's units, if they decide it."""
+    if not isinstance(controller, Learner):
+        return None
+    plant, controller = as_numpy((plant, controller))
+    known, n = Known(plant.Q, plant.R, plant.covariance), plant.n
+    if controller.units == "natural":
+        lacking = unscaled(*known, controller.K0)
+        return (
+            f"Neither the noise, the costs nor K0 gives {' or '.join(lacking)} a natural unit, so "
+            "the given one is kept. Weigh every state in Q, or give it a little noise."
+            if lacking
+            else None
+        )
+    inward = natural_units(*known, controller.K0).inward
+    states, inputs = (
+        known.sigma**2 * np.linalg.svd(inward[part, part], compute_uv=False) ** 2
+        for part in (slice(n), slice(n, None))
+    )
+    faults = []
+    if controller.warmup_exploration and _is_far(
+        ratios := inputs * controller.warmup_exploration**2
+    ):
+        worst = ratios[np.abs(np.log(ratios)).argmax()]
+        faults.append(f"its exploration costs {worst:.2g} times what the noise does")
+    if states.max() > _FAR:
+        faults.append(f"it takes the noise for {states.max():.2g} times its variance in one state")
+    if not faults:
+        return None
+    return (
+        f"The plant's units decide a learner's result here: {', and '.join(faults)}. Give it "
+        'units="natural" (on the command line, --units natural).'
+    )
+
+
+def warn_of_units(pairs: Iterable[tuple[Plant, Controller]]) -> None:
+    """Warn once, if units decide the result of any of these pairs."""
+    for fault in itertools.islice(filter(None, itertools.starmap(units_fault, pairs)), 1):
+        warn(fault)

@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.controllers.base import Block, Known
-from jaxlqr.core.lanes import precise
+from jaxlqr.controllers.base import Block, Controller, columns
+from jaxlqr.controllers.learner import Learner
+from jaxlqr.core.lanes import KEPT, namespace, precise
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
-from jaxlqr.engine.advance import Engine, Run, Status, World, advance
-from jaxlqr.engine.derivative import STEPPED
+from jaxlqr.engine.advance import Engine, Run, Status, advance, pseudo_regret, unless_stopped
 from jaxlqr.engine.plan import Plan
+from jaxlqr.engine.world import World, make_world
 from jaxlqr.hints import Hint, Query
+from jaxlqr.linalg.batch import careful
 from jaxlqr.plants.optimum import suboptimality
-from jaxlqr.plants.problem import first_state
+from jaxlqr.plants.problem import Plant
 
 # probe(world, run) returns a dict of arrays to record at each checkpoint.
 Probe = Callable[[World, Run], dict[str, Array]]
@@ -34,28 +36,45 @@ class Outcome(NamedTuple):
     warmup_steps: Array  # played before the warm-up ended
     warmup_regret: Array  # the pseudo-regret of those steps
     leapt: Array  # the share of the steps played that were leapt
+    abort_reason: Array  # an index into REASONS
+    trips: Array
+    peak_state: Array
 
 
-def _unless_stopped(run: Run, value: Array) -> Array:
-    lost = jnp.where(run.stopped == Status.DIVERGED.value, jnp.inf, jnp.nan)
-    return jnp.where(run.stopped == 0, value, lost)
+def begin(world: World, controller: Controller, key: Array) -> Run:
+    """Return a seed before step 1."""
+    zero, count = jnp.zeros((), world.A.dtype), jnp.zeros((), int)
+    stopped = jnp.where(world.best.ok, 0, Status.FAILED.value).astype(int)
+    agent = agents.start(controller, world.known)
+    return Run(key, count + 1, world.x1, agent, stopped, zero, zero, count, zero, count, zero)
 
 
-def pseudo_regret(world: World, run: Run) -> Array:
-    """Return the regret so far, less its martingale."""
-    x1, P = first_state(world.plant), world.best.P
-    return _unless_stopped(run, run.excess + x1 @ P @ x1 - run.x @ P @ run.x)
+def outcome(run: Run) -> Outcome:
+    """Return what is known of a seed that has ended. NumPy values stay in NumPy."""
+    xp, agent, real = namespace(run), run.agent, run.regret.dtype
+    return Outcome(
+        xp.where(run.stopped == 0, agent.abort_time > 0, run.stopped),
+        agent.abort_time,
+        agent.n_s,
+        run.warmup_steps,
+        run.warmup_regret,
+        run.leapt.astype(real) / xp.maximum(run.t - 1, 1).astype(real),
+        agent.reason * (agent.abort_time > 0),
+        agent.trips,
+        xp.sqrt(run.peak),
+    )
 
 
 def curves(world: World, run: Run) -> dict[str, Array]:
     """The probe of an ordinary run."""
-    plant, policy = world.plant, run.agent.policy
-    error = jnp.sum((policy.model - jnp.hstack([plant.A, plant.B])) ** 2)
-    exact = error == 0
+    policy = run.agent.policy
+    error = world.units.model(policy.model - jnp.hstack([world.A, world.B]), back=True)
+    exact = (error := jnp.sum(error**2)) == 0
+    gap = suboptimality(world.A, world.B, world.known.covariance, world.best, policy.gain)
     return {
-        "regret": _unless_stopped(run, run.regret),
+        "regret": unless_stopped(run, run.regret),
         "pseudo_regret": pseudo_regret(world, run),
-        "suboptimality": _unless_stopped(run, suboptimality(plant, world.best, policy.gain)),
+        "suboptimality": unless_stopped(run, gap),
         "model_error": jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, error))),
     }
 
@@ -65,24 +84,38 @@ def pseudo_regret_only(world: World, run: Run) -> dict[str, Array]:
     return {"pseudo_regret": pseudo_regret(world, run)}
 
 
-def _update(world: World, known: Known, run: Run) -> Run:
-    def answer(hint: Hint, block: Block, query: Query) -> Array:
-        return hint(query._replace(truth=getattr(world.plant, block)))
+def setting_of(world: World, controller: Controller) -> agents.Setting:
+    """Return the setting of an update, in which hints are told the truth."""
 
-    alive = run.stopped == 0
-    agent = agents.update(world.controller, known, run.agent, run.t, world.key, answer, alive)
+    def answer(hint: Hint, block: Block, query: Query, outward: Any) -> Array:
+        truth = jnp.hstack([world.A, world.B])[:, columns(block, len(world.A))]
+        return hint(query._replace(truth=outward(truth)))
+
+    return agents.Setting(controller, world.known, world.fallback, world.units, answer)
+
+
+def update(world: World, controller: Controller, run: Run, offered: Any = True) -> Run:
+    """Offer an update before the seed's next step."""
+    offered &= run.stopped == 0
+    agent = agents.update(setting_of(world, controller), run.agent, run.t, run.key, offered)
     policy = agent.policy
     sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration)
     sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
-    return select(
-        sound, run._replace(agent=agent), run._replace(stopped=jnp.array(Status.FAILED.value))
-    )
+    stopped = jnp.where(sound, run.stopped, Status.FAILED.value)
+    return run._replace(agent=select(sound, agent, run.agent), stopped=stopped)
+
+
+def may_be_due(world: World, controller: Learner, run: Run) -> Array:
+    """Say whether an update is due by now, or the seed's data no longer tell."""
+    view = agents.view_at(setting_of(world, controller), run.agent, run.t, run.key, jnp.array(True))
+    fit = view.sums.fit(*controller.penalty(world.known))
+    return controller.due(run.agent.state, view) | ~fit.ok | (run.stopped != 0)
 
 
 def _scan_plan(segment: Callable[..., Any], carry: Any, plan: Plan) -> Any:
     """Scan over the segments, so that reverse mode stores O(√segments) carries and no more."""
-    keep_steps = jax.checkpoint_policies.save_only_these_names(STEPPED)
-    body = jax.checkpoint(segment, policy=keep_steps, prevent_cse=False)
+    kernels = jax.checkpoint_policies.save_only_these_names(KEPT)
+    body = jax.checkpoint(segment, policy=kernels, prevent_cse=False)
     count = len(plan.end)
     if count <= _FLAT_SEGMENTS:
         return lax.scan(body, carry, plan)[0]
@@ -98,42 +131,62 @@ def _scan_plan(segment: Callable[..., Any], carry: Any, plan: Plan) -> Any:
 
 
 @precise
-def run_seed(
-    engine: Engine, probe: Probe, slots: int, world: World, plan: Plan
-) -> tuple[dict[str, Array], Outcome]:
-    """Return what the probe saw at each of `slots` checkpoints, and the seed's outcome."""
-    plant = world.plant
-    known = Known(plant.Q, plant.R, plant.covariance)
-    zero, count = jnp.zeros((), plant.A.dtype), jnp.zeros((), int)
-    stopped = jnp.where(world.best.ok, 0, Status.FAILED.value).astype(int)
-    run = Run(
-        count + 1,
-        first_state(plant),
-        agents.start(world.controller, known),
-        stopped,
-        zero,
-        zero,
-        count,
-    )
-    seen = jax.eval_shape(probe, world, run)
+def play(
+    engine: Engine,
+    probe: Probe,
+    slots: int,
+    world: World,
+    controller: Controller,
+    run: Run,
+    plan: Plan,
+) -> tuple[Run, dict[str, Array]]:
+    """Play a plan's segments. Also return what the probe saw at each of `slots` checkpoints."""
+
+    @jax.jit
+    def see(run: Run) -> dict[str, Array]:
+        with careful(engine.careful):
+            return probe(world, run)
+
+    seen = jax.eval_shape(see, run)
     records = {name: jnp.zeros((slots, *like.shape), like.dtype) for name, like in seen.items()}
 
     def segment(carry: Any, step: Plan) -> tuple[Any, None]:
-        run, warmup, records = carry
-        run = lax.cond(step.update, lambda: _update(world, known, run), lambda: run)
-        warming = run.agent.policy.warming
+        run, records = carry
+        with careful(engine.careful):
+            run = lax.cond(step.update, lambda: update(world, controller, run), lambda: run)
         run = advance(engine, world, run, step.end)
-        warmup = select(warming, (run.t - 1, pseudo_regret(world, run)), warmup)
 
         def record() -> dict[str, Array]:
             put = lax.dynamic_update_index_in_dim
-            return {k: put(records[k], v, step.slot, 0) for k, v in probe(world, run).items()}
+            return {k: put(records[k], v, step.slot, 0) for k, v in see(run).items()}
 
-        return (run, warmup, lax.cond(step.slot >= 0, record, lambda: records)), None
+        return (run, lax.cond(step.slot >= 0, record, lambda: records)), None
 
-    run, warmup, records = _scan_plan(segment, (run, (count, zero), records), plan)
-    status = jnp.where(run.stopped == 0, run.agent.abort_time > 0, run.stopped)
-    leapt = run.leapt.astype(zero.dtype) / jnp.maximum(run.t - 1, 1).astype(zero.dtype)
-    return records, Outcome(
-        status, run.agent.abort_time, run.agent.n_s, warmup[0], warmup[1], leapt
+    if engine.longest:
+        return _scan_plan(segment, (run, records), plan)
+    # A plan may end in empty segments, so that its shape does not depend on its length.
+    return lax.fori_loop(
+        0,
+        jnp.argmax(plan.end) + 1,
+        lambda k, carry: segment(carry, Plan(*(part[k] for part in plan)))[0],
+        (run, records),
     )
+
+
+@precise
+def run_seed(
+    engine: Engine,
+    probe: Probe,
+    slots: int,
+    plant: Plant,
+    controller: Controller,
+    key: Array,
+    plan: Plan,
+) -> tuple[dict[str, Array], Outcome]:
+    """Run one seed from its start, in one traceable call."""
+    with careful(engine.careful):
+        world, controller = make_world(plant, controller)
+    run, records = play(
+        engine, probe, slots, world, controller, begin(world, controller, key), plan
+    )
+    return records, outcome(run)

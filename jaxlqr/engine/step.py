@@ -1,5 +1,6 @@
 """The step kernel: x[t+1] = F x[t] + G ξ[t] over lanes, keeping only the segment's sums."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -34,14 +35,37 @@ class Moments(NamedTuple):
     N: Array  # Σ ξ ηᵀ. Nothing needs the w wᵀ block of Σ ξ ξᵀ.
 
 
+class Style(NamedTuple):
+    """The kernel's static choices."""
+
+    width: int  # lanes that step together on a CPU
+    longest: int = 0  # no segment is longer; only reverse mode needs it
+    copies: int = 1  # so many neighbouring lanes have one key and one start, and share their noise
+    lean: bool = False  # always draw η, which halves the code to compile
+
+
+class Played(NamedTuple):
+    """What a segment leaves that has no derivative."""
+
+    steps: Array
+    peak: Array  # the largest ‖x‖² before any of them
+
+
+def no_moments(segment: Segment) -> Moments:
+    """Return the moments of no steps."""
+    n, p, *lanes = segment.G.shape
+    shapes = (n, n), (p, n), (p, p - n)
+    return Moments(segment.x, *(jnp.zeros((*s, *lanes), segment.F.dtype) for s in shapes))
+
+
 def apply(F: Array, X: Array) -> Array:
     """Return F x for one vector (n, lanes), or for each of a block's (steps, n, lanes)."""
     return add_all(F[:, j] * X[..., j, None, :] for j in range(F.shape[1]))
 
 
-def outer_sum(X: Array, Y: Array) -> Array:
+def outer_sum(X: Any, Y: Any) -> Array:
     """Return Σ x yᵀ over a block."""
-    return add_all(X[t, :, None] * Y[t, None] for t in range(len(X)))
+    return add_all(X[t][:, None] * Y[t][None] for t in range(len(X)))
 
 
 def recur(F: Array, first: Array, drive: Array) -> Array:
@@ -58,7 +82,25 @@ def recur(F: Array, first: Array, drive: Array) -> Array:
     return lax.fori_loop(0, len(states), step, (first, drive[0], states))[2]
 
 
-def block_states(segment: Segment, index: Array, x: Array) -> tuple[Array, Array, Array]:
+class States(NamedTuple):
+    """A block's BLOCK + 1 states. The loop takes two steps at a time, which halves its cost."""
+
+    even: Array
+    odd: Array
+
+    def listed(self) -> list[Array]:
+        """Return the states one by one. Unlike `stacked`, it copies nothing."""
+        return [self[t % 2][t // 2] for t in range(BLOCK + 1)]
+
+    def stacked(self) -> Array:
+        """Return the states as one array."""
+        pairs = jnp.stack([self.even[:-1], self.odd], axis=1).reshape(BLOCK, *self.odd.shape[1:])
+        return jnp.concatenate([pairs, self.even[-1:]])
+
+
+def block_states(
+    segment: Segment, index: Array, x: Array, style: Style
+) -> tuple[Array, States, Array]:
     """Return a block's noise, its BLOCK + 1 states, and which of its steps are the segment's.
 
     Blocks begin at even steps, so an odd segment idles through the first step of block 0.
@@ -66,10 +108,13 @@ def block_states(segment: Segment, index: Array, x: Array) -> tuple[Array, Array
     F, G = segment.F, segment.G
     offset = index * BLOCK - segment.start % 2
     streams = noise.streams(len(F), G.shape[1] - len(F))
-    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams, F.dtype)
+    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams, F.dtype, style.copies)
     slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
     idle = slots < (offset < 0)
-    states = recur(F, jnp.where(idle[0], 0, x), jnp.where(idle[:, None], x, apply(G, xi)))
+    drive = jnp.where(idle[:, None], x, apply(G, xi))
+    square = apply(F, F.swapaxes(0, 1)).swapaxes(0, 1)
+    even = recur(square, jnp.where(idle[0], 0, x), apply(F, drive[::2]) + drive[1::2])
+    states = States(even, noise.stored(lambda: apply(F, even[:-1]) + drive[::2], segment.start))
     stop = jnp.clip(segment.length - offset, 0, BLOCK).astype(jnp.int32)
     return xi, states, ~idle & (slots < stop)
 
@@ -91,38 +136,50 @@ def _accumulate(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
     return added, jax.tree.map(lambda new, old, part: part - (new - old), added, total, term)
 
 
-def _step(segment: Segment) -> tuple[Moments, Array]:
-    n, p, lanes = segment.G.shape
+def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
+    n = len(segment.F)
     slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
 
     def busy(carry: Any) -> Array:
-        index, length = carry[:2]
+        index, (length, _) = carry[:2]
         return ((length > 0) & (index * BLOCK < length + segment.start % 2)).any()
 
     def advance(carry: Any) -> Any:
-        index, length, x, sums, lost = carry
-        xi, states, inside = block_states(segment._replace(length=length), index, x)
-        # Written so that a NaN trips the guard too.
-        safe = add_all(states[:-1, i] ** 2 for i in range(n)) <= segment.bound
-        trip = jnp.where(inside & ~safe, slots, BLOCK).min(0)
-        length = jnp.where(trip < BLOCK, index * BLOCK - segment.start % 2 + trip, length)
+        index, (length, peak), x, sums, lost = carry
+        xi, states, inside = block_states(segment._replace(length=length), index, x, style)
 
-        def cut_short() -> tuple[Array, Array, Array]:
+        def size(X: Array) -> Array:
+            return add_all(X[..., i, :] ** 2 for i in range(n))
+
+        def products(X: Any, eta: Array) -> tuple[Array, Array, Array]:
+            return outer_sum(X, X), outer_sum(xi, X), outer_sum(xi, eta)
+
+        def cut_short() -> Any:
+            every = states.stacked()
+            # Written so that a NaN trips the guard too.
+            trip = jnp.where(inside & ~(size(every[:-1]) <= segment.bound), slots, BLOCK).min(0)
             played = inside & (slots < trip)
             last = jnp.where(played, slots + 1, 0).max(0)
-            final = jnp.take_along_axis(states, last[None, None], 0, mode="promise_in_bounds")[0]
-            X, eta = (jnp.where(played[:, None], part, 0) for part in (states[:-1], xi[:, n:]))
-            return jnp.where(last > 0, final, x), X, eta
+            final = jnp.take_along_axis(every, last[None, None], 0, mode="promise_in_bounds")[0]
+            X, eta = (jnp.where(played[:, None], part, 0) for part in (every[:-1], xi[:, n:]))
+            steps = jnp.where(trip < BLOCK, index * BLOCK - segment.start % 2 + trip, length)
+            return jnp.where(last > 0, final, x), products(X, eta), steps, size(X).max(0)
 
-        whole = inside.all() & (trip == BLOCK).all()
-        x, X, eta = lax.cond(whole, lambda: (states[-1], states[:-1], xi[:, n:]), cut_short)
-        terms = outer_sum(X, X), outer_sum(xi, X), outer_sum(xi, eta)
-        return index + 1, length, x, *_accumulate(sums, lost, terms)
+        *X, after = states.listed()
+        top = functools.reduce(jnp.maximum, map(size, X))
+        whole = (inside[0] & inside[-1] & (top <= segment.bound)).all()
+        x, terms, length, top = lax.cond(
+            whole,
+            lambda: (after, products(states.listed()[:-1], xi[:, n:]), length, top),
+            cut_short,
+        )
+        return index + 1, Played(length, jnp.maximum(peak, top)), x, *_accumulate(sums, lost, terms)
 
-    zeros = tuple(jnp.zeros((*s, lanes), segment.F.dtype) for s in ((n, n), (p, n), (p, p - n)))
-    first = jnp.zeros((), segment.start.dtype), segment.length, segment.x, zeros, zeros
-    _, length, x, sums, _ = lax.while_loop(busy, advance, first)
-    return Moments(x, *sums), length
+    zeros = no_moments(segment)[1:]
+    nothing = Played(segment.length, jnp.zeros_like(segment.bound))
+    first = jnp.zeros((), segment.start.dtype), nothing, segment.x, zeros, zeros
+    _, played, x, sums, _ = lax.while_loop(busy, advance, first)
+    return Moments(x, *sums), played
 
 
 def without_exploration(segment: Segment) -> Segment:
@@ -139,9 +196,16 @@ def padded(tree: Any, like: Any) -> Any:
     return jax.tree.map(pad, tree, like)
 
 
-def with_least_noise(kernel: Any, segment: Segment, *more: Any) -> Any:
+@functools.cache
+def _styled(kernel: Any, style: Style) -> Any:
+    return jax.jit(functools.partial(kernel, style=style))
+
+
+def with_least_noise(kernel: Any, style: Style, segment: Segment, *more: Any) -> Any:
     """Run a kernel, without drawing η if no lane needs it."""
-    kernel = jax.jit(kernel)
+    kernel = _styled(kernel, style)
+    if style.lean:
+        return kernel(segment, *more)
     like = jax.eval_shape(kernel, segment, *more)
     return lax.cond(
         (segment.explores & (segment.length > 0)).any(),
@@ -150,6 +214,6 @@ def with_least_noise(kernel: Any, segment: Segment, *more: Any) -> Any:
     )
 
 
-def step_lanes(segment: Segment) -> tuple[Moments, Array]:
-    """Play each lane until its length or its bound. Return its moments, and the steps played."""
-    return with_least_noise(_step, segment)
+def step_lanes(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
+    """Play each lane until its length or its bound."""
+    return with_least_noise(_step, style, segment)

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlqr.controllers import Controller
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import without_timing
 from jaxlqr.engine import noise, preflight
-from jaxlqr.engine.advance import DEFAULT_STEP_BUDGET, Engine, World
+from jaxlqr.engine.advance import Engine
 from jaxlqr.engine.plan import Plan, check_horizon, checkpoints, make_plan
 from jaxlqr.engine.run import Outcome, curves, pseudo_regret_only, run_seed
-from jaxlqr.plants.optimum import optimum
-from jaxlqr.plants.problem import Plant
+from jaxlqr.engine.world import DEFAULT_STEP_BUDGET, is_delicate, make_world, rounded
+from jaxlqr.plants.problem import Plant, as_numpy
+
+_BRIEF = 20_000  # steps
 
 
 class Rollout(NamedTuple):
@@ -35,6 +37,9 @@ class Rollout(NamedTuple):
     warmup_steps: Array
     warmup_regret: Array
     leapt: Array
+    abort_reason: Array  # 0 for none, 1 for the gain, 2 for the state, 3 for no solution
+    trips: Array
+    peak_state: Array
 
 
 class Setup(NamedTuple):
@@ -47,6 +52,18 @@ class Setup(NamedTuple):
     times: np.ndarray
 
 
+def _is_careful(plant: Plant, controller: Controller) -> bool:
+    """Judge by the values where they are known, as they are under `grad` but not under `jit`."""
+    pair = jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf,
+        (plant, controller),
+    )
+    if checks.is_traced(pair):
+        return True
+    world = make_world(*as_numpy(pair))[0]
+    return is_delicate(rounded(world, jnp.result_type(plant.A, plant.B, plant.Q, plant.R)))
+
+
 def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, method: str) -> Setup:
     """Check the arguments, and lay out the run."""
     preflight.check_pair(plant, controller)
@@ -56,7 +73,8 @@ def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, meth
     times = checkpoints(times, horizon)
     plan = make_plan(controller.update_times(horizon), times, horizon, dtype)
     longest = min(np.diff(plan.end, prepend=1).max(), DEFAULT_STEP_BUDGET if leaps else math.inf)
-    engine = Engine(leaps, longest=2 ** int(longest).bit_length())
+    brief = not leaps and horizon <= _BRIEF
+    engine = Engine(leaps, 2 ** int(longest).bit_length(), 1, _is_careful(plant, controller), brief)
     pair = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (plant, without_timing(controller)))
     return Setup(engine, pair[0], pair[1], plan, times)
 
@@ -65,15 +83,15 @@ def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, meth
 def _one_run(
     engine: Engine, slots: int, plant: Plant, controller: Controller, plan: Plan, key: Array
 ) -> Any:
-    return run_seed(engine, curves, slots, World(plant, optimum(plant), controller, key), plan)
+    return run_seed(engine, curves, slots, plant, controller, key, plan)
 
 
 def final_regret(
     engine: Engine, plant: Plant, controller: Controller, plan: Plan, seed: Array, index: Array
 ) -> tuple[Array, Outcome]:
     """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
-    world = World(plant, optimum(plant), controller, noise.seed_key(seed, index))
-    records, outcome = run_seed(engine, pseudo_regret_only, 1, world, plan)
+    key = noise.seed_key(seed, index)
+    records, outcome = run_seed(engine, pseudo_regret_only, 1, plant, controller, key, plan)
     return records["pseudo_regret"][0], outcome
 
 

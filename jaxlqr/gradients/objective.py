@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.controllers import Controller, Learner
+from jaxlqr.controllers import Controller, Known, Learner
+from jaxlqr.controllers.foreign import is_foreign
 from jaxlqr.core import node
 from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.node import Node, Range, without_timing
@@ -19,10 +20,11 @@ from jaxlqr.engine import noise, preflight, traced
 from jaxlqr.engine.advance import Engine
 from jaxlqr.engine.plan import Plan
 from jaxlqr.engine.run import Outcome
+from jaxlqr.engine.world import localise
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.runner.chunk import call_compiled
 from jaxlqr.runner.workers import Workers
+from jaxlqr.storage.programs import Compiled
 
 Values = dict[str, np.ndarray]
 _RIDGE = "controller.ridge"
@@ -43,8 +45,10 @@ class Sample(NamedTuple):
     outcome: Outcome
 
 
-def _variance(plant: Plant) -> Any:
-    return plant.covariance.trace() / plant.n
+def _variance(pair: Pair) -> Any:
+    """Return σ², in the controller's units."""
+    known = Known(pair.plant.Q, pair.plant.R, pair.plant.covariance)
+    return localise(pair.controller, known)[1].sigma ** 2
 
 
 def _with_values(pair: Pair, values: dict[str, Any]) -> Pair:
@@ -53,12 +57,11 @@ def _with_values(pair: Pair, values: dict[str, Any]) -> Pair:
         changed = node.assign(changed, path, value, check=False)
     if _RIDGE in values and node.lookup(pair, _RIDGE)[0] is None:
         # A derived λ follows σ², also while its own effect is being measured.
-        follow = _variance(changed.plant) / _variance(pair.plant)
+        follow = _variance(changed) / _variance(pair)
         changed = node.assign(changed, _RIDGE, values[_RIDGE] * follow, check=False)
     return changed
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def run_seeds(
     engine: Engine,
     size: int,
@@ -84,6 +87,11 @@ def run_seeds(
     return regrets, gradients, outcomes
 
 
+@functools.cache
+def _program(*statics: Any) -> Compiled:
+    return Compiled(functools.partial(run_seeds, *statics), staged=False, hot=False)
+
+
 def allowed_range(pair: Pair, path: str) -> Range:
     """Return the values that a parameter may take."""
     return node.lookup(pair, path)[1].metadata.get("range", Range())
@@ -107,7 +115,7 @@ def _value(pair: Pair, path: str) -> np.ndarray:
             f"{path} is a threshold: regret jumps with it, and has no gradient. Sweep it instead."
         )
     if value is None and path == _RIDGE and isinstance(pair.controller, Learner):
-        value = _variance(pair.plant)
+        value = _variance(pair)
     if value is None or not jax.tree_util.all_leaves([value]):
         raise InputError(f"{path} is not set to a number or a matrix. Give it such a value first.")
     return np.asarray(value, np.float64)
@@ -159,12 +167,14 @@ class Objective:
         """Run these seeds, chunk by chunk, on every core."""
 
         def run(first: int, device: Any) -> Any:
-            with jax.enable_x64(True):
-                arguments = jax.device_put((as_numpy(values), *self.fixed, np.int64(first)), device)
-                return call_compiled(run_seeds, (self.engine, self.size, differentiate), arguments)
+            with jax.enable_x64(True), jax.default_device(device):
+                program = _program(self.engine, self.size, differentiate)
+                return jax.device_get(program(as_numpy(values), *self.fixed, np.int64(first)))
 
         parts = []
-        for part in Workers().in_order(run, ((first,) for first in seeds[:: self.size])):
+        # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
+        workers = Workers(1 if is_foreign(self.pair.controller) else None)
+        for part in workers.in_order(run, ((first,) for first in seeds[:: self.size])):
             parts.append(part)
             if progress:
                 progress(min(len(parts) * self.size, len(seeds)), len(seeds))
@@ -195,5 +205,6 @@ def make_objective(
     with jax.enable_x64(True):
         setup = traced.prepare(pair.plant, pair.controller, horizon, [horizon], method)
     preflight.warn_if_unexciting(controller, np.asarray(checked_optimum(plant).K))
+    preflight.warn_of_units([(plant, controller)])
     size = 32 if seeds <= 64 or plant.n + plant.m > 24 else 128
     return Objective(pair, values, setup.engine, setup.plan, words, size)

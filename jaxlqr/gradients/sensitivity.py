@@ -18,6 +18,8 @@ from jaxlqr.gradients.objective import Objective, Sample, Values, make_objective
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
 from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.rare import unseen_regret
+from jaxlqr.runner.risk import assess
 from jaxlqr.runner.tally import STATUSES
 
 
@@ -35,6 +37,7 @@ class Sensitivity:
     regret_stderr: float
     status: dict[str, float]  # shares of the seeds
     branching: float  # the share of seeds that aborted, stopped, or ended the warm-up unusually
+    risk_share: float = 0.0  # of expected regret, that aborts add and no gradient sees
 
     def plot(self) -> Figure:
         """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
@@ -92,6 +95,24 @@ def branching_share(sample: Sample) -> float:
             "it with sensitivity(..., difference=0.05), or --difference 0.05."
         )
     return float(unusual.mean())
+
+
+def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sample) -> float:
+    """Return the share of expected regret that aborts add, and warn if it is most of it."""
+    finite, aborted = np.isfinite(sample.regret), sample.outcome.abort_time > 0
+    mean, error = mean_and_error(sample.regret[finite])
+    calm = sample.regret[finite & ~aborted].mean() if (finite & ~aborted).any() else 0.0
+    added = mean - calm
+    if unseen_regret(math.inf, horizon, finite.sum(), error) and aborted.sum() < 10:
+        risk = assess(plant, controller, horizon, negligible=0.05).risk
+        added = risk.regret if risk.kind == "estimate" else added
+    share = 1.0 if added == math.inf else max(added, 0) / (abs(calm) + abs(added) or 1)
+    if share > 0.5:
+        warn(
+            f"The risk of aborts is {share:.0%} of the expected regret, and a gradient does not "
+            "see it change. Compare abort_risk at nearby values, or set recover=True."
+        )
+    return float(share)
 
 
 def _difference(
@@ -178,4 +199,5 @@ def sensitivity(
         error,
         dict(zip(STATUSES, shares.tolist(), strict=True)),
         branching,
+        weigh_risk(plant, controller, horizon, sample),
     )

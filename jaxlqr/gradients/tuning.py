@@ -23,11 +23,12 @@ from jaxlqr.gradients.objective import (
     make_objective,
     run_seeds,
 )
-from jaxlqr.gradients.sensitivity import branching_share, mean_and_error
+from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.progress import progress_bar
 
 _HALVINGS = 12
+_SHIFTS = np.arange(-20, 21) * math.log(2)
 
 
 class Estimate(NamedTuple):
@@ -98,6 +99,30 @@ def _try(objective: Objective, values: Values, seeds: range) -> Sample | None:
     )
 
 
+def _cross_plateau(
+    objective: Objective, charts: dict[str, _Chart], free: Any, seeds: range, sign: int
+) -> Any:
+    """Scan each positive parameter over twelve decades, which needs no gradient.
+
+    A gradient does not see a seed stop aborting, so where many abort it can be flat or point the
+    wrong way. A point counts with its neighbours, which keeps the choice away from a cliff.
+    """
+
+    def regret(point: Any) -> float:
+        found = _try(
+            objective, {k: np.asarray(c.value(point[k])) for k, c in charts.items()}, seeds
+        )
+        return math.inf if found is None else sign * found.regret.mean()
+
+    for name in (name for name, chart in charts.items() if chart.logarithmic):
+        points = [free | {name: charts[name].project(free[name] + shift)} for shift in _SHIFTS]
+        regrets = np.pad([regret(point) for point in points], 1, mode="edge")
+        worst = np.maximum.reduce([regrets[:-2], regrets[1:-1], regrets[2:]])
+        if regrets[worst.argmin() + 1] < regrets[len(_SHIFTS) // 2 + 1]:
+            free = points[worst.argmin()]
+    return free
+
+
 def _search(
     objective: Objective,
     charts: dict[str, _Chart],
@@ -121,6 +146,10 @@ def _search(
             "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the "
             "warm-up."
         )
+    history = [sample.regret.mean()]
+    if sample.outcome.trips.any():
+        free = _cross_plateau(objective, charts, free, seeds, sign)
+        sample = _try(objective, jax.device_get(to_values(free)), seeds) or sample
     weight = sign / abs(sample.regret.mean())  # so that a learning rate means the same on any plant
 
     def loss(free: Any) -> Any:
@@ -137,11 +166,11 @@ def _search(
         (gradient,) = jax.vjp(to_values, free)[1](slopes)
         return optimizer.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
 
-    state, history, best = optimizer.init(free), [sample.regret.mean()], (free, sample)
+    state, best = optimizer.init(free), (free, sample)
     for step in range(steps):
         bar(step, steps)
         slopes = {name: weight * each.mean(0) for name, each in sample.gradients.items()}
-        move, state = propose(free, state, weight * history[-1], slopes)
+        move, state = propose(free, state, weight * sample.regret.mean(), slopes)
         for halving in range(_HALVINGS):
             trial = {
                 name: chart.project(free[name] + move[name] / 2**halving)
@@ -194,6 +223,7 @@ def tune(
     value, and positive parameters by their logarithm; the default is NovoGrad, cosine-decayed.
     Ranges are kept, and so is `max_norm`, a bound on each parameter's Frobenius norm. A step that
     leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does not.
+    If seeds abort at the start, positive parameters are first scanned over a wide range.
     """
     count, steps = preflight.check_seeds("seeds", seeds, low=2), checks.whole("steps", steps)
     bound = math.inf if max_norm is None else POSITIVE.check("max_norm", max_norm)
@@ -216,6 +246,7 @@ def tune(
     with np.errstate(invalid="ignore"):
         change = _mean(after._replace(regret=after.regret - before.regret))
     tuned = objective.rebuilt(values)
+    weigh_risk(tuned.plant, tuned.controller, horizon, after)
     return Tuning(
         tuned.plant,
         tuned.controller,

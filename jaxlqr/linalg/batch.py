@@ -12,6 +12,8 @@ from jax import Array
 from jaxlqr.core.errors import InputError
 
 CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
+# Within `with careful(False)`, solvers are traced without their second tier, and compile sooner.
+careful = jax.make_user_context(default_value=True)
 
 
 def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:

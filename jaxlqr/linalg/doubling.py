@@ -5,7 +5,7 @@ defect as the cost. One routine therefore gives the plain solve (X = 0), the shi
 singular R or an undetectable (A, Q) needs, and the refinement of an inexact P.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -75,9 +75,13 @@ def judge(problem: Problem, X: Array) -> tuple[Array, Array, Array, Array]:
     return K, F, product(B, solved[:, len(A) :]), defect
 
 
-def double(A: Array, G: Array, H: Array) -> tuple[Array, Array, Array]:
-    """Solve X = AᵀX(I + GX)⁻¹A + H. Return X, the dual solution, and whether they converged."""
-    xp, small = namespace(A), float(np.finfo(A.dtype).eps) ** (2 / 3)
+def double(A: Array, G: Array, H: Array, share: Any = 1.0) -> tuple[Array, Array, Array]:
+    """Solve X = AᵀX(I + GX)⁻¹A + H. Return X, the dual solution, and whether they converged.
+
+    The terms left out are of order A²X. Where X is a small `share` of the answer, A may be larger.
+    """
+    xp = namespace(A)
+    small = float(np.finfo(A.dtype).eps) ** (2 / 3) / share**0.5
 
     def busy(state: tuple[Array, ...]) -> Array:
         size = largest(state[0])
@@ -137,7 +141,9 @@ def solve_lanes(
         ok = found & (clear_cut | refined)
 
         failed = ~found & ~search.is_start
-        correction, dual, converged = double(xp.where(ok | failed, 0, F), G, defect)
+        warm = (search.passes == 0) & (largest(X) > 0)
+        share = xp.where(warm, xp.clip(error, eps**0.5, 1) * eps**0.25, 1)
+        correction, dual, converged = double(xp.where(ok | failed, 0, F), G, defect, share)
         moved = add_all(add_all(G * correction))  # the change of log det F
         factor = xp.select([search.failures == k for k in range(len(_SHIFTS))], _SHIFTS)
         return _Search(

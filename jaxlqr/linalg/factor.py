@@ -1,17 +1,19 @@
 """Factors that report failure by a flag, since a NaN would spread through gradients."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array, lax
 
-from jaxlqr.core.lanes import kept, over_lanes, precise
+from jaxlqr.core.lanes import kept, namespace, over_lanes, precise
 from jaxlqr.linalg import elimination
 from jaxlqr.linalg.batch import no_tangent
 from jaxlqr.linalg.small import symmetric
 
-_factor, _solve = over_lanes(elimination.factor, "factor"), over_lanes(elimination.solve_pivoted)
+_factor, _solve = over_lanes(elimination.factor), over_lanes(elimination.solve_pivoted)
 
 
 class Cholesky(NamedTuple):
@@ -45,11 +47,21 @@ def is_definite(X: Array) -> Array:
     return _factor(lax.stop_gradient(X))[1]
 
 
+def _cholesky_on_host(X: Any) -> Cholesky:
+    """Factor a matrix that has been checked, and is semidefinite within the checks' tolerance."""
+    root, failed = scipy.linalg.lapack.dpotrf(X, lower=True)
+    if failed:
+        root = np.linalg.cholesky(X + np.diag(np.diag(X)) * 200 * len(X) * np.finfo(X.dtype).eps)
+    inverse = scipy.linalg.solve_triangular(root, np.eye(len(X)), lower=True)
+    return Cholesky(root, inverse, np.True_)  # type: ignore[arg-type]
+
+
 def covariance_root(X: Array) -> Cholesky:
     """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
-    variances = jnp.diag(X)
-    rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
-    root, inverse, ok = cholesky(X + jnp.diag(jnp.where(variances == 0, 1, rounding * variances)))
+    xp = namespace(X)
+    variances, rounding = xp.diag(X), 8 * len(X) * float(jnp.finfo(X.dtype).eps)
+    raised = X + xp.diag(xp.where(variances == 0, 1, rounding * variances))
+    root, inverse, ok = _cholesky_on_host(raised) if xp is np else cholesky(raised)
     present = variances[:, None] != 0
     return Cholesky(root * present, inverse * present, ok)
 

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlqr.core.lanes import if_any, in_tiles, kept, over_lanes, precise
+from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, over_lanes, precise
 from jaxlqr.core.node import select
+from jaxlqr.linalg import batch
 from jaxlqr.linalg.batch import CAREFUL_TILE, as_matrices, no_tangent, over_leading_axes, tile_width
 from jaxlqr.linalg.extended import widen
 from jaxlqr.linalg.squaring import Series, sum_series, sum_wide, tolerance
@@ -20,17 +22,18 @@ class LyapunovSolution(NamedTuple):
     ok: Array
 
 
-_plain = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(F)), "series")
+_plain = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(F)))
+
+
+def _sum_wide(F: Array, W: Array) -> Series:
+    return sum_wide(widen(F), widen(W))
 
 
 def _sum_doubtful(F: Array, W: Array, wanted: Array) -> Series:
-    def kernel(F: Array, W: Array) -> Series:
-        return sum_wide(widen(F), widen(W))
-
-    return in_tiles(kernel, (jnp.where(wanted, F, 0), W), CAREFUL_TILE, wanted.astype(int))
+    return in_tiles(_sum_wide, (jnp.where(wanted, F, 0), W), CAREFUL_TILE, wanted.astype(int))
 
 
-_wide = over_lanes(_sum_doubtful, "wide_series")
+_wide = over_lanes(_sum_doubtful, RARE + "series")
 
 
 def _sum(careful: bool, F: Array, W: Array) -> Series:
@@ -70,7 +73,10 @@ def series(F: Array, W: Array, *, careful: bool = True) -> Series:
 
     Without `careful`, a doubtful answer is not solved again, and the caller must read its error.
     """
-    return _series(careful, F, W)
+    if namespace(F, W) is np:
+        found = on_host(sum_series, F, W)
+        return found if found.error <= tolerance(F.dtype) else on_host(_sum_wide, F, W)
+    return _series(careful and batch.careful.value, F, W)
 
 
 def _solve(F: Array, W: Array) -> LyapunovSolution:

@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.core.lanes import if_any, in_tiles, kept, on_host, over_lanes, precise
+from jaxlqr.core.lanes import HOT, RARE, if_any, in_tiles, kept, on_host, over_lanes, precise
 from jaxlqr.core.node import select
-from jaxlqr.linalg.batch import CAREFUL_TILE, as_matrices, no_tangent, over_leading_axes, tile_width
+from jaxlqr.linalg.batch import (
+    CAREFUL_TILE,
+    as_matrices,
+    careful,
+    no_tangent,
+    over_leading_axes,
+    tile_width,
+)
 from jaxlqr.linalg.doubling import DareSolution, solve_lanes
 from jaxlqr.linalg.factor import invert
 from jaxlqr.linalg.lyapunov import solve_stable
@@ -21,14 +28,16 @@ def _polish(*problem: Array) -> DareSolution:
     return in_tiles(polish_lanes, problem, CAREFUL_TILE, problem[-1].astype(int))
 
 
-_doubling = over_lanes(lambda *args: in_tiles(solve_lanes, args, tile_width(args[0])), "riccati")
-_newton = over_lanes(_polish, "wide_riccati")
+_doubling = over_lanes(
+    lambda *args: in_tiles(solve_lanes, args, tile_width(args[0])), HOT + "riccati"
+)
+_newton = over_lanes(_polish, RARE + "riccati")
 
 
-def _in_two_tiers(doubling: Any, newton: Any, retry: bool, *matrices: Array) -> DareSolution:
-    """Solve by doubling. With `retry`, solve again whatever failed or is doubtful."""
-    found, sure = doubling(*matrices, retry)
-    if not retry:
+def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Array) -> DareSolution:
+    """Solve by doubling. Effort 1 restarts a failure, and 2 solves again whatever is doubtful."""
+    found, sure = doubling(*matrices, effort > 0)
+    if effort < 2:
         return found
     return if_any(
         ~sure, lambda: select(sure, found, newton(*matrices[:5], found.K, found.ok, ~sure)), found
@@ -36,27 +45,29 @@ def _in_two_tiers(doubling: Any, newton: Any, retry: bool, *matrices: Array) -> 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(retry: bool, *matrices: Array) -> DareSolution:
-    return _in_two_tiers(_doubling, _newton, retry, *matrices)
+def _solve(effort: int, *matrices: Array) -> DareSolution:
+    return _in_two_tiers(_doubling, _newton, effort, *matrices)
 
 
 def riccati_on_host(A: Any, B: Any, Q: Any, R: Any) -> DareSolution:
     """Solve one equation in NumPy, by the same kernels, so that nothing is compiled."""
     kernels = (functools.partial(on_host, kernel) for kernel in (solve_lanes, polish_lanes))
-    return _in_two_tiers(*kernels, True, A, B, Q, R, 0 * B, 0 * A)  # type: ignore[call-arg]
+    return _in_two_tiers(*kernels, 2, A, B, Q, R, 0 * B, 0 * A)  # type: ignore[call-arg]
 
 
 @_solve.defjvp
 @precise
 def _solve_jvp(
-    retry: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    effort: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[DareSolution, DareSolution]:
-    P, K, ok, residual = solution = kept(_solve(retry, *primals))
+    P, K, ok, residual = solution = kept(_solve(effort, *primals))
     A, B, _, R, *_ = (jnp.where(ok, value, 0) for value in primals)
     dA, dB, dQ, dR, dS, _ = (jnp.where(ok, value, 0) for value in tangents)
     F, dF, dR = A + B @ K, dA + dB @ K, symmetric(dR)
     # K is optimal, so its own change leaves P as it is, to first order.
-    dP = solve_stable(F.T, symmetric(dQ + K.T @ dR @ K + 2 * dS @ K + 2 * F.T @ P @ dF), retry)
+    dP = solve_stable(
+        F.T, symmetric(dQ + K.T @ dR @ K + 2 * dS @ K + 2 * F.T @ P @ dF), effort == 2
+    )
     curvature = jnp.where(ok, symmetric(R) + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
     dK = -invert(curvature) @ (dB.T @ P @ F + B.T @ (dP @ F + P @ dF) + dR @ K + dS.T)
     return solution, DareSolution(dP, dK, no_tangent(ok), no_tangent(residual))
@@ -77,7 +88,9 @@ def riccati(
     `start` is a guess at P. Without `retry`, the first answer is final, and its error unbounded.
     """
     start = jnp.zeros_like(A) if start is None else jax.lax.stop_gradient(start)
-    return _solve(retry, A, B, Q, R, jnp.zeros_like(B) if S is None else S, start)
+    return _solve(
+        retry * (1 + careful.value), A, B, Q, R, jnp.zeros_like(B) if S is None else S, start
+    )
 
 
 def _solve_or_nan(*problem: Array) -> DareSolution:

@@ -1,5 +1,6 @@
 """A controller in a user's own loop, where no true plant is known."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -10,61 +11,79 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import controllers
-from jaxlqr.controllers.base import Block, Controller, Known, columns
+from jaxlqr.controllers.base import (
+    CAUSES,
+    REASONS,
+    STATE,
+    Block,
+    Controller,
+    Fallback,
+    Known,
+    columns,
+)
 from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
+from jaxlqr.core.errors import InputError, warn
 from jaxlqr.core.lanes import precise
 from jaxlqr.core.node import without_timing
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import noise, preflight
+from jaxlqr.engine.world import fallback_of, localise, rounded
 from jaxlqr.hints import Hint, NoHint, Query
 from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.plants.units import Units, given_units
 from jaxlqr.storage import files
 from jaxlqr.storage.description import build, describe, fingerprint
+from jaxlqr.storage.programs import Compiled
+
+_HUGE = 1e100
+_DRAWN = 1024  # steps of exploration at a time
 
 
 class _State(NamedTuple):
+    """In the controller's units."""
+
     agent: agents.Agent
     t: Any  # the coming step
     x: Any  # the last step's state and input
     u: Any
 
 
-def _update(
-    controller: Controller, known: Known, key: Array, state: _State, hinted: Any, asked: set[Block]
-) -> agents.Agent:
-    def answer(hint: Hint, block: Block, query: Query) -> Array:
+class _Fixed(NamedTuple):
+    controller: Controller
+    known: Known
+    fallback: Fallback
+    units: Units
+    key: Any
+
+
+def _offer(fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array, asked: set[Block]) -> Any:
+    def answer(hint: Hint, block: Block, query: Query, outward: Any) -> Array:
         if isinstance(hint, NoHint):
             return query.estimate
         asked.add(block)
-        return query.estimate if hinted is None else hinted
+        return hinted[:, columns(block, len(hinted))]
 
-    return agents.update(controller, known, state.agent, state.t, key, answer, jnp.array(True))
+    return agents.update(agents.Setting(*fixed[:4], answer), agent, t, fixed.key, jnp.array(True))
 
 
-@jax.jit
-@precise
-def _step(
-    controller: Controller,
-    known: Known,
-    key: Array,
-    state: _State,
-    x: Array,
-    scheduled: Array,
-    hinted: Any,
-) -> _State:
-    sums = state.agent.sums
-    y = jnp.concatenate([state.x, state.u - sums.gain @ state.x])  # zero before step 1
-    seen = state._replace(
-        agent=state.agent._replace(sums=sums.plus(state.t > 1, jnp.outer(y, y), jnp.outer(x, y)))
-    )
-    agent = jax.lax.cond(
-        scheduled, lambda: _update(controller, known, key, seen, hinted, set()), lambda: seen.agent
-    )
-    agent = agents.abort(controller, agent, x @ x > agent.policy.state_bound, state.t)
-    return _State(
-        agent, state.t + 1, x, agent.policy.gain @ x + agents.probe(agent.policy, key, state.t)
-    )
+def _trip(fixed: _Fixed, agent: agents.Agent, t: Array) -> agents.Agent:
+    agent = agents.trip(fixed.fallback, agent, jnp.array(STATE), t)
+    return agent._replace(sums=agent.sums.around(agent.policy.gain))
+
+
+def _draw(fixed: _Fixed, first: Array) -> Array:
+    streams = noise.streams(0, len(fixed.known.R))
+    return noise.block(fixed.key[:, None], first[None], _DRAWN, streams, float)[..., 0]
+
+
+_start = Compiled(precise(agents.start), staged=True)
+_update = Compiled(precise(lambda *args: _offer(*args, set())), staged=True)
+_tripped, _drawn = (Compiled(precise(f), staged=True) for f in (_trip, _draw))
+
+
+def _on_host(program: Compiled, *args: Any) -> Any:
+    with jax.enable_x64(True):
+        return jax.tree.map(np.asarray, program(*args))
 
 
 class Online:
@@ -104,19 +123,23 @@ class Online:
             "index": index,
         }
         self._updates, self._planned = controller.update_times(1), 1
+        self._next = self._quiet = 0  # the next update if it is known, and no update is before
         self._hint: np.ndarray | None = None
+        self._noise = -_DRAWN, np.zeros((0, m))  # a first step, and the exploration from it on
+        given = Known(blank.Q, blank.R, blank.covariance)
+        local, known, self._units = localise(as_numpy(without_timing(controller)), given)
+        units = self._units or given_units(n + m, known.Q)
+        key = noise.seed_keys(seed, np.array([index]))[0]
+        self._fixed = _Fixed(rounded(local, float), known, fallback_of(local, known), units, key)
+        agent = _on_host(_start, *self._fixed[:2])
+        self._state = _State(agent, 1, np.zeros(n), np.zeros(m))
         asked: set[Block] = set()
-        with jax.enable_x64(True):
-            known = Known(blank.Q, blank.R, blank.covariance)
-            key = noise.seed_key(noise.seed_words(seed), index)
-            self._fixed: tuple[Controller, Known, Array] = jax.device_put(
-                (as_numpy(without_timing(controller)), known, key)
-            )
-            self._state = _State(
-                agents.start(*self._fixed[:2]), np.int64(1), np.zeros(n), np.zeros(m)
-            )
-            self._state = jax.device_get(self._state)
-            jax.eval_shape(lambda: _update(*self._fixed, jax.device_put(self._state), None, asked))
+        with jax.enable_x64(True):  # compile now, so that no step of the loop waits for it
+            step = self._fixed, agent, np.int64(1), agent.policy.model
+            jax.eval_shape(lambda *args: _offer(*args, asked), *step)
+            for function, args in (_update, step), (_tripped, step[:3]), (_drawn, step[:3:2]):
+                for program in function.outline(*args)[0]:
+                    program.ready()
         if len(asked) > 1:
             raise InputError(
                 "Online takes a hint about A or about B, but this controller asks for both."
@@ -131,12 +154,12 @@ class Online:
     @property
     def gain(self) -> np.ndarray:
         """The gain in force, with u = K x."""
-        return np.array(self._state.agent.policy.gain)
+        return self._fixed.units.gain(self._state.agent.policy.gain, back=True)
 
     @property
     def model(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest model (A, B)."""
-        model = np.array(self._state.agent.policy.model)
+        model = self._fixed.units.model(self._state.agent.policy.model, back=True)
         return model[:, : len(model)], model[:, len(model) :]
 
     @property
@@ -145,21 +168,45 @@ class Online:
         return bool(self._state.agent.abort_time)
 
     @property
+    def abort_reason(self) -> str:
+        """Why it aborted: "gain", "state" or "no solution". It is "" if it has not."""
+        return REASONS[self._state.agent.reason * self.aborted]
+
+    @property
+    def trips(self) -> int:
+        """How often the guard has tripped."""
+        return int(self._state.agent.trips)
+
+    @property
     def needs_hint(self) -> bool:
         """Whether the next call of `step` must bring a hint."""
         return bool(self._block) and self._hint is None and not self.aborted and self._scheduled()
 
     def _scheduled(self) -> bool:
+        if self.time < self._quiet:
+            return False
         if self.time > self._planned:
             self._planned = 2 * self.time
             self._updates = self._controller.update_times(self._planned)
-        place = np.searchsorted(self._updates, self.time)
-        return self.time in self._updates[place : place + 1]
+        if self.time > self._next:
+            place = np.searchsorted(self._updates, self.time)
+            self._next = int(self._updates[place]) if place < len(self._updates) else 0
+            self._quiet = self._next or self._planned + 1
+        return self.time == self._next
 
-    def _vector(self, name: str, value: Any, like: np.ndarray) -> np.ndarray:
-        vector = checks.array(name, value).astype(np.float64).reshape(-1)
-        checks.check_shape(name, vector, like.shape, f"K0 has shape {self.gain.shape}")
-        return vector
+    def _vector(self, name: str, value: Any, part: slice, like: np.ndarray) -> np.ndarray:
+        """Return a checked state or input, in the controller's units."""
+        is_plain = type(value) is np.ndarray and value.dtype == float and value.shape == like.shape
+        if not (is_plain and math.isfinite(sum(value.tolist()))):
+            value = checks.array(name, value).astype(np.float64).reshape(-1)
+            checks.check_shape(name, value, like.shape, f"K0 has shape {self.gain.shape}")
+        return value.copy() if self._units is None else self._units.inward[part, part] @ value
+
+    def _exploration(self, t: int) -> np.ndarray:
+        if not 0 <= t - self._noise[0] < _DRAWN:
+            first = t - t % _DRAWN
+            self._noise = first, _on_host(_drawn, self._fixed, np.int64(first))
+        return self._noise[1][t - self._noise[0]]
 
     def _checked_hint(self, hint: Any) -> np.ndarray:
         if self._block is None:
@@ -176,31 +223,51 @@ class Online:
         `hint` is your estimate of B, or of A for `hint_a`; the next update uses the latest one.
         `applied` is the input that really acted in the last step, if it was not the one returned.
         """
-        state, scheduled = self._state, self._scheduled()
-        x = self._vector("The measured state", x, state.x)
-        if applied is not None and self.time > 1:
-            state = state._replace(u=self._vector("applied", applied, state.u))
+        (before, t, last, u), n = self._state, len(self._state.x)
+        x = self._vector("The measured state", x, slice(n), last)
+        if applied is not None and t > 1:
+            u = self._vector("applied", applied, slice(n, None), u)
         if hint is None and self.needs_hint:
             raise InputError(
-                f"Step {self.time} is an update, and needs hint=, an estimate of {self._block}."
+                f"Step {t} is an update, and needs hint=, an estimate of {self._block}."
             )
         hint = self._hint if hint is None else self._checked_hint(hint)
-        hinted = hint
-        if hint is None and self._block:
-            hinted = state.agent.policy.model[:, columns(self._block, len(x))]  # never read
-        with jax.enable_x64(True):
-            state = jax.device_get(_step(*self._fixed, state, x, scheduled, hinted))
-        if not (
-            np.isfinite(state.u).all()
-            and np.isfinite(state.agent.sums.gram).all()
-            and np.abs(x).max() < 1e100
-        ):
+        agent, size = before, math.hypot(*x.tolist())
+        if size < _HUGE and math.hypot(*u.tolist()) < _HUGE:
+            sums = agent.sums
+            y = np.concatenate((last, u - sums.gain @ last))  # zero before step 1
+            agent = agent._replace(sums=sums.plus(t > 1, y[:, None] * y, x[:, None] * y))
+            agent = self._updated(agent, t, hint) if self._scheduled() else agent
+            if size * size > agent.policy.state_bound:
+                agent = _on_host(_tripped, self._fixed, agent, np.int64(t))
+            u = agent.policy.gain @ x
+            if agent.policy.exploration:
+                u += agent.policy.exploration * self._exploration(t)
+        if agent is before or not math.isfinite(sum(u.tolist())):
             raise InputError(
                 "This state gives no finite input, so it was not taken in. Check its size."
             )
-        updated = state.agent.epoch > self._state.agent.epoch
-        self._state, self._hint = state, None if updated else hint
-        return np.array(state.u)
+        self._state = _State(agent, t + 1, x, u)
+        self._hint = hint if agent.epoch is before.epoch or agent.epoch == before.epoch else None
+        if agent.trips is not before.trips and agent.trips > before.trips:
+            self._announce(t, REASONS[agent.reason])
+        return u.copy() if self._units is None else self._units.outward[n:, n:] @ u
+
+    def _updated(self, agent: agents.Agent, t: int, hint: np.ndarray | None) -> agents.Agent:
+        if self.aborted:
+            return agent
+        hinted = np.zeros_like(agent.policy.model)
+        if self._block:
+            hinted[:, columns(self._block, len(hinted))] = hint
+        return _on_host(_update, self._fixed, agent, np.int64(t), hinted)
+
+    def _announce(self, t: int, reason: str) -> None:
+        sequel = (
+            "aborted, and plays K0 from now on. With recover=True it would try again"
+            if self.aborted
+            else "warms up again until its next update"
+        )
+        warn(f"At step {t} {CAUSES[reason]}. The controller {sequel}.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, atomically."""
@@ -223,8 +290,11 @@ class Online:
         elif fingerprint(describe(controller)) != fingerprint(header["controller"]):
             raise InputError(f"{path} was saved with a different controller. Pass the same one.")
         online = cls(controller, **header["arguments"])
-        leaves = [arrays[name] for name in _named_leaves(online._state)]
-        online._state = jax.tree.unflatten(jax.tree.structure(online._state), leaves)
+        # What a format version did not store keeps its first value.
+        leaves = [arrays.get(name, first) for name, first in _named_leaves(online._state).items()]
+        state = jax.tree.unflatten(jax.tree.structure(online._state), leaves)
+        trips = np.maximum(state.agent.trips, state.agent.abort_time > 0)
+        online._state = state._replace(t=int(state.t), agent=state.agent._replace(trips=trips))
         online._hint = None if header["hint"] is None else np.array(header["hint"])
         return online
 

@@ -1,18 +1,18 @@
 """What only someone who knows the plant can compute."""
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr.core.checks import Matrix, is_traced
 from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import precise
+from jaxlqr.core.lanes import namespace
 from jaxlqr.linalg import modes
+from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.lyapunov import series
-from jaxlqr.linalg.riccati import dare, riccati
+from jaxlqr.linalg.riccati import dare, riccati, riccati_on_host
 from jaxlqr.plants.problem import Plant, as_numpy
 
 _TIMIDITY = 100
@@ -28,19 +28,29 @@ class Optimum(NamedTuple):
     ok: Array
 
 
-@jax.jit
-@precise
-def optimum(plant: Plant) -> Optimum:
-    """Solve the plant's Riccati equation."""
-    P, K, ok, _ = riccati(plant.A, plant.B, plant.Q, plant.R)
-    return Optimum(P, K, plant.R + plant.B.T @ P @ plant.B, jnp.sum(P * plant.covariance), ok)
+@functools.lru_cache(64)
+def _solved(n: int, *matrices: bytes) -> DareSolution:
+    A, B, Q, R = map(np.frombuffer, matrices)
+    B = B.reshape(n, -1)
+    return riccati_on_host(A.reshape(n, n), B, Q.reshape(n, n), R.reshape(B.shape[1], -1))
 
 
-def suboptimality(plant: Plant, best: Optimum, K: Array) -> Array:
+def optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, covariance: Matrix) -> Optimum:
+    """Solve the Riccati equation. NumPy values are solved in NumPy, once."""
+    if namespace(A, B, Q, R) is np:
+        P, K, ok, _ = _solved(len(A), *(np.asarray(X, float).tobytes() for X in (A, B, Q, R)))
+    else:
+        P, K, ok, _ = riccati(A, B, Q, R)
+    return Optimum(P, K, R + B.T @ P @ B, (P * covariance).sum(), ok)
+
+
+def suboptimality(A: Array, B: Array, covariance: Array, best: Optimum, K: Array) -> Array:
     """Return J(K) − J*, from K − K* so that it stays accurate when tiny. It is inf if unstable."""
-    covariance, stable, *_ = series(plant.A + plant.B @ K, plant.covariance)
+    states, stable, *_ = series(A + B @ K, covariance)
     error = K - best.K
-    return jnp.where(stable, jnp.sum(best.curvature * (error @ covariance @ error.T)), jnp.inf)
+    return namespace(states).where(
+        stable, (best.curvature * (error @ states @ error.T)).sum(), np.inf
+    )
 
 
 def check_stabilizable(plant: Plant) -> None:
@@ -63,8 +73,12 @@ def check_stabilizable(plant: Plant) -> None:
 def checked_optimum(plant: Plant) -> Optimum:
     """Return the optimum in float64 as NumPy values, or refuse the plant."""
     check_stabilizable(plant)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        best = jax.device_get(optimum(as_numpy(plant)))
+    plant = as_numpy(plant)
+    return solvable(optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance))
+
+
+def solvable(best: Optimum) -> Optimum:
+    """Return an optimum that was found, or refuse its plant."""
     if not best.ok:
         raise InputError(
             "The Riccati equation of (A, B, Q, R) has no stabilizing solution within rounding: "

@@ -3,17 +3,14 @@
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
 
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.lanes import namespace, precise
 from jaxlqr.core.node import POSITIVE, Node, real
-from jaxlqr.linalg.factor import covariance_root
 
 
 class Plant(Node):
@@ -99,18 +96,6 @@ def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
     else:
         held = precise(jax.scipy.linalg.expm)(generator, max_squarings=40)
     return held[:n, :n], held[:n, n:]
-
-
-def noise_root(plant: Plant) -> Array:
-    """Return L such that the noise is L times a standard normal vector."""
-    if plant.noise_cov is None:
-        return plant.sigma * jnp.eye(plant.n, dtype=plant.A.dtype)
-    return plant.sigma * covariance_root(plant.noise_cov)[0]
-
-
-def first_state(plant: Plant) -> Array:
-    """Return x[1]."""
-    return jnp.zeros(plant.n, plant.A.dtype) if plant.x1 is None else plant.x1
 
 
 def as_numpy(tree: Any, dtype: Any = np.float64) -> Any:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxlqr.core.errors import printable, unknown
 from jaxlqr.runner import dataset, growth, tally
-from jaxlqr.storage.runs import check_runs, status_codes
+from jaxlqr.storage.runs import WORDS, check_runs, codes
 
 _REGRETS = ("pseudo_regret", "regret")
 
@@ -58,6 +58,6 @@ def summarised(cell: xr.Dataset) -> xr.Dataset:
         return cell
     per_seed = (k for k in cell.data_vars if "seed" in cell[k].dims)
     seeds = {str(k): cell[k].transpose("seed", ...).values for k in per_seed}
-    seeds["status"] = status_codes(seeds["status"])
+    seeds = tally.upgraded(seeds | {k: codes(k, seeds[k]) for k in WORDS if k in seeds})
     variables = dataset.summary_variables(tally.tally(seeds, cell.time.values, windows(cell)))
-    return xr.Dataset(variables, {"time": cell.time.values, "status": list(tally.STATUSES)})
+    return xr.Dataset(variables, {"time": cell.time.values} | dataset.SUMMARY_COORDS)

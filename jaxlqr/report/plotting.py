@@ -10,35 +10,36 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxlqr.core.errors import InputError
-from jaxlqr.report import cells
+from jaxlqr.report import aborts, cells
 from jaxlqr.report.figures import new_figure, plain, styles, write_figure
-from jaxlqr.report.intervals import half_width
 
 _CONFIDENCE = 0.95
 
 
-def _band(summary: xr.Dataset, series: str) -> tuple[np.ndarray, np.ndarray]:
-    seeds = int(summary.status_count.sum())
-    mean = summary[f"{series}_mean"].values
-    return np.where(np.isfinite(mean), mean, np.nan), half_width(
-        summary[f"{series}_std"].values, seeds, _CONFIDENCE
-    )
+def _band(cell: xr.Dataset, summary: xr.Dataset, series: str) -> np.ndarray:
+    """Return a mean and its interval, by checkpoint. What is not finite is left blank."""
+    mean, _, low, high = aborts.mean_of(cell, summary, series, _CONFIDENCE)
+    return np.where(np.isfinite([mean, low, high]), [mean, low, high], np.nan)
 
 
-def _with_failures(name: str, summaries: list[xr.Dataset]) -> str:
-    counts = xr.concat([s.status_count for s in summaries], "cell").sum("cell")
+def _with_failures(name: str, summaries: list[Any]) -> str:
+    counts = xr.concat([s.status_count for _, s in summaries], "cell").sum("cell")
     shares = [
         f"{100 * c / counts.sum().item():.3g}% {s}"
         for s, c in zip(counts.status.values[1:], counts.values[1:], strict=True)
         if c
     ]
+    shares += ["with rare aborts"] * any(
+        aborts.has_risk(c) and c.risk_kind == "estimate" and c.risk_regret[-1] > 0
+        for c, _ in summaries
+    )
     return plain(name or "mean") + (f" ({', '.join(shares)})" if shares else "")
 
 
-def _draw(axes: Any, x: Any, mean: np.ndarray, margin: np.ndarray, style: dict[str, Any]) -> Any:
-    axes.fill_between(x, mean - margin, mean + margin, color=style["color"], alpha=0.2, linewidth=0)
+def _draw(axes: Any, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
+    axes.fill_between(x, *band[1:], color=style["color"], alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
-    return axes.plot(x, mean, markevery=max(len(x) // 12, 1), **style)[0]
+    return axes.plot(x, band[0], markevery=max(len(x) // 12, 1), **style)[0]
 
 
 def _spans_decades(values: Any, ratio: float = 30) -> bool:
@@ -68,12 +69,12 @@ def _against_time(runs: xr.Dataset) -> Figure:
     lines, labels, ends = [], [], []
     for (point, cell), style in zip(cells.each_cell(runs), styles(), strict=False):
         summary, times = cells.summarised(cell), cell.time.values
-        lines.append(_draw(whole, times, *_band(summary, "pseudo_regret"), style))
-        labels.append(_with_failures(cells.label(point), [summary]))
+        lines.append(_draw(whole, times, _band(cell, summary, "pseudo_regret"), style))
+        labels.append(_with_failures(cells.label(point), [(cell, summary)]))
         late = times >= cell.first_update.item()
-        mean, margin = _band(summary, "added_regret")
-        _draw(added, times[late], mean[late], margin[late], style)
-        ends += list(mean[late][-1:])
+        band = _band(cell, summary, "added_regret")[:, late]
+        _draw(added, times[late], band, style)
+        ends += list(band[0, -1:])
     for axes, title in (whole, "Regret"), (added, "Regret added after warm-up"):
         axes.set(xscale="log", xlabel="step t", title=title)
     whole.set_ylabel("mean pseudo-regret, with 95% band")
@@ -87,11 +88,11 @@ def _against_time(runs: xr.Dataset) -> Figure:
     return figure
 
 
-def _by_controller(runs: xr.Dataset) -> list[tuple[str, list[xr.Dataset]]]:
+def _by_controller(runs: xr.Dataset) -> list[tuple[str, list[Any]]]:
     names = runs.controller.values.tolist() if "controller" in runs.dims else [""]
     parts = [runs.sel(controller=name) if name else runs for name in names]
     return [
-        (name, [cells.summarised(cell) for _, cell in cells.each_cell(part)])
+        (name, [(cell, cells.summarised(cell)) for _, cell in cells.each_cell(part)])
         for name, part in zip(names, parts, strict=True)
     ]
 
@@ -110,12 +111,11 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
         strict=True,
     ):
         bands = [
-            np.array([_band(s, series) for s in summaries])[order, :, -1].T
+            np.array([_band(*s, series) for s in summaries])[order, :, -1].T
             for _, summaries in groups
         ]
         lines = [
-            _draw(axes, ticks, band[0], band[1], style)
-            for band, style in zip(bands, styles(), strict=False)
+            _draw(axes, ticks, band, style) for band, style in zip(bands, styles(), strict=False)
         ]
         axes.set(xlabel=plain(dim), title=f"{title} at t = {runs.time.values[-1]:.3g}")
         axes.set_yscale("log" if _spans_decades([band[0] for band in bands]) else "linear")
@@ -134,7 +134,7 @@ def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
     for place, (name, summaries) in enumerate(groups, 1):
         axes = figure.add_subplot(down, across, place)
         means = np.reshape(
-            [_band(s, "pseudo_regret")[0][-1] for s in summaries], (runs.sizes[rows], -1)
+            [_band(*s, "pseudo_regret")[0][-1] for s in summaries], (runs.sizes[rows], -1)
         )
         image = axes.imshow(
             means,

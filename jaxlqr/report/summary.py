@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxlqr.core.errors import warn
-from jaxlqr.report import cells
-from jaxlqr.report.intervals import half_width
+from jaxlqr.report import aborts, cells
 from jaxlqr.runner import growth
 from jaxlqr.runner.tally import STATUSES
 
@@ -28,8 +27,10 @@ def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
     )
 
 
-def _warn(name: str, last: xr.Dataset, seeds: int) -> None:
-    prefix = f"{name}: " if name else ""
+def _warn(name: str, cell: xr.Dataset, summary: xr.Dataset, seeds: int) -> None:
+    prefix, last = f"{name}: " if name else "", summary.isel(time=-1)
+    for note in aborts.notes(cell, summary):
+        warn(prefix + note)
     for status, advice in _ADVICE.items():
         if count := last.status_count.sel(status=status).item():
             warn(
@@ -39,7 +40,8 @@ def _warn(name: str, last: xr.Dataset, seeds: int) -> None:
     if count := last.warming_count.item():
         warn(f"{prefix}{count:,} of {seeds:,} seeds were still in their warm-up at the end.")
     mean, std, top = (last[f"pseudo_regret_{k}"].item() for k in ("mean", "std", "finite_max"))
-    if 0 < mean < math.inf and (std > 3 * mean or top > max(0.1 * seeds, 5) * mean):
+    counted = aborts.rare_regret(cell, last.status_count.sel(status="aborted").item()) is None
+    if counted and 0 < mean < math.inf and (std > 3 * mean or top > max(0.1 * seeds, 5) * mean):
         warn(
             f"{prefix}a few seeds dominate the mean: the largest makes up "
             f"{top / (seeds * mean):.0%} "
@@ -50,14 +52,13 @@ def _warn(name: str, last: xr.Dataset, seeds: int) -> None:
 def _row(name: str, cell: xr.Dataset, variable: str, confidence: float) -> dict[str, Any]:
     summary = cells.summarised(cell)
     last, seeds = summary.isel(time=-1), int(summary.status_count.sum())
-    _warn(name, last, seeds)
-    mean, std = (last[f"{variable}_{k}"].item() for k in ("mean", "std"))
-    margin = half_width(std, seeds, confidence)
-    row = {"time": last.time.item(), "seeds": seeds, "mean": mean, "stderr": std / math.sqrt(seeds)}
-    row |= {"ci_low": mean - margin, "ci_high": mean + margin}
+    _warn(name, cell, summary, seeds)
+    mean = aborts.mean_of(cell, summary, variable, confidence)
+    row = {"time": last.time.item(), "seeds": seeds}
+    row |= {k: v[-1] for k, v in zip(("mean", "stderr", "ci_low", "ci_high"), mean, strict=True)}
     row |= {
         "finite_mean": last[f"{variable}_finite_mean"].item(),
-        "after_warmup": last.added_regret_mean.item(),
+        "after_warmup": aborts.mean_of(cell, summary, "added_regret", confidence).value[-1],
     }
     if cells.has_seeds(cell):
         found = quantiles(cell[variable].isel(time=-1).values, list(_QUANTILES.values()))
@@ -65,15 +66,25 @@ def _row(name: str, cell: xr.Dataset, variable: str, confidence: float) -> dict[
     alpha, error = math.nan, math.nan
     if bounds := cells.windows(cell):
         errors = summary.gain_std.values / math.sqrt(seeds)
-        alpha, error = growth.exponent(
-            cell.time.values[list(bounds)], summary.gain_mean.values, errors
-        )
+        gains = summary.gain_mean.values
+        if (
+            rare := aborts.rare_regret(cell, last.status_count.sel(status="aborted").item())
+        ) is not None:
+            curve = aborts.mean_of(cell, summary, "pseudo_regret", confidence).value
+            gains = growth.gains(curve[None], bounds)[0]
+            errors = np.hypot(errors, growth.gains((rare[1:2] + rare[2:]) / 4, bounds)[0])
+        alpha, error = growth.exponent(cell.time.values[list(bounds)], gains, errors)
     row |= {"exponent": alpha, "exponent_stderr": error}
-    return (
-        row
-        | dict(zip(STATUSES, summary.status_count.values / seeds, strict=True))
-        | {"leapt": last.leapt_mean.item()}
-    )
+    row |= dict(zip(STATUSES, summary.status_count.values / seeds, strict=True))
+    row |= {"leapt": last.leapt_mean.item()}
+    if "trips_mean" in last:
+        row |= {"trips": last.trips_mean.item()}
+    if "risk_kind" in cell:
+        row |= {
+            name: cell[name].values.flat[-1]
+            for name in ("risk_probability", "risk_regret", "risk_kind")
+        }
+    return row
 
 
 def summarize(
@@ -84,6 +95,7 @@ def summarize(
     `variable` is "pseudo_regret", which has the mean of "regret" with far less noise, or "regret".
     `exponent` is the late growth of the mean pseudo-regret: 0 for log T, ½ for √T, and NaN if
     the run is too short to tell. The columns named after statuses are shares of the seeds.
+    If the result has a risk, the mean and its interval include aborts too rare to be seen.
     """
     cells.check_variable(variable)
     points, rows = [], []

@@ -1,71 +1,151 @@
-"""Computing one chunk of seeds on one device."""
+"""Computing one chunk of seeds on one device, for one cell or for several that share its noise."""
 
-import functools
+import contextlib
+import dataclasses
+import itertools
 import math
-import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxlqr.core import stages
 from jaxlqr.engine import noise
-from jaxlqr.engine.advance import Engine, World
-from jaxlqr.engine.plan import Plan
-from jaxlqr.engine.run import Probe, curves, run_seed
+from jaxlqr.engine.advance import Engine, longest_call
+from jaxlqr.engine.plan import Plan, pieces
+from jaxlqr.engine.run import Probe, curves
+from jaxlqr.engine.world import is_delicate
 from jaxlqr.runner.job import Cell
-from jaxlqr.runner.tally import Arrays, tally
+from jaxlqr.runner.seeds import BLOCK, Seeds, step_together
+from jaxlqr.runner.tally import tally
+from jaxlqr.runner.trigger import Lattice, take_updates
+from jaxlqr.storage.files import Arrays
 
-_compiling = threading.Lock()
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def run_chunk(
-    engine: Engine, probe: Probe, slots: int, size: int, world: World, plan: Plan, first: Array
-) -> dict[str, Array]:
-    """Run seeds first, first + 1, ... of the key in `world`."""
-
-    def one(index: Array) -> dict[str, Array]:
-        seeded = world._replace(key=noise.seed_key(world.key, index))
-        records, outcome = run_seed(engine, probe, slots, seeded, plan)
-        return records | outcome._asdict()
-
-    return jax.vmap(one)(first + jnp.arange(size, dtype=jnp.uint32))
+# watch(share done, or None) is called between programs. It raises to end the chunk.
+Watch = Callable[[float | None], None]
 
 
-def call_compiled(function: Any, statics: tuple[Any, ...], arguments: Any) -> Any:
-    """Call a jitted function from one of several threads, of which only the first compiles it."""
-    with _compiling:
-        program = function.lower(*statics, *arguments).compile()  # JAX caches both steps
-    return jax.device_get(program(*arguments))
+def unwatched(share: float | None) -> None:
+    """Report to no one."""
+
+
+@contextlib.contextmanager
+def working(cell: Cell, device: Any, watch: Watch = unwatched) -> Iterator[None]:
+    """Set this thread up for a cell's programs."""
+    stages.hooks.pulse = lambda: watch(None)
+    try:
+        with jax.enable_x64(cell.settings.precision == "float64"), jax.default_device(device):
+            yield
+    finally:
+        stages.hooks.pulse = None
+
+
+def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves) -> Seeds:
+    """Return a cell's seeds before step 1."""
+    engine = Engine(cell.settings.method == "leap")
+    if cell.dense:
+        brief = len(cell.plan.end) <= BLOCK
+        engine = dataclasses.replace(engine, careful=is_delicate(cell.world), brief=brief)
+    return Seeds(engine, cell.world, cell.controller, keys, probe)
+
+
+def _compile_ahead(cells: Sequence[Cell], group: Sequence[Seeds], watch: Watch) -> None:
+    """Each thread takes the next program that no other is compiling, so they work side by side."""
+    for cell, seeds in zip(cells, group, strict=True):
+        for program in () if cell.dense else seeds.programs(alone=len(group) == 1):
+            watch(None)
+            program.ready(wait=False)
+
+
+def help_compile(cells: Sequence[Cell], size: int, watch: Watch, device: Any) -> None:
+    """Compile for a chunk that another thread will run."""
+    with working(cells[0], device, watch):
+        keys = np.zeros((size, 2), np.uint32)
+        _compile_ahead(cells, [begin(cell, keys) for cell in cells], watch)
+
+
+def segments(cell: Cell) -> Iterator[Plan]:
+    """Yield a cell's segments. Stepped ones are cut, so that no call is long."""
+    is_stepped = cell.settings.method == "step"
+    return pieces(cell.plan, longest_call(*cell.world.B.shape) if is_stepped else math.inf)
+
+
+def _share(cell: Cell, end: int) -> float:
+    horizon = cell.settings.horizon + 1
+    return end / horizon if cell.settings.method == "step" else math.log(end, horizon)
+
+
+def play_segment(cell: Cell, seeds: Seeds, start: int, piece: Plan) -> None:
+    """Play one cell's seeds through a segment, with its updates."""
+    if piece.update:
+        seeds.update()
+    if cell.lattice:
+        take_updates(seeds, Lattice(*cell.lattice), start + bool(piece.update), piece.end)
+    seeds.advance(piece.end)
+
+
+def _sparse(cells: Sequence[Cell], group: list[Seeds], watch: Watch) -> None:
+    start = 1
+    for seeds in group:
+        seeds.settle()
+    for piece in segments(cells[0]):
+        before = group[0].run.t
+        if len(group) == 1:
+            play_segment(cells[0], group[0], start, piece)
+        else:
+            for seeds in group if piece.update else ():
+                seeds.update()
+            step_together(group, piece.end)
+        for seeds in group if piece.slot >= 0 else ():
+            seeds.mark()
+        before.block_until_ready()  # the host stays one segment ahead, and no more
+        watch(_share(cells[0], start := piece.end))
+
+
+def _dense(cell: Cell, seeds: Seeds, watch: Watch) -> None:
+    """Segments are too short for the host here, so one call scans many."""
+    start, most, left = 1, longest_call(*cell.world.B.shape), segments(cell)
+    while True:
+        block = []
+        for piece in itertools.islice(left, BLOCK):
+            block.append(piece)
+            if piece.end - start >= most:
+                break
+        if not block:
+            return
+        start = block[-1].end
+        end, update, slot = map(
+            np.array, zip(*block, *[(start, False, -1)] * (BLOCK - len(block)), strict=True)
+        )
+        slot = np.where(slot >= 0, np.cumsum(slot >= 0) - 1, -1).astype(np.int32)
+        seeds.play_block(Plan(end.astype(seeds.run.t.dtype), update, slot))
+        watch(_share(cell, start))
 
 
 def compute(
-    cell: Cell, first: int, count: int, size: int, device: Any = None, probe: Probe = curves
-) -> Arrays:
-    """Return the arrays of `count` seeds, or their tally. The program always runs `size` seeds."""
-    settings = cell.settings
-    checkpoints = len(settings.times)
-    budget = min(settings.step_budget, settings.horizon)
-    world = World(
-        cell.plant,
-        cell.best,
-        cell.controller,
-        noise.seed_words(settings.seed),
-        budget,
-        settings.mixing_times,
-    )
-    statics = (
-        Engine(settings.method == "leap", longest=0),
-        probe,
-        64 * math.ceil(checkpoints / 64),
-        size,
-    )
-    with jax.enable_x64(settings.precision == "float64"):
-        arguments = jax.device_put(
-            (world, cell.plan, np.uint32(first)), device or jax.local_devices()[0]
+    cells: Sequence[Cell],
+    first: int,
+    count: int,
+    size: int,
+    watch: Watch = unwatched,
+    device: Any = None,
+    probe: Probe = curves,
+) -> list[Arrays]:
+    """Return each cell's arrays of `count` seeds, or their tally. The programs run `size` seeds."""
+    settings, results = cells[0].settings, []
+    with working(cells[0], device, watch):
+        keys = noise.seed_keys(settings.seed, first + np.arange(size))
+        group = [begin(cell, keys, probe) for cell in cells]
+        _compile_ahead(cells, group, watch)
+        if cells[0].dense:
+            _dense(cells[0], group[0], watch)
+        else:
+            _sparse(cells, group, watch)
+        found = [seeds.records() | seeds.outcome() for seeds in group]
+    for cell, whole in zip(cells, found, strict=True):
+        arrays = {name: values[:count] for name, values in whole.items()}
+        results.append(
+            tally(arrays, settings.times, cell.windows) if settings.summary_only else arrays
         )
-        result = call_compiled(run_chunk, statics, arguments)
-    seeds = {k: v[:count, :checkpoints] if v.ndim > 1 else v[:count] for k, v in result.items()}
-    return tally(seeds, settings.times, cell.windows) if settings.summary_only else seeds
+    return results

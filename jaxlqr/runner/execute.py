@@ -1,8 +1,9 @@
 """Carrying out a job: chunks go out to the workers, and come back into one result."""
 
-import functools
+import collections
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
@@ -11,13 +12,14 @@ import xarray as xr
 
 from jaxlqr.core.errors import warn
 from jaxlqr.runner import chunk, dataset, tally
-from jaxlqr.runner.job import Demand, Job
+from jaxlqr.runner.job import Cell, Demand, Job
+from jaxlqr.runner.progress import Monitor, Progress
 from jaxlqr.runner.tally import Arrays
 from jaxlqr.runner.workers import Workers
 from jaxlqr.storage.folder import Store
 
-# progress(done, total) is told of seeds finished, summed over the cells.
-Progress = Callable[[int, int], None]
+_MOST_COPIES = 8
+_WORTH_SHARING = 2e7  # steps of all seeds and cells, below which one more program would not pay
 
 
 class _Gathered:
@@ -64,42 +66,84 @@ def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
     return math.ceil(seeds * min(max((worst / target) ** 2, 1.1), 8))
 
 
+def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[list[Cell]]:
+    """Gather cells that can step on one draw of the noise, but leave no worker without a chunk."""
+    alike = collections.defaultdict(list)
+    for cell in cells:
+        shares = cell.settings.method == "step" and not (cell.dense or cell.lattice)
+        alike[(id(cell.plan), cell.world.B.shape) if shares else cell.name].append(cell)
+    for members in alike.values():
+        if len(members) * seeds * members[0].settings.horizon < _WORTH_SHARING:
+            yield from ([cell] for cell in members)
+            continue
+        chunks, count = math.ceil(seeds / size), math.ceil(len(members) / _MOST_COPIES)
+        count = min(max(count, math.ceil(workers / chunks)), len(members))
+        yield from (members[k::count] for k in range(count))
+
+
+def _chunks(
+    cells: list[Cell], firsts: range, workers: Workers, store: Store | None, monitor: Monitor
+) -> Iterator[tuple[str, Arrays]]:
+    """Yield each cell's chunks in order, from the folder where it has them."""
+    size = firsts.step
+    groups = list(_groups(cells, firsts.stop - firsts.start, size, workers.count))
+    shared = [workers.share(group) for group in groups]
+
+    def pieces() -> Iterator[tuple[int, int, int]]:
+        for place, first in itertools.product(range(len(groups)), firsts):
+            yield place, first, min(size, firsts.stop - first)
+
+    def stored(place: int, *seeds: int) -> list[Any]:
+        return [store and store.read(cell.name, *seeds) for cell in groups[place]]
+
+    def watch(seeds: int) -> chunk.Watch:
+        return monitor.watch(seeds) if workers.local else chunk.unwatched
+
+    kept = {piece for piece in pieces() if all(stored(*piece))}
+    tasks = (
+        (shared[p[0]], p[1], p[2], size, watch(p[2] * len(groups[p[0]])))
+        for p in pieces()
+        if p not in kept
+    )
+    if (
+        workers.local
+        and workers.count > 1
+        and len(groups) * len(firsts) == 1
+        and not (kept or cells[0].dense)
+    ):
+        workers.submit(chunk.help_compile, groups[0], size, monitor.watch(0))
+    fresh: Any = workers.in_order(chunk.compute, tasks)
+    with closing(fresh):
+        for piece in pieces():
+            parts = stored(*piece) if piece in kept else next(fresh)
+            if not all(parts):
+                raise OSError("A chunk file changed during the run. Run the same command again.")
+            monitor.add(piece[2] * len(parts) * (piece in kept or not workers.local))
+            for cell, part in zip(groups[piece[0]], parts, strict=True):
+                if store and piece not in kept:
+                    store.write(cell.name, *piece[1:], part)
+                yield cell.name, tally.upgraded(part)
+
+
 def execute(
     job: Job, demand: Demand, workers: Workers, size: int, store: Store | None, progress: Progress
 ) -> xr.Dataset:
     """Run the seeds in chunks of `size`. Chunks merge in order, so timing never shows."""
-    cells = job.distinct
-    shared = {name: workers.share(cell) for name, cell in cells.items()}
+    cells, monitor = job.distinct, Monitor(progress)
     gathered = {name: _Gathered(job.settings.summary_only) for name in cells}
-    seeds, wanted, done = 0, demand.seeds, 0
-    while wanted > seeds:
-        if demand.target_error is not None:
-            wanted = min(math.ceil(wanted / size) * size, demand.max_seeds)
-        pieces = functools.partial(_pieces, list(cells), range(seeds, wanted, size))
-        kept = {piece for piece in pieces() if store and store.read(*piece) is not None}
-        tasks = ((shared[p[0]], p[1], p[2], size) for p in pieces() if p not in kept)
-        progress(done, wanted * len(cells))
-        fresh: Any = workers.in_order(chunk.compute, tasks)
-        with closing(fresh):
-            for piece in pieces():
-                part = store.read(*piece) if store and piece in kept else next(fresh)
-                if part is None:
-                    raise OSError(
-                        "A chunk file changed during the run. Run the same command again."
-                    )
-                if store and piece not in kept:
-                    store.write(*piece, part)
-                gathered[piece[0]].add(part)
-                done += piece[2]
-                progress(done, wanted * len(cells))
-        seeds = wanted
-        if demand.target_error is not None:
-            wanted = _more_seeds([g.relative_error() for g in gathered.values()], seeds, demand)
+    seeds, wanted = 0, demand.seeds
+    try:
+        while wanted > seeds:
+            if demand.target_error is not None:
+                wanted = min(math.ceil(wanted / size) * size, demand.max_seeds)
+            monitor.total = wanted * len(cells)
+            monitor.add(0)
+            firsts = range(seeds, wanted, size)
+            for name, part in _chunks(list(cells.values()), firsts, workers, store, monitor):
+                gathered[name].add(part)
+            seeds = wanted
+            if demand.target_error is not None:
+                wanted = _more_seeds([g.relative_error() for g in gathered.values()], seeds, demand)
+    finally:
+        monitor.stop()
     return dataset.make_dataset(job, seeds, {name: g.variables() for name, g in gathered.items()})
-
-
-def _pieces(cells: list[str], firsts: range) -> Iterator[tuple[str, int, int]]:
-    """Yield each chunk's cell, first seed and number of seeds."""
-    for cell in cells:
-        for first in firsts:
-            yield cell, first, min(firsts.step, firsts.stop - first)

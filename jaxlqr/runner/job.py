@@ -12,18 +12,19 @@ from jaxlqr import schedules
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, naming, unknown
-from jaxlqr.core.node import POSITIVE, Range, without_timing
+from jaxlqr.core.node import POSITIVE, Range, assign, without_timing
 from jaxlqr.engine import plan as plans
 from jaxlqr.engine import preflight
-from jaxlqr.engine.advance import DEFAULT_STEP_BUDGET
 from jaxlqr.engine.leap import MIXING_TIMES
-from jaxlqr.plants.optimum import Optimum, checked_optimum
+from jaxlqr.engine.world import DEFAULT_STEP_BUDGET, World, make_world, rounded
+from jaxlqr.plants.optimum import solvable, suboptimality
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.runner import growth
 from jaxlqr.runner.sweep import expand
 from jaxlqr.runner.tally import CURVES
 from jaxlqr.storage.description import describe
 
+_MOST_DRIVEN = 400
 _PRECISIONS = ("float64", "float32")
 
 
@@ -63,6 +64,7 @@ class Demand:
     seeds: int
     target_error: float | None = None
     max_seeds: int = 10**6
+    risk: bool | None = None  # None computes it where the seeds cannot vouch for their mean
 
     def __post_init__(self) -> None:
         seeds = preflight.check_seeds("seeds", self.seeds)
@@ -79,12 +81,14 @@ class Cell:
 
     name: str  # the position of the first cell like it: cells that are alike are run once
     settings: Settings
-    plant: Plant
-    best: Optimum
-    controller: Controller
+    world: World
+    controller: Controller  # in its own units
     plan: plans.Plan
+    lattice: tuple[int, int] | None  # the first step and the spacing of updates to search for
     first_update: int
     epoch_ratio: float
+    abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step; 0 if none can
+    dense: bool  # its segments are too many or too short for the host to drive
 
     @property
     def windows(self) -> tuple[int, ...] | None:
@@ -100,6 +104,12 @@ class Job:
     coords: dict[str, list[Any]]
     cells: list[Cell]
     record: dict[str, Any]
+    pairs: list[tuple[Plant, Controller]]  # of each cell, as they were given
+
+    @property
+    def corrected(self) -> bool:
+        """Whether seeds that the first release aborted may not abort now."""
+        return any(_is_corrected(*pair) for pair in self.pairs)
 
     @property
     def distinct(self) -> dict[str, Cell]:
@@ -128,46 +138,87 @@ def _check_memory(settings: Settings, runs: int) -> None:
         )
 
 
+def _lattice(controller: Controller, settings: Settings) -> tuple[int, int] | None:
+    """Return the updates to search for. A search plays steps again, which a leap cannot."""
+    if not (isinstance(controller, Learner) and controller.watches()):
+        return None
+    every = controller.schedule.k  # type: ignore[union-attr]
+    never_leaps = every < settings.mixing_times and settings.horizon <= settings.step_budget
+    return (controller.warmup, every) if settings.method == "step" or never_leaps else None
+
+
+def _abort_cost(world: World, controller: Controller) -> float:
+    if (
+        type(controller).update is Controller.update
+        or controller.K0 is None
+        or world.fallback.recovers
+    ):
+        return 0.0
+    return float(suboptimality(world.A, world.B, world.known.covariance, world.best, controller.K0))
+
+
+def _is_corrected(plant: Plant, controller: Controller) -> bool:
+    """Say whether the first release derived a gain bound from σ², where λmin(Σw) is smaller."""
+    if not isinstance(controller, Learner) or controller.gain_bound is not None:
+        return False
+    return not np.array_equal(plant.covariance, plant.covariance[0, 0] * np.eye(plant.n))
+
+
 def make_job(
     plant: Plant,
     controllers: Any,
     sweep: Mapping[str, Any] | None,
     settings: Settings,
     seeds: int = 1,
+    *,
+    quiet: bool = False,
 ) -> Job:
-    """Check every pair and the room for this many seeds, and only then solve for the optima."""
+    """Check every pair and the room for this many seeds. Nothing is compiled."""
     if checks.is_traced(plant, controllers):
         raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
     grid, dtype = expand(plant, controllers, sweep), np.dtype(settings.precision)
     _check_memory(settings, len(grid.pairs) * seeds)
-    layouts: dict[bytes, tuple[plans.Plan, int]] = {}
-    chosen = []
-    for label, (swept_plant, controller) in zip(grid.labels, grid.pairs, strict=True):
-        with naming(label):
-            preflight.check_pair(swept_plant, controller)
-            updates = np.asarray(controller.update_times(settings.horizon), np.int64)
-            if (key := updates.tobytes()) not in layouts:
-                plan = plans.make_plan(updates, settings.times, settings.horizon, dtype)
-                # Padding lets most horizons and schedules share one compiled program.
-                padded = plans.pad(plan, max(128, 2 ** (len(plan.end) - 1).bit_length()))
-                layouts[key] = padded, int(updates[0]) if len(updates) else 1
-            chosen.append(layouts[key])
-
+    # In a brief run, calls would take longer than the work. One program for all of it is worth
+    # its compilation only if there is no second kind of controller to share programs with.
+    brief = seeds <= 64 and settings.horizon <= 256 and len({type(c) for _, c in grid.pairs}) == 1
+    layouts: dict[bytes, plans.Plan] = {}
     cells: list[Cell] = []
     names: dict[Any, str] = {}
-    for label, pair, (plan, first) in zip(grid.labels, grid.pairs, chosen, strict=True):
+    for label, pair in zip(grid.labels, grid.pairs, strict=True):
         with naming(label):
-            best = checked_optimum(pair[0])
-        preflight.warn_if_unexciting(pair[1], np.asarray(best.K))
-        rounded = as_numpy((pair[0], best, without_timing(pair[1])), dtype)
-        best = rounded[1]._replace(ok=best.ok)
-        name = names.setdefault(_identity(pair), str(len(cells)))
+            preflight.check_pair(*pair)
+            marked, lattice = pair[1], _lattice(pair[1], settings)
+            if lattice:  # the plan then holds only the first update, and any that is forced
+                marked = assign(marked, "schedule", schedules.At(lattice[:1]), check=False)
+            updates = np.asarray(marked.update_times(settings.horizon), np.int64)
+            if (key := updates.tobytes()) not in layouts:
+                layouts[key] = plans.make_plan(updates, settings.times, settings.horizon, dtype)
+            budget = min(settings.step_budget, settings.horizon)
+            world, controller = make_world(*as_numpy(pair), budget, settings.mixing_times)
+            solvable(world.best)
+        driven = lattice or getattr(controller, "on_host", False)
+        if not quiet:
+            preflight.warn_if_unexciting(controller, np.asarray(world.best.K))
         cells.append(
-            Cell(name, settings, rounded[0], best, rounded[2], plan, first, _epoch_ratio(pair[1]))
+            Cell(
+                names.setdefault(_identity(pair), str(len(cells))),
+                dataclasses.replace(settings, method="step")
+                if lattice and settings.method != "step"
+                else settings,
+                *rounded((world, without_timing(controller)), dtype),  # type: ignore[call-arg]
+                layouts[key],
+                lattice,
+                int(updates[0]) if len(updates) else 1,
+                _epoch_ratio(pair[1]),
+                _abort_cost(world, controller),
+                (brief or len(layouts[key].end) > _MOST_DRIVEN) and not driven,
+            )
         )
+    preflight.warn_of_units(() if quiet else grid.pairs)
     asked = {
         "plant": plant,
         "controllers": controllers,
         "sweep": {k: list(v) for k, v in (sweep or {}).items()},
     }
-    return Job(settings, grid.coords, cells, describe(asked | dataclasses.asdict(settings)))
+    record = describe(asked | dataclasses.asdict(settings))
+    return Job(settings, grid.coords, cells, record, grid.pairs)

@@ -14,6 +14,7 @@ from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.execute import execute
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.rare import with_risk
 from jaxlqr.runner.workers import Cluster, Workers, size_chunk
 from jaxlqr.storage.folder import RUNS, open_store
 from jaxlqr.storage.runs import save
@@ -41,6 +42,7 @@ def simulate(
     threads: int | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
+    risk: bool = False,
 ) -> xr.Dataset:
     """Run seeds 0 … seeds−1 of each controller on the same noise, and return their regret.
 
@@ -54,6 +56,7 @@ def simulate(
         method: "step" is exact. "leap" draws long segments at once, for horizons to 1e15.
         sweep: lists of values, each a new dimension, under keys such as "plant.sigma",
             "controller.hint.decay" and "controllers.NAME.warmup".
+        risk: also run `abort_risk`, so that means include aborts too rare for the seeds to show.
         summary_only: keep statistics over the seeds only, in memory that does not grow.
         target_error: add seeds until mean pseudo-regret has this relative standard error.
         max_seeds: the cap on that.
@@ -70,7 +73,7 @@ def simulate(
     settings = Settings(
         horizon, seed, times, method, precision, summary_only, step_budget, mixing_times
     )
-    demand = Demand(seeds, target_error, max_seeds)
+    demand = Demand(seeds, target_error, max_seeds, checks.flag("risk", risk))
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
     workers = Workers(threads) if client is None else Cluster(client)
     job = make_job(plant, controllers, sweep, settings, demand.max_seeds)
@@ -96,11 +99,17 @@ def run_job(
     # A folder keeps its chunk size, so that size must also suit a later call for more seeds.
     expected = demand.max_seeds if folder is None else max(demand.max_seeds, 1024)
     size = chunk_size or size_chunk(job.cells[0], expected, workers.count, workers.memory())
-    with nullcontext() if folder is None else open_store(folder, job.record, size, force) as store:
+    with (
+        nullcontext()
+        if folder is None
+        else open_store(folder, job.record, size, force, job.corrected) as store
+    ):
         size = store.chunk_size if store else size
         before(size)
         with progress_bar("seeds", progress) as bar:
             runs = execute(job, demand, workers, size, store, bar)
+        if demand.risk is not False:
+            runs = with_risk(runs, job, everywhere=bool(demand.risk), progress=progress)
         if store:
             save(runs, store.folder / RUNS)
         after(runs)

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxlqr.controllers.base import REASONS
 from jaxlqr.engine.advance import STATUSES
 from jaxlqr.runner import growth
 from jaxlqr.storage.files import Arrays
 
 CURVES = ("regret", "pseudo_regret", "suboptimality", "model_error")
 # Each tallied series, and its dimensions besides the seed.
-SERIES = dict.fromkeys((*CURVES, "added_regret"), ("time",)) | {"gain": ("window",), "leapt": ()}
+SERIES = dict.fromkeys((*CURVES, "added_regret", "calm_regret"), ("time",)) | {"gain": ("window",)}
+SERIES |= dict.fromkeys(("leapt", "trips", "peak_state", "abort_step"), ())
 
 
 def added_regret(seeds: Mapping[str, np.ndarray], times: np.ndarray) -> np.ndarray:
@@ -28,7 +30,10 @@ def moments(values: np.ndarray) -> np.ndarray:
     count = finite.sum(0)
     mean = np.where(finite, values, 0).sum(0) / np.maximum(count, 1)
     squares = (np.where(finite, values - mean, 0) ** 2).sum(0)
-    largest, lost = np.where(finite, values, -np.inf).max(0), np.where(finite, 0, values).sum(0)
+    largest, lost = (
+        np.where(finite, values, -np.inf).max(0, initial=-np.inf),
+        np.where(finite, 0, values).sum(0),
+    )
     return np.stack([count, mean, squares, largest, lost])
 
 
@@ -46,12 +51,30 @@ def tally(
     """Reduce per-seed arrays, whose statuses are codes."""
     derived = {
         "added_regret": added_regret(seeds, times),
+        "calm_regret": seeds["pseudo_regret"][seeds["abort_time"] == 0],
+        "abort_step": np.where(seeds["abort_time"] > 0, seeds["abort_time"], np.nan),
         "gain": growth.gains(seeds["pseudo_regret"], windows),
     }
     return {name: moments({**seeds, **derived}[name]) for name in SERIES} | {
         "status_count": np.bincount(seeds["status"], minlength=len(STATUSES)),
+        "reason_count": np.bincount(seeds["abort_reason"], minlength=len(REASONS))[1:],
         "warming_count": np.sum(seeds["warmup_steps"] >= times[-1]),
     }
+
+
+def upgraded(arrays: Arrays) -> Arrays:
+    """Fill in what format version 1 did not record, for seeds or for a tally with no abort."""
+    if "trips" in arrays:
+        return arrays
+    if "status" in arrays:
+        aborted = (arrays["abort_time"] > 0).astype(arrays["n_s"].dtype)
+        unknown = np.full_like(arrays["leapt"], np.nan)
+        return arrays | {"abort_reason": 0 * aborted, "trips": aborted, "peak_state": unknown}
+    zero = np.zeros(arrays["status_count"].sum())
+    blank = {"trips": zero, "peak_state": zero * np.nan, "abort_step": zero * np.nan}
+    counts = {"reason_count": np.zeros(len(REASONS) - 1, int)}
+    filled = {name: moments(values) for name, values in blank.items()}
+    return arrays | filled | counts | {"calm_regret": arrays["pseudo_regret"]}
 
 
 def merge(a: Arrays, b: Arrays) -> Arrays:

@@ -13,7 +13,7 @@ from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.runner.job import Cell
 
-_CPU_CHUNK, _FEW_SEEDS, _LARGEST_CHUNK = 256, 32, 2**17
+_CPU_CHUNK, _FEW_SEEDS, _LARGEST_CHUNK = 256, 64, 2**17
 
 
 def cores() -> int:
@@ -40,9 +40,9 @@ def free_memory() -> int | None:
 
 def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None) -> int:
     """Return the seeds in a chunk: what fits a CPU's cache, or half an accelerator's memory."""
-    d = cell.plant.n + cell.plant.m
+    d = sum(cell.world.B.shape)
     if memory is None:
-        return _FEW_SEEDS if seeds <= _FEW_SEEDS or d > 24 else _CPU_CHUNK
+        return 32 if d > 24 else _FEW_SEEDS if seeds <= _FEW_SEEDS else _CPU_CHUNK
     per_seed = 8 * (200 * d * d + 200 * d + 8 * (len(cell.settings.times) + 64))
     fits = 2 ** (max(memory // 2 // per_seed, 1).bit_length() - 1)
     return min(fits, _LARGEST_CHUNK, 2 ** (-(-seeds // workers) - 1).bit_length())
@@ -50,6 +50,8 @@ def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None) -> int:
 
 class Workers:
     """Threads, each calling compiled programs on its own device."""
+
+    local = True
 
     def __init__(self, threads: int | None = None) -> None:
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -108,6 +110,8 @@ def _on_worker(function: Callable[..., Any], *args: Any) -> Any:
 
 class Cluster(Workers):
     """The workers of a Dask client. Dask reruns the tasks of a worker that dies."""
+
+    local = False
 
     def __init__(self, client: Any) -> None:
         if not hasattr(client, "nthreads"):

@@ -50,11 +50,23 @@ def _code(function: Any, depth: int) -> list[Any]:
     return [code.co_code.hex(), code.co_names, constants, inputs]
 
 
+def _stated(node: Any) -> list[str]:
+    """Return a node's fields, less the newer ones that it leaves as a release had them."""
+
+    def is_default(name: str, field: Any) -> bool:
+        value = getattr(node, name)
+        return isinstance(value, str | int | float | None) and value == field.default
+
+    return [
+        k for k, f in fields(node).items() if not (f.metadata.get("added") and is_default(k, f))
+    ]
+
+
 def describe(value: Any, depth: int = 2) -> Any:
     """Return JSON-ready data. A user's own code appears by its name and a digest."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         cls = type(value)
-        data = {name: describe(getattr(value, name), depth) for name in fields(value)}
+        data = {name: describe(getattr(value, name), depth) for name in _stated(value)}
         if cls in _NAMES:
             return {"kind": _NAMES[cls], **data}
         if not cls.__module__.startswith("jaxlqr."):

@@ -16,7 +16,7 @@ from jaxlqr.core.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"runs": 1, "study": 1, "folder": 2, "chunk": 2, "online": 2}
 PARTIAL = ".jaxlqr-partial"
 
 
@@ -47,17 +47,17 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def stamp(kind: str) -> dict[str, Any]:
     """Return the header of a stored file."""
-    return {"format": f"jaxlqr-{kind}", "format_version": FORMAT_VERSION}
+    return {"format": f"jaxlqr-{kind}", "format_version": FORMAT_VERSIONS[kind]}
 
 
-def check_version(version: Any, source: object) -> None:
+def check_version(version: Any, kind: str, source: object) -> None:
     """Refuse a format version that this release cannot read."""
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{source} has no valid format version: it says {version!r:.40}.")
-    if version > FORMAT_VERSION:
+    if version > FORMAT_VERSIONS[kind]:
         raise InputError(
             f"{source} has format version {version}, and this jaxlqr reads up to "
-            f"{FORMAT_VERSION}. Upgrade jaxlqr."
+            f"{FORMAT_VERSIONS[kind]}. Upgrade jaxlqr."
         )
 
 
@@ -65,7 +65,7 @@ def check_stamp(header: Any, kind: str, source: object) -> None:
     """Refuse a file that is not ours, or is newer than this release."""
     if not isinstance(header, Mapping) or str(header.get("format")) != stamp(kind)["format"]:
         raise InputError(f"{source} is not a jaxlqr {kind} file: it lacks that format's mark.")
-    check_version(header.get("format_version"), source)
+    check_version(header.get("format_version"), kind, source)
 
 
 def write_arrays(path: Path, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:

@@ -21,13 +21,20 @@ class FolderTakenError(InputError):
     """The folder holds another study, or another run is writing to it."""
 
 
+def _aborts(arrays: Arrays) -> bool:
+    """A tally does not tell whether a seed that stopped had aborted before."""
+    return bool((arrays["abort_time"] if "status" in arrays else arrays["status_count"][1:]).any())
+
+
 class Store:
     """The chunks of one study, in a folder that this run has locked."""
 
-    def __init__(self, folder: Path, record: dict[str, Any], chunk_size: int, force: bool) -> None:
+    def __init__(
+        self, folder: Path, record: dict[str, Any], chunk_size: int, force: bool, corrected: bool
+    ) -> None:
         self.folder, self.study, self.chunk_size = folder, fingerprint(record), chunk_size
         try:
-            self._resume()
+            self._resume(corrected)
         except InputError:
             if not force:
                 raise
@@ -45,7 +52,7 @@ class Store:
         named = [self.folder / name for name in (RUNS, TABLE, PICTURE, _MANIFEST)]
         return [*(self.folder / _CHUNKS).glob("cell*_seed*.npz"), *filter(Path.exists, named)]
 
-    def _resume(self) -> None:
+    def _resume(self, corrected: bool) -> None:
         """Take up the chunk size of the study that is here, provided that it is this one."""
         if not self._ours():
             return
@@ -60,7 +67,22 @@ class Store:
                 f"{self.folder} holds a different study. Choose another folder, or replace that "
                 "study with --force (force=True)."
             )
+        if corrected and manifest["format_version"] == 1 and self._may_hold_aborts():
+            raise FolderTakenError(
+                f"{self.folder} holds this study from a release whose guard rejected sound gains "
+                "where the noise is not isotropic, and its seeds cannot be mixed with today's. "
+                "jaxlqr.load and `jaxlqr summary` still open it. Choose another folder, or run it "
+                "again with --force (force=True)."
+            )
         self.chunk_size = manifest["chunk_size"]
+
+    def _may_hold_aborts(self) -> bool:
+        """The corrected bound is looser, so a seed that never aborted is the same under both."""
+        chunks = list((self.folder / _CHUNKS).glob("cell*_seed*.npz"))
+        try:
+            return any(_aborts(files.read_arrays(p, "chunk")[1]) for p in chunks) or not chunks
+        except InputError:
+            return True
 
     def _path(self, cell: str, first: int, count: int) -> Path:
         return self.folder / _CHUNKS / f"cell{cell}_seed{first}_{count}.npz"
@@ -77,7 +99,8 @@ class Store:
             path.name,
             sorted(arrays),
         )
-        return arrays if is_this else None
+        # Version 1 did not record why a seed aborted, so such a chunk is computed again.
+        return arrays if is_this and (header["format_version"] > 1 or not _aborts(arrays)) else None
 
     def write(self, cell: str, first: int, count: int, arrays: Arrays) -> None:
         """Keep a finished chunk."""
@@ -88,7 +111,7 @@ class Store:
 
 @contextmanager
 def open_store(
-    folder: Path, record: dict[str, Any], chunk_size: int, force: bool
+    folder: Path, record: dict[str, Any], chunk_size: int, force: bool, corrected: bool
 ) -> Iterator[Store]:
     """Lock a folder for this run. The lock dies with the process, however that ends."""
     files.make_folder(folder)
@@ -99,4 +122,4 @@ def open_store(
             f"Another run is writing to {folder}. Wait for it, or choose another folder."
         ) from None
     with held:
-        yield Store(folder, record, chunk_size, force)
+        yield Store(folder, record, chunk_size, force, corrected)

@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxlqr.controllers.base import REASONS
 from jaxlqr.core.errors import InputError
 from jaxlqr.engine.advance import STATUSES
 from jaxlqr.storage import files
 
+# The variables that hold words, and are stored as their codes.
+WORDS = {"status": STATUSES, "abort_reason": REASONS}
+WORDS |= {"risk_reason": (*REASONS, "diverged"), "risk_kind": ("", "estimate", "bound", "stuck")}
 
-def status_codes(status: np.ndarray) -> np.ndarray:
-    """Return statuses as their codes."""
-    return np.select([status == name for name in STATUSES], range(len(STATUSES))).astype(np.int8)
+
+def codes(name: str, words: np.ndarray) -> np.ndarray:
+    """Return a variable's words as their codes."""
+    return np.select([words == w for w in WORDS[name]], range(len(WORDS[name]))).astype(np.int8)
 
 
 def check_runs(runs: Any) -> None:
@@ -28,12 +33,12 @@ def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as netCDF-4. An older file there is kept until the new one is whole."""
     check_runs(runs)
     stored = runs.assign_attrs(files.stamp("runs")).drop_encoding()
-    if "status" in runs.data_vars:
+    for name in WORDS.keys() & runs.data_vars.keys():
         flags = {
-            "flag_values": np.arange(len(STATUSES), dtype=np.int8),
-            "flag_meanings": " ".join(STATUSES),
+            "flag_values": np.arange(len(WORDS[name]), dtype=np.int8),
+            "flag_meanings": " ".join(word.replace(" ", "_") or "none" for word in WORDS[name]),
         }
-        stored["status"] = runs.status.dims, status_codes(runs.status.values), flags
+        stored[name] = runs[name].dims, codes(name, runs[name].values), flags
     # A slash in a controller's name reaches the name of its sweep, where HDF5 would see a path.
     aliases = {name: f"sweep_{k}" for k, name in enumerate(map(str, runs.coords)) if "/" in name}
     stored = stored.rename(aliases).assign_attrs(aliases=json.dumps(aliases))
@@ -56,9 +61,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(
             f"{path} is not a jaxlqr result, or is damaged: it cannot be read as netCDF-4."
         ) from None
-    if "status" in runs.data_vars:
-        meanings = np.array(runs.status.attrs["flag_meanings"].split())
-        runs["status"] = runs.status.dims, meanings[runs.status.values]
+    for name in WORDS.keys() & runs.data_vars.keys():
+        meanings = runs[name].attrs["flag_meanings"].split()
+        words = np.array([word.replace("_", " ").replace("none", "") for word in meanings])
+        runs[name] = runs[name].dims, words[runs[name].values]
     aliases = json.loads(runs.attrs.pop("aliases"))
     runs.attrs = {k: v.item() if isinstance(v, np.generic) else v for k, v in runs.attrs.items()}
     return runs.rename({alias: name for name, alias in aliases.items()})

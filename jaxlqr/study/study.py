@@ -43,6 +43,7 @@ class _Document(pydantic.BaseModel):
     method: str | None = None
     precision: str | None = None
     summary_only: bool | None = None
+    risk: bool | None = None
     target_error: _Number | None = None
     max_seeds: _Number | None = None
     step_budget: _Number | None = None
@@ -65,6 +66,23 @@ class Study:
         """Simulate the study. `overrides` are arguments of `simulate`."""
         arguments: dict[str, Any] = {"sweep": self.sweep} | self.settings | overrides
         return simulate(self.plant, self.controllers, **arguments)
+
+
+def with_units(study: Study, units: str) -> Study:
+    """Return a study whose learners all work in these units."""
+    named = {
+        name: c.replace(units=units) if isinstance(c, controllers.Learner) else c
+        for name, c in study.controllers.items()
+    }
+    return dataclasses.replace(study, controllers=named)
+
+
+def default_controller(kind: str, study: Study) -> Controller:
+    """Return a controller with its defaults, in natural units if the study's learners are."""
+    units = {c.units for c in study.controllers.values() if isinstance(c, controllers.Learner)}
+    natural = units == {"natural"} and "units" in fields(kinds(controllers)[kind])
+    table = {"kind": kind} | ({"units": "natural"} if natural else {})
+    return _Reader(study.plant, Path()).construct(controllers, table, "A controller")
 
 
 def default_study(plant: Plant) -> Study:
@@ -129,7 +147,7 @@ class _Reader:
             )
         return (
             value.strip().lower()
-            if name == "trigger" and isinstance(value, str)
+            if name in ("trigger", "units") and isinstance(value, str)
             else number_or_text(value)
         )
 
@@ -183,7 +201,7 @@ def _dotted(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _document(path: Path) -> _Document:
     table = read_document(path)
-    files.check_version(table.get("format_version", 1), path)
+    files.check_version(table.get("format_version", 1), "study", path)
     table = with_keys(table, _Document.model_fields, str(path))
     try:
         return _Document(**{key: number_or_text(value) for key, value in table.items()})

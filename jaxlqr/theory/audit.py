@@ -10,12 +10,13 @@ import pandas as pd
 from jax import Array
 
 from jaxlqr import controllers, hints, plants
-from jaxlqr.controllers.base import Known, columns
+from jaxlqr.controllers.base import columns
 from jaxlqr.core.errors import InputError
 from jaxlqr.engine import preflight
-from jaxlqr.engine.advance import Run, Status, World
+from jaxlqr.engine.advance import Run, Status
 from jaxlqr.engine.plan import MAX_HORIZON, check_horizon
 from jaxlqr.engine.run import curves
+from jaxlqr.engine.world import World
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner import chunk
 from jaxlqr.runner.job import Settings, make_job
@@ -34,10 +35,8 @@ class Audit(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _witness(world: World, run: Run) -> dict[str, Array]:
-    plant, controller = world.plant, world.controller
-    assert isinstance(controller, controllers.Learner)
-    ridge, prior = controller.penalty(Known(plant.Q, plant.R, plant.covariance))
+def _witness(ridge: float, world: World, run: Run) -> dict[str, Array]:
+    prior = jnp.zeros_like(run.agent.policy.model)
     seen = {"model": run.agent.policy.model, "root": run.agent.sums.fit(ridge, prior).root}
     return curves(world, run) | seen | {"ridge": jnp.asarray(ridge)}
 
@@ -150,8 +149,12 @@ def audit(
     settings = Settings(horizon, seed, np.r_[updates - 1, updates, horizon], "leap")
     cell, workers = make_job(plant, controller, None, settings).cells[0], Workers()
     size = size_chunk(cell, seeds, workers.count, workers.memory())
-    tasks = ((cell, first, min(size, seeds - first), size) for first in range(0, seeds, size))
-    parts = list(workers.in_order(functools.partial(chunk.compute, probe=_witness), tasks))
+    tasks = (
+        ([cell], k, min(size, seeds - k), size, chunk.unwatched) for k in range(0, seeds, size)
+    )
+    ridge = float(plant.sigma**2 if controller.ridge is None else controller.ridge)
+    compute = functools.partial(chunk.compute, probe=functools.partial(_witness, ridge))
+    parts = [part for (part,) in workers.in_order(compute, tasks)]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     counts = zip(
@@ -164,5 +167,5 @@ def audit(
     ]
     if warming := np.sum(found["n_s"] == 0):
         notes.append(f"{warming:,} seeds were still in the warm-up at the horizon.")
-    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.best.cost))
+    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.world.best.cost))
     return Audit(_claims(c, found, slacks), c, practical, tuple(notes))

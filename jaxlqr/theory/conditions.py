@@ -1,5 +1,6 @@
 """Whether a hint meets the theorems' conditions."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr.controllers.base import columns
 from jaxlqr.controllers.hinted import Hinted
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
+from jaxlqr.engine.agent import ask_hint
 from jaxlqr.engine.preflight import check_pair
+from jaxlqr.engine.run import setting_of
+from jaxlqr.engine.world import make_world
 from jaxlqr.hints import Query
 from jaxlqr.plants.problem import Plant, as_numpy
 
@@ -31,7 +36,8 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
     """Test 1−γ₁ ≤ 1/r², 1−γᵢ₊₁ ≤ (1−γᵢ)/r² and ‖Eᵢ‖²_F ≤ (1−γᵢ)/τᵢ, at every epoch.
 
     Any hint can be tested: E is its error when the estimate is exact, and 1 − γ its derivative
-    along the estimate. A random hint is tested on one draw for each epoch.
+    along the estimate. Norms are in the controller's units. A random hint is tested on one draw
+    for each epoch.
     """
     check_pair(plant, controller)
     if not isinstance(controller, Hinted) or controller.schedule is not None:
@@ -39,7 +45,9 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
             "The theorems cover hint_b and hint_a, on their own schedule. Pass one of those."
         )
     times = controller.update_times(checks.whole("horizon", horizon)).astype(float)
-    hint, truth = as_numpy((controller.hint, getattr(plant, controller.block)))
+    world, local = make_world(*as_numpy((plant, controller)))
+    truth = np.hstack([world.A, world.B])[:, columns(controller.block, plant.n)]
+    hint = functools.partial(ask_hint, setting_of(world, local), controller.hint, controller.block)
 
     def measure(epoch: Array, time: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(jax.random.key(0), epoch.astype(int))

@@ -84,4 +84,5 @@ def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) ->
         ):
             text += ", but the warm-up is too short to identify the plant"
         findings.append(Finding(name, text, fatal=bool(fault)))
-    return findings
+    faults = (preflight.units_fault(plant, controller) for controller in controllers.values())
+    return findings + [Finding("units", fault) for fault in dict.fromkeys(faults) if fault]

@@ -84,7 +84,9 @@ def sharp_constant(plant: Plant, algorithm: str = "hint_b", r: float = 2.0) -> S
 def _losses(plant: Plant, best: Optimum, dA: Array, dB: Array) -> tuple[Array, Array]:
     def one(dA: Array, dB: Array) -> tuple[Array, Array]:
         _, K, ok, _ = riccati(plant.A + dA, plant.B + dB, plant.Q, plant.R)
-        return jnp.where(ok, suboptimality(plant, best, K), jnp.inf), K - best.K
+        return jnp.where(
+            ok, suboptimality(plant.A, plant.B, plant.covariance, best, K), jnp.inf
+        ), K - best.K
 
     return jax.vmap(one)(dA, dB)
 

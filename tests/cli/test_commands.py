@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import scipy.io
 from common import KINDS, cli, command
 
 import jaxlqr
@@ -132,3 +133,37 @@ def test_audit_sensitivity_and_tune(tmp_path):
         "on fresh seeds"
         in cli("tune", *small, "--controller", "no hint", "-p", "exploration", "--steps", 5).stdout
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "expected"), [("servo_motor", 3.8), ("building", 2.9)])
+def test_a_physical_plant_from_its_file(shared, tmp_path, name, expected):
+    plant = {k: v for k, v in shared("physical_plants")[name].items() if k != "about"}
+    scipy.io.savemat(tmp_path / "p.mat", plant)
+    done = cli("run", "p.mat", "--seeds", 256, "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0 and 'units="natural"' in done.stderr, done.stderr
+    hinted = jaxlqr.load(tmp_path / "out").sel(controller="B hint")
+    assert (hinted.status == "ok").all()
+    assert hinted.pseudo_regret[:, -1].mean() == pytest.approx(expected, rel=0.05)
+    assert "units decide" in cli("check", tmp_path / "p.mat").stderr
+
+
+def test_a_continuous_plant_takes_its_step(tmp_path):
+    model = {"A": [[0, 1], [19.62, -0.3]], "B": [[0], [4]], "Q": 1, "R": 1}
+    for mark in {}, {"Ts": 0.02}, {"Ts": 0}:
+        scipy.io.savemat(tmp_path / "p.mat", model | mark)
+        assert "1.08941" in cli("check", tmp_path / "p.mat", "--dt", 0.02).stdout
+    refused = cli("check", tmp_path / "p.mat")
+    assert refused.returncode == 2 and "--dt" in refused.stderr
+
+
+@pytest.mark.slow
+def test_a_long_run_counts_rare_aborts_unless_told_not_to(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'horizon = 1e9\nseeds = 256\nmethod = "leap"\n[plant]\nA = 1\nB = 0.3\nQ = 1\nR = 1\n'
+        '[controllers.a]\nkind = "hint_b"\nK0 = -0.5\nwarmup = 50\n'
+    )
+    assert "cannot vouch" in cli("run", "s.toml", "--no-risk", cwd=tmp_path).stderr
+    assert "include the risk" in cli("run", "s.toml", cwd=tmp_path).stdout
+    assert "chance of an abort" in cli("risk", "s.toml", "--horizon", 1e4, cwd=tmp_path).stdout
+    assert "Best: warmup" in cli("warmup", "s.toml", "--horizon", 1e3, cwd=tmp_path).stdout

@@ -29,12 +29,13 @@ def draws(index):
     return reference.Noise(PLANT, LONGEST, index)
 
 
-def agree(algorithm, horizon, k=np.inf, x_b=np.inf, r=2):
+def agree(algorithm, horizon, k=np.inf, x_b=np.inf, r=2, recover=False):
     controller = ALGORITHMS[algorithm](K0, warmup=20, r=r, ridge=0.5, gain_bound=k, state_bound=x_b)
+    controller = controller.replace(recover=recover)
     times = np.unique(
         np.r_[np.linspace(1, horizon, 40).astype(int), np.clip([19, 20, 79, 80, 81], 1, horizon)]
     )
-    runs, expected = jaxlqr.simulate(PLANT, controller, horizon, SEEDS, times=times), []
+    runs, expected = jaxlqr.simulate(PLANT, controller, horizon, 65, times=times), []
     for index in range(SEEDS):
         settings = {
             "warmup": 20,
@@ -45,6 +46,7 @@ def agree(algorithm, horizon, k=np.inf, x_b=np.inf, r=2):
             "hint_noise": 0.7,
             "mu": 0.5,
             "epsilon": 0.2,
+            "recover": recover,
         }
         plain = reference.run(PLANT, K0, draws(index), horizon, algorithm, **settings)
         run = runs.sel(seed=index)
@@ -54,6 +56,9 @@ def agree(algorithm, horizon, k=np.inf, x_b=np.inf, r=2):
             )
         assert (run.abort_time, run.n_s) == (plain["abort_time"], plain["n_s"])
         assert run.status == ("aborted" if plain["abort_time"] else "ok")
+        assert run.abort_reason == (plain["cause"] if plain["abort_time"] else "")
+        assert run.trips == plain["trips"]
+        assert run.peak_state == pytest.approx(plain["peak_state"], rel=1e-9)
         expected.append(plain)
     return expected
 
@@ -71,6 +76,10 @@ class TestAgainstPseudoCode:
 
     def test_with_aborts_on_the_gain(self, algorithm):
         assert "gain" in {run["cause"] for run in agree(algorithm, LONGEST, k=2.0)}
+
+    def test_through_trips_and_returns(self, algorithm):
+        runs = agree(algorithm, LONGEST, k=2.0, x_b=16.0, recover=True)
+        assert max(run["trips"] for run in runs) > 1
 
     def test_with_an_epoch_ratio_that_is_not_whole(self, algorithm):
         assert len(agree(algorithm, 300, r=1.5)) == SEEDS

@@ -14,7 +14,9 @@ from jaxlqr import controllers, hints
 from jaxlqr.controllers import Known, Sums, View
 from jaxlqr.core.generator import normal
 from jaxlqr.engine import agent as agents
+from jaxlqr.engine.world import fallback_of
 from jaxlqr.hints import Query
+from jaxlqr.plants.units import given_units
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, K0 = problem("wang_janson")
@@ -64,18 +66,19 @@ def test_the_contract(kind):
     controller, asked = KINDS[kind](K0), []
     real = {"ridge": 1.0} if isinstance(controller, controllers.Learner) else {}
 
-    def answer(hint, block, query):
+    def answer(hint, block, query, outward):
         asked.append(block)
         return jnp.asarray(getattr(PLANT, block))
 
     @jax.jit
     @chex.assert_max_traces(n=1)
     def advance(controller, known, keys):
+        fallback, units = fallback_of(controller, known), given_units(3, known.Q)
+        setting = agents.Setting(controller, known, fallback, units, answer)
+
         def one(key):
             before = agents.start(controller, known)._replace(sums=sums())
-            after = agents.update(
-                controller, known, before, jnp.array(61), key, answer, jnp.array(True)
-            )
+            after = agents.update(setting, before, jnp.array(61), key, jnp.array(True))
             chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
             return after.policy
 

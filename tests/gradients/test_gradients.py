@@ -192,3 +192,35 @@ def test_the_worst_bias_lies_on_its_bound():
         hasty = {"maximize": True, "max_norm": 0.1, "optimizer": optax.sgd(1e-6), "steps": 1}
         across = controller.replace(hint=hints.biased([[0, -1], [1, 0]] @ bias))
         jaxlqr.tune(PLANT, across, "bias", 20_000, 32, **hasty)
+
+
+@SLOW
+def test_every_leaf_in_natural_units_through_recoveries():
+    plant = PLANT.replace(noise_cov=[[1.0, 0.3], [0.3, 0.5]], x1=[1.0, 2.0])
+    options = {"units": "natural", "recover": True, "state_bound": 15.0}
+    check_every_leaf(
+        plant, controllers.hint_b(K0, warmup=60, hint=hints.biased(0.01), **options), 1001
+    )
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:The plant's units", "ignore:.*pathwise")
+def test_tuning_crosses_a_plateau_of_aborts(shared):
+    plant = jaxlqr.Plant(
+        **{k: v for k, v in shared("physical_plants")["building"].items() if k != "about"}
+    )
+    controller = controllers.hint_b(jaxlqr.plants.timid_gain(plant))
+    with pytest.warns(ResultWarning, match="risk of aborts is"):
+        jaxlqr.sensitivity(
+            plant, controller, 1e5, 128, method="leap", parameters="warmup_exploration"
+        )
+    found = jaxlqr.tune(plant, controller, "warmup_exploration", 1e5, 128, method="leap", steps=10)
+    sweep = {
+        "controller.warmup_exploration": [
+            *np.geomspace(100, 3000, 7),
+            found.controller.warmup_exploration,
+        ]
+    }
+    runs = jaxlqr.simulate(plant, controller, 1e5, 1024, 1, [1e5], "leap", sweep=sweep)
+    means = runs.pseudo_regret.values.mean((1, 2))
+    assert found.before.mean > 100 and means[-1] < 1.2 * means[:-1].min()

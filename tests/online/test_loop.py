@@ -22,6 +22,7 @@ def started(steps, controller=HINTED):
     ("controller", "block"),
     [
         (TIGHT, "B"),
+        pytest.param(TIGHT.replace(recover=True, state_bound=9.0), "B", marks=pytest.mark.slow),
         pytest.param(controllers.hint_a(K0, warmup=20), "A", marks=pytest.mark.slow),
         pytest.param(
             controllers.thompson(K0, warmup=20, explore_until=50), None, marks=pytest.mark.slow
@@ -79,3 +80,15 @@ def test_a_state_of_format_version_1_continues():
     np.testing.assert_allclose(restored.step([1, 2]), started(25).step([1, 2]), rtol=1e-5)
     with pytest.raises(InputError, match="different controller"):
         Online.load(DATA / "online_v1.npz", HINTED.replace(warmup=30))
+
+
+def test_it_warns_when_it_aborts_and_can_recover_instead():
+    for recover in False, True:
+        online = started(25, HINTED.replace(recover=recover))
+        with pytest.warns(jaxlqr.ResultWarning, match="step 26 the state exceeded state_bound"):
+            online.step([10.0, 0.0])
+        np.testing.assert_array_equal(online.gain, K0)
+        for x in np.random.default_rng(1).normal(size=(60, 2)):
+            online.step(x, PLANT.B)
+        assert (online.trips, online.abort_reason) == (1, "" if recover else "state")
+        assert np.array_equal(online.gain, K0) == online.aborted != recover

@@ -161,7 +161,7 @@ SAME = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(not read: E|descriptor)", "error:.*continuous")
+@pytest.mark.filterwarnings("ignore:.*(not read. E|descriptor)", "error:.*continuous")
 @pytest.mark.parametrize("name", SAME)
 def test_a_plant_reads_the_same_from(name):
     assert_plant(read_plant(write(name, SAME[name])), A, B)

@@ -57,7 +57,8 @@ def test_a_folder_of_format_version_1_resumes(tmp_path, computed):
     shutil.copytree(DATA / "folder_v1", tmp_path / "out")
     resumed = jaxlqr.read_study(DATA / "study_v1.toml").run(out=tmp_path / "out")
     assert computed == []
-    xr.testing.assert_equal(resumed, jaxlqr.load(DATA / "runs_v1.nc"))
+    stored = jaxlqr.load(DATA / "runs_v1.nc")
+    xr.testing.assert_equal(resumed[list(stored)], stored)
 
 
 def test_newer_foreign_and_damaged_files_get_clear_errors(tmp_path):

@@ -1,0 +1,216 @@
+"""Running a traced function as several programs, so that its `shared` parts compile only once.
+
+XLA compiles a function whole, with a copy of every solver that it calls. Here the function is
+traced as usual, and cut around its shared calls. What lies between two cuts becomes a small
+program of its own. A loop or a condition around a shared call is driven from the host, so a
+branch that is never taken need never be compiled.
+"""
+
+import functools
+import itertools
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxlqr.core import equations
+from jaxlqr.core.lanes import HOT, RARE, SHARED
+
+# make(function, shapes of its arguments, whether it is hot) returns a program.
+Make = Callable[[Callable[..., Any], list[Any], bool], Any]
+
+_CALLBACK = "pure_callback"
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+_known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+# `hooks.pulse`, if set, is called before each program that this thread runs. It may raise.
+hooks = threading.local()
+
+
+class _Step(NamedTuple):
+    """An equation, or what stands for some, and the numbered slots that it reads and writes."""
+
+    action: Any
+    reads: Sequence[int]
+    writes: Sequence[int]
+
+
+def _name(equation: Any) -> str:
+    return equation.params["name"] if equation.primitive.name == "jit" else ""
+
+
+def _cuts(equation: Any) -> list[str]:
+    """Name the shared calls, and the calls to the host, within an equation."""
+    names = (_name(inner) or inner.primitive.name for inner in equations.within(equation))
+    return [name for name in names if name.startswith((SHARED, _CALLBACK))]
+
+
+def _shape(aval: Any) -> Any:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+class _Control:
+    """A condition or a loop that the host drives."""
+
+    def __init__(self, equation: Any, make: Make) -> None:
+        self.kind, self.params, self.carried = (
+            equation.primitive.name,
+            equation.params,
+            len(equation.outvars),
+        )
+        keys = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}.get(self.kind, ())
+        jaxprs = [self.params[key] for key in keys] or self.params["branches"]
+        self.parts = [Stages(jaxpr, make) for jaxpr in jaxprs]
+        self.rare = all(name.startswith(SHARED + RARE) for name in _cuts(equation))
+
+    @staticmethod
+    def drives(equation: Any) -> bool:
+        """Loops whose lanes end apart, and scans over arrays, are left to the compiler."""
+        kind, params = equation.primitive.name, equation.params
+        if kind == "scan":
+            body = equations.opened(params["jaxpr"])[0]
+            pairs = zip(
+                (*equation.invars, *equation.outvars), (*body.invars, *body.outvars), strict=False
+            )
+            return all(outer.aval.shape == inner.aval.shape for outer, inner in pairs)
+        if kind == "while":
+            return not equations.opened(params["cond_jaxpr"])[0].outvars[0].aval.shape
+        return kind == "cond"
+
+    def programs(self) -> Iterator[Any]:
+        return itertools.chain(*(part.programs() for part in self.parts if not self.rare))
+
+    def __call__(self, *args: Any) -> Sequence[Any]:
+        if self.kind == "cond":
+            return self.parts[int(np.asarray(args[0]))](*args[1:])
+        fixed, carry = args[: len(args) - self.carried], args[len(args) - self.carried :]
+        if self.kind == "scan":
+            for _ in range(self.params["length"]):
+                carry = self.parts[0](*fixed, *carry)
+            return carry
+        (test, body), split = self.parts, self.params["cond_nconsts"]
+        while np.asarray(test(*fixed[:split], *carry)[0]):
+            carry = body(*fixed[split:], *carry)
+        return carry
+
+
+def _replay(steps: list[_Step], fixed: dict[int, Any], ends: _Step, *args: Any) -> list[Any]:
+    values = fixed | dict(zip(ends.reads, args, strict=True))
+    for equation, reads, writes in steps:
+        results = equations.apply(equation, *(values[slot] for slot in reads))
+        values.update(zip(writes, results, strict=True))
+    return [values[slot] for slot in ends.writes]
+
+
+def _evaluate(jaxpr: Any, *args: Any) -> list[Any]:
+    body, _, consts = equations.opened(jaxpr)
+    return jax.core.eval_jaxpr(body, consts, *args)
+
+
+class Stages:
+    """A jaxpr as a list of programs. Call it with flat arguments."""
+
+    def __init__(self, jaxpr: Any, make: Make) -> None:
+        self._make, self._avals, self._fixed = make, [], {}  # type: ignore[var-annotated]
+        self._inputs = [self._slot(v.aval) for v in equations.opened(jaxpr)[0].invars]
+        steps: list[_Step] = []
+        self._outputs = self._flatten(jaxpr, self._inputs, steps)
+        self._steps = self._gather(steps)
+
+    def _slot(self, aval: Any, value: Any = None) -> int:
+        if value is not None:
+            is_plain = not isinstance(value, jax.Array)
+            self._fixed[len(self._avals)] = np.asarray(value, aval.dtype) if is_plain else value
+        self._avals.append(aval)
+        return len(self._avals) - 1
+
+    def _shared(self, equation: Any) -> Any:
+        """Return the program of a shared call. JAX traces such a function once for each shape."""
+        jaxpr = equation.params["jaxpr"]
+        if jaxpr not in _known:
+            if any(_cuts(inner) for inner in equations.opened(jaxpr)[0].eqns):
+                _known[jaxpr] = Stages(jaxpr, self._make)
+            else:
+                shapes = [_shape(v.aval) for v in equation.invars]
+                hot = _name(equation).startswith(SHARED + HOT)
+                _known[jaxpr] = self._make(functools.partial(_evaluate, jaxpr), shapes, hot)
+        return _known[jaxpr]
+
+    def _flatten(self, jaxpr: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
+        """Append a jaxpr's steps, with the calls that lead to shared ones opened up."""
+        body, names, consts = equations.opened(jaxpr)
+        slots = dict(zip(body.invars, inputs, strict=True))
+        slots |= {v: self._slot(v.aval, c) for v, c in zip(names, consts, strict=True)}
+
+        def slot(atom: Any) -> int:
+            return self._slot(atom.aval, atom.val) if isinstance(atom, Literal) else slots[atom]
+
+        for equation in body.eqns:
+            reads, kind, action = [*map(slot, equation.invars)], equation.primitive.name, equation
+            if _name(equation).startswith(SHARED):
+                action = self._shared(equation)
+            elif kind == _CALLBACK:
+                action = equation.params["callback"]  # in this thread, where it may call JAX
+            elif kind in _CALLS and _cuts(equation):
+                results = self._flatten(equation.params[_CALLS[kind]], reads, steps)
+                slots.update(zip(equation.outvars, results, strict=True))
+                continue
+            elif _Control.drives(equation) and _cuts(equation):
+                action = _Control(equation, self._make)
+            slots.update((v, self._slot(v.aval)) for v in equation.outvars)
+            steps.append(_Step(action, reads, [slots[v] for v in equation.outvars]))
+        return [*map(slot, body.outvars)]
+
+    def _gather(self, steps: list[_Step]) -> list[_Step]:
+        """Drop what nothing needs, and make each run of plain equations one program."""
+        live, gathered = set(self._outputs), []
+        run: list[_Step] = []
+        needed = set(live)  # after the run
+
+        def close() -> None:
+            made = dict.fromkeys(slot for step in run for slot in step.writes)
+            used = dict.fromkeys(slot for step in run for slot in step.reads if slot not in made)
+            fixed = {slot: self._fixed[slot] for slot in used if slot in self._fixed}
+            ends = _Step(
+                None, [s for s in used if s not in fixed], [s for s in made if s in needed]
+            )
+            shapes = [_shape(self._avals[slot]) for slot in ends.reads]
+            replay = functools.partial(_replay, run.copy(), fixed, ends)
+            gathered.extend(
+                [ends._replace(action=self._make(replay, shapes, False))] if run else []
+            )
+            run.clear()
+
+        for step in reversed(steps):
+            if live.isdisjoint(step.writes) and not getattr(step.action, "effects", ()):
+                continue
+            live.update(step.reads)
+            if callable(step.action):
+                close()
+                gathered.append(step)
+                needed = set(live)
+            else:
+                run.insert(0, step)
+        close()
+        return gathered[::-1]
+
+    def programs(self) -> Iterator[Any]:
+        """Yield the programs that a call is likely to need."""
+        for step in self._steps:
+            yield from getattr(step.action, "programs", list)()
+
+    def __call__(self, *args: Any) -> list[Any]:
+        values = self._fixed | dict(zip(self._inputs, args, strict=True))
+        for action, reads, writes in self._steps:
+            if pulse := getattr(hooks, "pulse", None):
+                pulse()
+            values.update(zip(writes, action(*[values[slot] for slot in reads]), strict=True))
+        return [values[slot] for slot in self._outputs]

@@ -1,0 +1,129 @@
+"""Programs that compile once: on first use, in any thread, and for all callers."""
+
+import collections
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+
+from jaxlqr.core.stages import Stages
+from jaxlqr.storage import cache
+
+# Options of one compilation for a CPU. Each is used only if this XLA knows it.
+_ALWAYS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,  # each core has its own chunk; small products go inline
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+# Outside the kernels, these halve the time to compile.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_MOST_TRACES = 256
+
+_compiled: dict[str, Any] = {}
+_locks: collections.defaultdict[str, threading.Lock] = collections.defaultdict(threading.Lock)
+
+
+def activity() -> tuple[int, int]:
+    """Return how many programs this process has begun to compile or load, and how many it has."""
+    return len(_locks), len(_compiled)
+
+
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if f"'{name}'" not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)
+
+
+class Program:
+    """A function of flat arrays of fixed shapes. It runs on the thread's default device."""
+
+    def __init__(self, function: Callable[..., Any], shapes: list[Any], hot: bool) -> None:
+        self._function, self._shapes, self.hot = function, shapes, hot
+        self._ready: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def programs(self) -> Iterator["Program"]:
+        """Yield itself."""
+        yield self
+
+    def _build(self, device: Any) -> Any:
+        def program(*args: Any) -> Any:
+            return self._function(*args)
+
+        lowered = jax.jit(program).lower(*self._shapes)
+        text, options = lowered.as_text(), _ALWAYS | ({} if self.hot else _QUICK)
+        options = options if device.platform == "cpu" else {}
+        if "callback" in text:  # it points into this process
+            return _compile(lowered, options)
+        entry = cache.name(f"{options} {self._shapes} {text}", device)
+        with _locks[entry]:
+            if entry not in _compiled:
+                kept = cache.read(entry, device)
+                _compiled[entry] = kept or _compile(lowered, options)
+                if kept is None:
+                    cache.write(entry, _compiled[entry])
+            return _compiled[entry]
+
+    def ready(self, *, wait: bool = True) -> Any:
+        """Return the compiled program. Without `wait`, leave it to a thread that is at it."""
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        if chosen not in self._ready and self._lock.acquire(wait):
+            try:
+                if chosen not in self._ready:
+                    is_device = isinstance(chosen, jax.Device)
+                    device = chosen if is_device else jax.local_devices(backend=chosen)[0]
+                    self._ready[chosen] = self._build(device)
+            finally:
+                self._lock.release()
+        return self._ready.get(chosen)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.ready()(*args)
+
+
+class Compiled:
+    """Like `jax.jit`, with programs that are kept between processes.
+
+    If `staged`, the function's `shared` calls are compiled apart. Otherwise it is one program,
+    which is optimised fully if it is `hot`.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, staged: bool, hot: bool = True) -> None:
+        self._function, self._staged, self._hot = function, staged, hot
+        self._traces: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def _trace(self, leaves: list[Any], tree: Any) -> tuple[Any, Any]:
+        key = tree, jax.config.jax_enable_x64, *[(v.shape, v.dtype) for v in leaves]  # type: ignore[attr-defined]
+        if (found := self._traces.get(key)) is None:
+            with self._lock:
+                if (found := self._traces.get(key)) is None:
+                    if len(self._traces) >= _MOST_TRACES:
+                        self._traces.pop(next(iter(self._traces)))
+                    found = self._traces[key] = self._cut(leaves, tree)
+        return found
+
+    def _cut(self, leaves: list[Any], tree: Any) -> tuple[Any, Any]:
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        flat = jax.make_jaxpr(
+            lambda *args: self._function(*tree.unflatten(args)), return_shape=True
+        )
+        jaxpr, result = flat(*shapes)
+        if self._staged:
+            return Stages(jaxpr, Program), result
+        return Program(jax.extend.core.jaxpr_as_fun(jaxpr), shapes, self._hot), result
+
+    def outline(self, *args: Any) -> tuple[list[Program], Any]:
+        """Trace for arguments like these. Return the likely programs, and the result's shapes."""
+        stages, result = self._trace(*jax.tree.flatten(args))
+        return list(stages.programs()), result
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        stages, result = self._trace(leaves, tree)
+        return jax.tree.structure(result).unflatten(stages(*leaves))
