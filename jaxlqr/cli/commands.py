@@ -163,11 +163,18 @@ def check(target: Name, dt: Dt = None, continuous: Continuous = None, units: Uni
 
 
 @app.command()
-def devices() -> None:
+def devices(
+    check: Annotated[
+        bool, Option("--check", help="Compare the device's numbers and speed with the CPU's.")
+    ] = False,
+) -> None:
     """Say which devices a run will use."""
-    from jaxlqr.cli import inspecting
+    from jaxlqr.cli import inspecting, selfcheck
 
-    inspecting.devices()
+    if check:
+        selfcheck.compare()
+    else:
+        inspecting.devices()
 
 
 @app.command()

@@ -4,6 +4,7 @@ import collections
 from typing import Any
 
 from jaxlqr.cli import output, targets
+from jaxlqr.core import limits
 from jaxlqr.core.errors import InputError, printable, warn
 from jaxlqr.engine import preflight
 from jaxlqr.plants.optimum import checked_optimum
@@ -45,8 +46,8 @@ def devices() -> None:
     )
     if memory is None:
         output.say(
-            f"Runs use the CPU ({workers.cores()} cores), in chunks sized for its cache. For an "
-            "NVIDIA GPU, install the cuda extra."
+            f"Runs use the CPU ({limits.cores()} cores), in chunks sized for its cache. For an "
+            "NVIDIA GPU, install the cuda12 or the cuda13 extra."
         )
     else:
         output.say(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
 import math
 import re
 import time
@@ -21,9 +20,10 @@ from jaxlqr.engine.plan import Plan
 from jaxlqr.report.cells import cell_dims
 from jaxlqr.report.plotting import plot
 from jaxlqr.runner import chunk
+from jaxlqr.runner.cluster import Cluster, local_cluster
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.simulate import run_job
-from jaxlqr.runner.workers import Cluster, Workers
+from jaxlqr.runner.workers import Workers
 from jaxlqr.storage.folder import PICTURE, RUNS, TABLE, FolderTakenError
 from jaxlqr.study.study import Study
 
@@ -39,22 +39,14 @@ def _workers(threads: int | None, count: int | None, scheduler: str | None) -> I
         yield Workers(threads)
         return
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise InputError(
             "A cluster needs Dask. In the jaxlqr checkout, run: pip install '.[cluster]'"
         ) from None
     with ExitStack() as stack:
         if scheduler is None:
-            local = {
-                "host": "127.0.0.1",
-                "dashboard_address": "127.0.0.1:0",
-                "silence_logs": logging.CRITICAL,
-                "scheduler_kwargs": {"dashboard": False},
-            }
-            cluster = LocalCluster(
-                n_workers=checks.whole("--workers", count), threads_per_worker=1, **local
-            )
+            cluster = local_cluster(checks.whole("--workers", count))
             scheduler = stack.enter_context(cluster).scheduler_address
         try:
             client = stack.enter_context(Client(scheduler, timeout=10))
@@ -92,7 +84,7 @@ def _forecast(job: Job, seeds: int, workers: Workers, size: int) -> None:
         pilot = workers.share([dataclasses.replace(cell, plan=plan, settings=brief)])
         for _ in range(2):  # the first call compiles the very program that the run will use
             started = time.perf_counter()
-            workers.submit(chunk.compute, pilot, 0, size, size, chunk.unwatched).result()
+            workers.result(workers.submit(chunk.compute, pilot, 0, size, size, chunk.unwatched))
         seconds.append(time.perf_counter() - started)
     total = (
         float(np.mean(seconds)) * horizon / steps * math.ceil(len(cells) * chunks / workers.count)

@@ -14,7 +14,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxlqr.core import equations
 from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import namespace
+from jaxlqr.core.lanes import is_wide, namespace
 
 _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
@@ -71,7 +71,7 @@ def unbatched_lapack(compute: Callable[[], Any]) -> Any:
 
     Batched, they can deadlock there; see `linalg.elimination`.
     """
-    if jax.default_backend() != "cpu":
+    if is_wide():
         return compute()
     jaxpr, result = jax.make_jaxpr(compute, return_shape=True)()
     body, names, consts = equations.opened(jaxpr)

@@ -24,6 +24,11 @@ RARE = "rare_"  # follows SHARED in the name of one that most runs never call
 SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 
 
+def is_wide() -> bool:
+    """Say whether to trace for an accelerator, where launches and waits set the time."""
+    return jax.default_backend() != "cpu"
+
+
 def namespace(*trees: Any) -> Any:
     """Return NumPy if no leaf is JAX's, so that concrete values compile nothing."""
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
@@ -80,7 +85,7 @@ def in_tiles(
     Lanes with like amounts of `work` share a tile. Tiles with none are skipped, and give zeros.
     """
     lanes = jax.tree.leaves(args)[0].shape[-1]
-    if lanes <= width or jax.default_backend() != "cpu":
+    if lanes <= width or is_wide():
         return kernel(*args)
     kernel = jax.jit(kernel)
     busy: Any = lanes
@@ -104,8 +109,13 @@ def in_tiles(
     return jax.tree.map(lambda value: value[..., jnp.argsort(order)], result)
 
 
-def while_any(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
-    """Loop while any lane is busy. Finished lanes stand still, so none depends on another."""
+def while_any(
+    busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any, burst: int = 1
+) -> Any:
+    """Loop while any lane is busy. Finished lanes stand still, so none depends on another.
+
+    An accelerator takes `burst` steps between tests, since the host waits for each test.
+    """
 
     if namespace(state) is np:  # there is one lane
         while busy(state).all():
@@ -116,7 +126,11 @@ def while_any(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: A
         moved = select(carry[0], step(carry[1]), carry[1])
         return busy(moved), moved
 
-    return lax.while_loop(lambda carry: carry[0].any(), advance, (busy(state), state))[1]
+    def several(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return lax.fori_loop(0, burst, lambda _, carry: advance(carry), carry)
+
+    body = several if is_wide() and burst > 1 else advance
+    return lax.while_loop(lambda carry: carry[0].any(), body, (busy(state), state))[1]
 
 
 @custom_vmap
@@ -139,8 +153,13 @@ def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state
     return lax.while_loop(lambda carry: carry[0], advance, (_any(busy(state)), state))[1]
 
 
-def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips."""
+def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any, *, cheap: bool = False) -> Any:
+    """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips.
+
+    Where `compute` is `cheap`, and harmless without the flag, an accelerator never waits to skip.
+    """
+    if cheap and is_wide():
+        return compute()
     if namespace(flag) is np:
         return compute() if np.any(flag) else otherwise
     return lax.cond(_any(flag), compute, lambda: otherwise)

@@ -10,26 +10,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.engine.step import (
-    BLOCK,
-    Moments,
-    Segment,
-    Style,
-    apply,
-    block_count,
-    block_states,
-    outer_sum,
-    recur,
-)
+from jaxlqr.engine.serial import apply
+from jaxlqr.engine.step import Moments, Segment, Style, block_count, block_drive
 from jaxlqr.linalg.small import transposed
 
 
 def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
     """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
+    machine = style.machine
+    BLOCK, recur, outer_sum = machine.BLOCK, machine.recur, machine.outer_sum
     stride = math.isqrt(style.longest // BLOCK + 2) + 1
-    blocks, p = block_count(segment), segment.G.shape[1]
+    blocks, p = block_count(segment, BLOCK), segment.G.shape[1]
     on_states, on_noise = weights.S + transposed(weights.S), transposed(weights.M[:p])
-    Ft, slots = transposed(segment.F), jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+    F, Ft = machine.powers(segment.F), machine.powers(transposed(segment.F))
+    slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
     end = segment.length + segment.start % 2
 
     def store(x: Array, first: Array, count: Array, spacing: int) -> Array:
@@ -37,9 +31,9 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
 
         def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, kept = carry
-            _, states, inside = block_states(segment, first + k, x, style)
+            _, inside, *driven = block_drive(segment, first + k, x, style)
             x = jnp.where(
-                inside[-1], states.even[-1], 0
+                inside[-1], recur(F, *driven)[-1], 0
             )  # a finished lane must not run on and overflow
             return x, lax.dynamic_update_index_in_dim(kept, x, k // spacing + 1, 0)
 
@@ -48,9 +42,10 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
 
     def reverse_block(index: Array, x: Array, carry: Any) -> Any:
         dF, dG, costate = carry
-        xi, states, inside = block_states(segment, index, x, style)
+        xi, inside, *driven = block_drive(segment, index, x, style)
+        states = recur(F, *driven)
         X, xi = (
-            jnp.where(inside[:, None], states.stacked()[:-1], 0),
+            jnp.where(inside[:, None], states[:-1], 0),
             jnp.where(inside[:, None], xi, 0),
         )
         # λ[t] = Fᵀλ[t+1] + ∂/∂x[t], where the last state's weight enters after the last step.

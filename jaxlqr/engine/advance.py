@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import STATE
-from jaxlqr.core.lanes import if_any, repeat_while
+from jaxlqr.core.lanes import if_any, is_wide, repeat_while
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
@@ -60,8 +60,8 @@ class Run(NamedTuple):
 
 
 def longest_call(n: int, m: int) -> int:
-    """Return the steps that a CPU's chunk takes in a fraction of a second."""
-    return max(2 * (2**19 // ((n + m) * (n + m + 10)) * 3), 256)
+    """Return the steps that a chunk takes in a fraction of a second."""
+    return (1 + 7 * is_wide()) * max(2 * (2**19 // ((n + m) * (n + m + 10)) * 3), 256)
 
 
 def _style(engine: Engine, world: World) -> Style:
@@ -73,7 +73,11 @@ def _style(engine: Engine, world: World) -> Style:
     width = next((width for width in (256, 128, 64, 32) if len(world.A) * width < 512), 16)
     width = max(width // 2, 16) if engine.leaps else width
     return Style(
-        width // engine.copies * engine.copies, engine.longest, engine.copies, engine.brief
+        width // engine.copies * engine.copies,
+        engine.longest,
+        engine.copies,
+        engine.brief,
+        is_wide(),
     )
 
 
@@ -142,7 +146,7 @@ def _react(world: World, run: Run, tripped: Array, stalled: Any = False) -> Run:
     diverged, warming = tripped & ~guarded, run.agent.policy.warming
     agent = agents.trip(world.fallback, run.agent, guarded * STATE, run.t)
     sums = agent.sums
-    if_moved = if_any(guarded, lambda: sums.around(agent.policy.gain), sums)
+    if_moved = if_any(guarded, lambda: sums.around(agent.policy.gain), sums, cheap=True)
     stopped = jnp.where(stalled, Status.STALLED.value, run.stopped)
     run = run._replace(
         x=jnp.where(diverged, 0, run.x),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.core.generator import box_muller, threefry, words
+from jaxlqr.core.lanes import is_wide
 
 # The counter's second word holds a stream above bit 18, and the time's high bits below it.
 PROCESS, EXPLORATION, CONTROLLER, LEAP = 0, 4096, 8192, 12288
@@ -27,8 +28,11 @@ def _counter(count: Array, stream: Any) -> tuple[Array, Array]:
 def stored(compute: Any, anchor: Array) -> Array:
     """Compute an array once. XLA would otherwise fuse it into each reader, and repeat it there.
 
-    A conditional is the one fence that every supported version keeps; `anchor` is never negative.
+    A conditional is the one fence that a CPU keeps; `anchor` is never negative.
+    On an accelerator it would make the host wait, and a barrier holds there.
     """
+    if is_wide():
+        return lax.optimization_barrier(compute())
     like = jax.eval_shape(compute)
     return lax.cond(anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(like))
 

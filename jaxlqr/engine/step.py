@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.engine import noise
+from jaxlqr.engine import noise, parallel, serial
 from jaxlqr.linalg.small import add_all
-
-BLOCK = 16  # steps whose noise is drawn at once
 
 
 class Segment(NamedTuple):
@@ -42,6 +40,12 @@ class Style(NamedTuple):
     longest: int = 0  # no segment is longer; only reverse mode needs it
     copies: int = 1  # so many neighbouring lanes have one key and one start, and share their noise
     lean: bool = False  # always draw η, which halves the code to compile
+    wide: bool = False  # for an accelerator
+
+    @property
+    def machine(self) -> Any:
+        """The module with the recurrence, and its BLOCK."""
+        return parallel if self.wide else serial
 
 
 class Played(NamedTuple):
@@ -58,72 +62,26 @@ def no_moments(segment: Segment) -> Moments:
     return Moments(segment.x, *(jnp.zeros((*s, *lanes), segment.F.dtype) for s in shapes))
 
 
-def apply(F: Array, X: Array) -> Array:
-    """Return F x for one vector (n, lanes), or for each of a block's (steps, n, lanes)."""
-    return add_all(F[:, j] * X[..., j, None, :] for j in range(F.shape[1]))
-
-
-def outer_sum(X: Any, Y: Any) -> Array:
-    """Return Σ x yᵀ over a block."""
-    return add_all(X[t][:, None] * Y[t][None] for t in range(len(X)))
-
-
-def recur(F: Array, first: Array, drive: Array) -> Array:
-    """Return x[0] = first and x[t+1] = F x[t] + drive[t], all len(drive) + 1 of them."""
-
-    def step(t: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The drive is fetched a step ahead: XLA does not vectorise arithmetic that is fused
-        # with a dynamic slice.
-        x, push, states = carry
-        ahead = lax.dynamic_index_in_dim(drive, t + 1, keepdims=False)
-        return apply(F, x) + push, ahead, lax.dynamic_update_index_in_dim(states, x, t, 0)
-
-    states = jnp.zeros((len(drive) + 1, *first.shape), first.dtype)
-    return lax.fori_loop(0, len(states), step, (first, drive[0], states))[2]
-
-
-class States(NamedTuple):
-    """A block's BLOCK + 1 states. The loop takes two steps at a time, which halves its cost."""
-
-    even: Array
-    odd: Array
-
-    def listed(self) -> list[Array]:
-        """Return the states one by one. Unlike `stacked`, it copies nothing."""
-        return [self[t % 2][t // 2] for t in range(BLOCK + 1)]
-
-    def stacked(self) -> Array:
-        """Return the states as one array."""
-        pairs = jnp.stack([self.even[:-1], self.odd], axis=1).reshape(BLOCK, *self.odd.shape[1:])
-        return jnp.concatenate([pairs, self.even[-1:]])
-
-
-def block_states(
-    segment: Segment, index: Array, x: Array, style: Style
-) -> tuple[Array, States, Array]:
-    """Return a block's noise, its BLOCK + 1 states, and which of its steps are the segment's.
+def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple[Array, ...]:
+    """Return a block's noise, which of its steps are the segment's, its first state and its drive.
 
     Blocks begin at even steps, so an odd segment idles through the first step of block 0.
     """
-    F, G = segment.F, segment.G
-    offset = index * BLOCK - segment.start % 2
-    streams = noise.streams(len(F), G.shape[1] - len(F))
-    xi = noise.block(segment.key, segment.start + offset, BLOCK, streams, F.dtype, style.copies)
-    slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
-    idle = slots < (offset < 0)
-    drive = jnp.where(idle[:, None], x, apply(G, xi))
-    square = apply(F, F.swapaxes(0, 1)).swapaxes(0, 1)
-    even = recur(square, jnp.where(idle[0], 0, x), apply(F, drive[::2]) + drive[1::2])
-    states = States(even, noise.stored(lambda: apply(F, even[:-1]) + drive[::2], segment.start))
-    stop = jnp.clip(segment.length - offset, 0, BLOCK).astype(jnp.int32)
-    return xi, states, ~idle & (slots < stop)
+    (n, p, _), size = segment.G.shape, style.machine.BLOCK
+    offset = index * size - segment.start % 2
+    streams = noise.streams(n, p - n)
+    xi = noise.block(segment.key, segment.start + offset, size, streams, x.dtype, style.copies)
+    slots = jnp.arange(size, dtype=jnp.int32)[:, None]
+    idle, stop = slots < (offset < 0), jnp.clip(segment.length - offset, 0, size).astype(jnp.int32)
+    drive = jnp.where(idle[:, None], x, serial.apply(segment.G, xi))
+    return xi, ~idle & (slots < stop), jnp.where(idle[0], 0, x), drive
 
 
-def block_count(segment: Segment) -> Array:
-    """Return the blocks that the longest lane needs."""
+def block_count(segment: Segment, size: int) -> Array:
+    """Return the blocks of this size that the longest lane needs."""
     return (
-        jnp.where(segment.length > 0, segment.length + segment.start % 2 + BLOCK - 1, 0).max()
-        // BLOCK
+        jnp.where(segment.length > 0, segment.length + segment.start % 2 + size - 1, 0).max()
+        // size
     )
 
 
@@ -137,42 +95,44 @@ def _accumulate(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
 
 
 def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
-    n = len(segment.F)
-    slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
+    n, machine = len(segment.F), style.machine
+    block, F = machine.BLOCK, machine.powers(segment.F)
+    slots = jnp.arange(block, dtype=jnp.int32)[:, None]
+
+    def size(X: Array) -> Array:
+        return add_all(X[..., i, :] ** 2 for i in range(n))
 
     def busy(carry: Any) -> Array:
         index, (length, _) = carry[:2]
-        return ((length > 0) & (index * BLOCK < length + segment.start % 2)).any()
+        return ((length > 0) & (index * block < length + segment.start % 2)).any()
 
     def advance(carry: Any) -> Any:
         index, (length, peak), x, sums, lost = carry
-        xi, states, inside = block_states(segment._replace(length=length), index, x, style)
+        xi, inside, *driven = block_drive(segment._replace(length=length), index, x, style)
 
-        def size(X: Array) -> Array:
-            return add_all(X[..., i, :] ** 2 for i in range(n))
+        def products(X: Any, eta: Array) -> tuple[Array, ...]:
+            return tuple(machine.outer_sum(*pair) for pair in ((X, X), (xi, X), (xi, eta)))
 
-        def products(X: Any, eta: Array) -> tuple[Array, Array, Array]:
-            return outer_sum(X, X), outer_sum(xi, X), outer_sum(xi, eta)
-
-        def cut_short() -> Any:
-            every = states.stacked()
+        def masked(states: Array) -> Any:
             # Written so that a NaN trips the guard too.
-            trip = jnp.where(inside & ~(size(every[:-1]) <= segment.bound), slots, BLOCK).min(0)
+            trip = jnp.where(inside & ~(size(states[:-1]) <= segment.bound), slots, block).min(0)
             played = inside & (slots < trip)
             last = jnp.where(played, slots + 1, 0).max(0)
-            final = jnp.take_along_axis(every, last[None, None], 0, mode="promise_in_bounds")[0]
-            X, eta = (jnp.where(played[:, None], part, 0) for part in (every[:-1], xi[:, n:]))
-            steps = jnp.where(trip < BLOCK, index * BLOCK - segment.start % 2 + trip, length)
+            final = jnp.take_along_axis(states, last[None, None], 0, mode="promise_in_bounds")[0]
+            X, eta = (jnp.where(played[:, None], part, 0) for part in (states[:-1], xi[:, n:]))
+            steps = jnp.where(trip < block, index * block - segment.start % 2 + trip, length)
             return jnp.where(last > 0, final, x), products(X, eta), steps, size(X).max(0)
 
-        *X, after = states.listed()
-        top = functools.reduce(jnp.maximum, map(size, X))
-        whole = (inside[0] & inside[-1] & (top <= segment.bound)).all()
-        x, terms, length, top = lax.cond(
-            whole,
-            lambda: (after, products(states.listed()[:-1], xi[:, n:]), length, top),
-            cut_short,
-        )
+        if style.wide:  # a condition would make the host wait
+            x, terms, length, top = masked(parallel.recur(F, *driven))
+        else:
+            states = serial.recur_in_pairs(F, driven[0], driven[1], segment.start)
+            top = functools.reduce(jnp.maximum, map(size, states.listed()[:-1]))
+            x, terms, length, top = lax.cond(
+                (inside[0] & inside[-1] & (top <= segment.bound)).all(),
+                lambda: (states.even[-1], products(states.listed()[:-1], xi[:, n:]), length, top),
+                lambda: masked(states.stacked()),
+            )
         return index + 1, Played(length, jnp.maximum(peak, top)), x, *_accumulate(sums, lost, terms)
 
     zeros = no_moments(segment)[1:]

@@ -23,7 +23,7 @@ from jaxlqr.engine.run import Outcome
 from jaxlqr.engine.world import localise
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.runner.workers import Workers
+from jaxlqr.runner.workers import Workers, halving, size_gradient_chunk
 from jaxlqr.storage.programs import Compiled
 
 Values = dict[str, np.ndarray]
@@ -166,19 +166,23 @@ class Objective:
     ) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
 
+        def attempt(first: int, count: int, size: int) -> Any:
+            program = _program(self.engine, size, differentiate)
+            found = program(as_numpy(values), *self.fixed, np.int64(first))
+            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
+
         def run(first: int, device: Any) -> Any:
             with jax.enable_x64(True), jax.default_device(device):
-                program = _program(self.engine, self.size, differentiate)
-                return jax.device_get(program(as_numpy(values), *self.fixed, np.int64(first)))
+                return halving(attempt, first, min(self.size, seeds.stop - first), self.size)
 
         parts = []
         # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
         workers = Workers(1 if is_foreign(self.pair.controller) else None)
         for part in workers.in_order(run, ((first,) for first in seeds[:: self.size])):
-            parts.append(part)
+            parts += part
             if progress:
-                progress(min(len(parts) * self.size, len(seeds)), len(seeds))
-        return Sample(*jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(seeds)], *parts))
+                progress(sum(len(part[0]) for part in parts), len(seeds))
+        return Sample(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
     def rebuilt(self, values: Values) -> Pair:
         """Return the plant and controller with these values, checked as a user's would be."""
@@ -206,5 +210,5 @@ def make_objective(
         setup = traced.prepare(pair.plant, pair.controller, horizon, [horizon], method)
     preflight.warn_if_unexciting(controller, np.asarray(checked_optimum(plant).K))
     preflight.warn_of_units([(plant, controller)])
-    size = 32 if seeds <= 64 or plant.n + plant.m > 24 else 128
+    size = size_gradient_chunk(plant.n + plant.m, len(setup.plan.end), seeds, Workers())
     return Objective(pair, values, setup.engine, setup.plan, words, size)

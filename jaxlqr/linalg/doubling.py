@@ -95,7 +95,7 @@ def double(A: Array, G: Array, H: Array, share: Any = 1.0) -> tuple[Array, Array
         H = H + product(transposed(A), product(H, onward))
         return product(A, onward), G, H, count + 1
 
-    A, G, H, _ = while_any(busy, step, (A, G, H, xp.zeros(A.shape[-1], xp.int32)))
+    A, G, H, _ = while_any(busy, step, (A, G, H, xp.zeros(A.shape[-1], xp.int32)), burst=8)
     return symmetric(H), G, largest(A) <= small
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxlqr.core.lanes import precise
+from jaxlqr.core.lanes import is_wide, precise
 
 
 def eigh(X: Array) -> tuple[Array, Array]:
@@ -19,8 +19,7 @@ def eigh(X: Array) -> tuple[Array, Array]:
     def decompose(X: Array) -> tuple[Array, Array]:
         return tuple(jnp.linalg.eigh(X))
 
-    on_cpu = jax.default_backend() == "cpu"
-    return (sequential_vmap(decompose) if on_cpu else decompose)(jax.lax.stop_gradient(X))
+    return (decompose if is_wide() else sequential_vmap(decompose))(jax.lax.stop_gradient(X))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

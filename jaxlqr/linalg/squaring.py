@@ -55,7 +55,7 @@ def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Seri
         return _Squares(*double(state.power, state.X), 2 * state.terms, swell)
 
     ones = xp.ones_like(F)
-    last = while_any(busy, step, _Squares(first, W, ones[0, 0], ones))
+    last = while_any(busy, step, _Squares(first, W, ones[0, 0], ones), burst=8)
     size, swell = largest(high(last.power)), largest(last.swell)
     stable = size <= eps
     gap = -xp.expm1(xp.log(n * xp.maximum(size, eps**2)) / last.terms)

@@ -20,6 +20,7 @@ from jaxlqr.runner.job import Cell
 from jaxlqr.runner.seeds import BLOCK, Seeds, step_together
 from jaxlqr.runner.tally import tally
 from jaxlqr.runner.trigger import Lattice, take_updates
+from jaxlqr.runner.workers import halving
 from jaxlqr.storage.files import Arrays
 
 # watch(share done, or None) is called between programs. It raises to end the chunk.
@@ -133,8 +134,9 @@ def compute(
     probe: Probe = curves,
 ) -> list[Arrays]:
     """Return each cell's arrays of `count` seeds, or their tally. The programs run `size` seeds."""
-    settings, results = cells[0].settings, []
-    with working(cells[0], device, watch):
+    settings = cells[0].settings
+
+    def attempt(first: int, count: int, size: int) -> list[Arrays]:
         keys = noise.seed_keys(settings.seed, first + np.arange(size))
         group = [begin(cell, keys, probe) for cell in cells]
         _compile_ahead(cells, group, watch)
@@ -142,10 +144,13 @@ def compute(
             _dense(cells[0], group[0], watch)
         else:
             _sparse(cells, group, watch)
-        found = [seeds.records() | seeds.outcome() for seeds in group]
-    for cell, whole in zip(cells, found, strict=True):
-        arrays = {name: values[:count] for name, values in whole.items()}
-        results.append(
-            tally(arrays, settings.times, cell.windows) if settings.summary_only else arrays
-        )
-    return results
+        return [{k: v[:count] for k, v in (s.records() | s.outcome()).items()} for s in group]
+
+    with working(cells[0], device, watch):
+        parts = halving(attempt, first, count, size)
+    found = [
+        {k: np.concatenate([p[k] for p in own]) for k in own[0]} for own in zip(*parts, strict=True)
+    ]
+    if not settings.summary_only:
+        return found
+    return [tally(a, settings.times, cell.windows) for a, cell in zip(found, cells, strict=True)]

@@ -1,7 +1,7 @@
 """Carrying out a job: chunks go out to the workers, and come back into one result."""
 
+import bisect
 import collections
-import itertools
 import math
 from collections.abc import Iterator
 from contextlib import closing
@@ -81,6 +81,27 @@ def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[
         yield from (members[k::count] for k in range(count))
 
 
+def _usable(group: list[Cell], firsts: range, store: Store) -> dict[int, int]:
+    """Return the sound chunks of a folder, whatever their size. A short last one is redone."""
+    spans = sorted(set.intersection(*(store.spans(cell.name) for cell in group)))
+    found = {}
+    for first, count in spans:
+        is_whole = count % store.chunk_size == 0 or count % firsts.step == 0
+        fits = first + count == firsts.stop or (is_whole and first + count < firsts.stop)
+        if fits and first >= firsts.start and all(store.read(c.name, first, count) for c in group):
+            found[first] = count
+    return found
+
+
+def _cover(firsts: range, stored: dict[int, int]) -> Iterator[tuple[int, int]]:
+    """Yield chunks that cover the seeds: the stored ones, and new ones in the gaps."""
+    first, marks = firsts.start, [*sorted(stored), firsts.stop]
+    while first < firsts.stop:
+        count = stored.get(first) or min(firsts.step, marks[bisect.bisect(marks, first)] - first)
+        yield first, count
+        first += count
+
+
 def _chunks(
     cells: list[Cell], firsts: range, workers: Workers, store: Store | None, monitor: Monitor
 ) -> Iterator[tuple[str, Arrays]]:
@@ -89,9 +110,11 @@ def _chunks(
     groups = list(_groups(cells, firsts.stop - firsts.start, size, workers.count))
     shared = [workers.share(group) for group in groups]
 
+    usable = [_usable(group, firsts, store) if store else {} for group in groups]
+
     def pieces() -> Iterator[tuple[int, int, int]]:
-        for place, first in itertools.product(range(len(groups)), firsts):
-            yield place, first, min(size, firsts.stop - first)
+        for place, spans in enumerate(usable):
+            yield from ((place, *span) for span in _cover(firsts, spans))
 
     def stored(place: int, *seeds: int) -> list[Any]:
         return [store and store.read(cell.name, *seeds) for cell in groups[place]]
@@ -99,7 +122,7 @@ def _chunks(
     def watch(seeds: int) -> chunk.Watch:
         return monitor.watch(seeds) if workers.local else chunk.unwatched
 
-    kept = {piece for piece in pieces() if all(stored(*piece))}
+    kept = {(k, *span) for k, spans in enumerate(usable) for span in spans.items()}
     tasks = (
         (shared[p[0]], p[1], p[2], size, watch(p[2] * len(groups[p[0]])))
         for p in pieces()

@@ -6,11 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
 from jaxlqr import schedules
 from jaxlqr.controllers import Controller, Learner
-from jaxlqr.core import checks
+from jaxlqr.core import checks, limits
 from jaxlqr.core.errors import InputError, naming, unknown
 from jaxlqr.core.node import POSITIVE, Range, assign, without_timing
 from jaxlqr.engine import plan as plans
@@ -130,7 +129,7 @@ def _identity(pair: Any) -> Any:
 def _check_memory(settings: Settings, runs: int) -> None:
     """Refuse a per-seed result that would not fit. Assembling it takes a second copy."""
     needed = 2 * runs * (8 * len(CURVES) * len(settings.times) + 100)
-    free = psutil.virtual_memory().available
+    free = limits.free_memory()
     if not settings.summary_only and needed > free:
         raise InputError(
             f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "

@@ -11,11 +11,12 @@ import xarray as xr
 from jaxlqr.controllers import Controller
 from jaxlqr.core import checks
 from jaxlqr.plants.problem import Plant
+from jaxlqr.runner.cluster import Cluster
 from jaxlqr.runner.execute import execute
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.rare import with_risk
-from jaxlqr.runner.workers import Cluster, Workers, size_chunk
+from jaxlqr.runner.workers import Workers, size_chunk
 from jaxlqr.storage.folder import RUNS, open_store
 from jaxlqr.storage.runs import save
 
@@ -96,15 +97,12 @@ def run_job(
     after: Callable[[xr.Dataset], None] = lambda runs: None,
 ) -> xr.Dataset:
     """Run a job. `before(chunk size)` and `after(result)` are called while the folder is locked."""
-    # A folder keeps its chunk size, so that size must also suit a later call for more seeds.
-    expected = demand.max_seeds if folder is None else max(demand.max_seeds, 1024)
-    size = chunk_size or size_chunk(job.cells[0], expected, workers.count, workers.memory())
+    size = chunk_size or size_chunk(job.cells[0], demand.max_seeds, workers.count, workers.memory())
     with (
         nullcontext()
         if folder is None
         else open_store(folder, job.record, size, force, job.corrected) as store
     ):
-        size = store.chunk_size if store else size
         before(size)
         with progress_bar("seeds", progress) as bar:
             runs = execute(job, demand, workers, size, store, bar)

@@ -1,7 +1,7 @@
-"""Where chunks run: threads over the local devices, or a Dask cluster."""
+"""Where chunks run: threads over the local devices."""
 
 import collections
-import os
+import math
 import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,15 +10,10 @@ from typing import Any
 import jax
 
 from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
+from jaxlqr.core.limits import cores
 from jaxlqr.runner.job import Cell
 
 _CPU_CHUNK, _FEW_SEEDS, _LARGEST_CHUNK = 256, 64, 2**17
-
-
-def cores() -> int:
-    """Return the cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def device_slots(threads: int | None = None) -> list[Any]:
@@ -38,14 +33,47 @@ def free_memory() -> int | None:
     return stats.get("bytes_limit", 2**32) - stats.get("bytes_in_use", 0)
 
 
+def _fitting(memory: int, per_seed: int, seeds: int, workers: int) -> int:
+    """Return a power of two that takes half an accelerator's memory, or a worker's share."""
+    fits = 2 ** (max(memory // 2 // per_seed, 1).bit_length() - 1)
+    return min(fits, _LARGEST_CHUNK, 2 ** (-(-seeds // workers) - 1).bit_length())
+
+
+def _footprint(d: int) -> int:
+    """Return a seed's bytes on an accelerator, for n + m = d: its matrices, and a block's steps."""
+    return 8 * (200 * d * d + 1000 * d)
+
+
 def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None) -> int:
-    """Return the seeds in a chunk: what fits a CPU's cache, or half an accelerator's memory."""
+    """Return the seeds in a chunk: what fits a CPU's cache, or an accelerator's memory."""
     d = sum(cell.world.B.shape)
     if memory is None:
         return 32 if d > 24 else _FEW_SEEDS if seeds <= _FEW_SEEDS else _CPU_CHUNK
-    per_seed = 8 * (200 * d * d + 200 * d + 8 * (len(cell.settings.times) + 64))
-    fits = 2 ** (max(memory // 2 // per_seed, 1).bit_length() - 1)
-    return min(fits, _LARGEST_CHUNK, 2 ** (-(-seeds // workers) - 1).bit_length())
+    return _fitting(memory, _footprint(d) + 64 * len(cell.settings.times), seeds, workers)
+
+
+def size_gradient_chunk(d: int, segments: int, seeds: int, workers: "Workers") -> int:
+    """Likewise for gradients, which store their kernels' results for each segment."""
+    if (memory := workers.memory()) is None:
+        return 32 if seeds <= 64 or d > 24 else 128
+    stored = 160 * d * d * min(segments, max(256, 2 * math.isqrt(segments)))
+    return _fitting(memory, 3 * _footprint(d) + stored, seeds, workers.count)
+
+
+def halving(
+    compute: Callable[[int, int, int], Any], first: int, count: int, size: int
+) -> list[Any]:
+    """Return [compute(first, count, size)], or if the device's memory runs out, that in parts."""
+    try:
+        return [compute(first, count, size)]
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        if size == 1:
+            raise OSError("The device has no memory for even one seed") from error
+    half, end = size // 2, first + count
+    parts = (halving(compute, k, min(half, end - k), half) for k in range(first, end, half))
+    return [result for part in parts for result in part]
 
 
 class Workers:
@@ -80,6 +108,10 @@ class Workers:
 
         return self._pool.submit(on_a_device)
 
+    def result(self, future: Any) -> Any:
+        """Wait for a task's result."""
+        return future.result()
+
     def in_order(
         self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
     ) -> Iterator[Any]:
@@ -89,46 +121,9 @@ class Workers:
             for task in tasks:
                 pending.append(self.submit(function, *task))
                 if len(pending) >= 6 * self.count:
-                    yield pending.popleft().result()
+                    yield self.result(pending.popleft())
             while pending:
-                yield pending.popleft().result()
+                yield self.result(pending.popleft())
         finally:
             for future in pending:
                 future.cancel()
-
-
-def _on_worker(function: Callable[..., Any], *args: Any) -> Any:
-    """Run a task on a Dask worker. If JAX has not started there, give it that worker's threads.
-
-    Each worker would otherwise spin threads on all of the machine's cores, at half the speed.
-    """
-    from distributed import get_worker
-
-    os.environ.setdefault("PJRT_NPROC", str(get_worker().state.nthreads))
-    return function(*args, None)
-
-
-class Cluster(Workers):
-    """The workers of a Dask client. Dask reruns the tasks of a worker that dies."""
-
-    local = False
-
-    def __init__(self, client: Any) -> None:
-        if not hasattr(client, "nthreads"):
-            raise InputError(f"client must be a distributed.Client, but it is {client!r:.80}.")
-        self._client = client
-
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        """The threads at present: a batch system adds workers as its queue allows."""
-        return max(sum(self._client.nthreads().values()), 1)
-
-    def memory(self) -> int | None:
-        return self.submit(lambda _: free_memory()).result()
-
-    def share(self, value: Any) -> Any:
-        # A task, unlike scattered data, is recomputed when the worker that held it is lost.
-        return self._client.submit(lambda: value, pure=False)
-
-    def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._client.submit(_on_worker, function, *args, pure=False)

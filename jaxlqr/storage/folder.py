@@ -1,6 +1,7 @@
 """An output folder: finished chunks are kept there, so that a run can resume or grow."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -53,7 +54,7 @@ class Store:
         return [*(self.folder / _CHUNKS).glob("cell*_seed*.npz"), *filter(Path.exists, named)]
 
     def _resume(self, corrected: bool) -> None:
-        """Take up the chunk size of the study that is here, provided that it is this one."""
+        """Take up the study that is here, provided that it is this one."""
         if not self._ours():
             return
         try:
@@ -86,6 +87,16 @@ class Store:
 
     def _path(self, cell: str, first: int, count: int) -> Path:
         return self.folder / _CHUNKS / f"cell{cell}_seed{first}_{count}.npz"
+
+    def spans(self, cell: str) -> set[tuple[int, int]]:
+        """Return the first seed and the count of each chunk that a cell has a file for."""
+        names = (
+            path.stem.partition("_seed")[2]
+            for path in (self.folder / _CHUNKS).glob(f"cell{cell}_seed*.npz")
+        )
+        return {
+            (int(m[1]), int(m[2])) for name in names if (m := re.fullmatch(r"(\d+)_(\d+)", name))
+        }
 
     def read(self, cell: str, first: int, count: int) -> Arrays | None:
         """Return a finished chunk, or None if it is missing, damaged or of another study."""

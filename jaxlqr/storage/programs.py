@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.extend
 
+from jaxlqr.core.lanes import is_wide
 from jaxlqr.core.stages import Stages
 from jaxlqr.storage import cache
 
@@ -99,7 +100,7 @@ class Compiled:
         self._lock = threading.Lock()
 
     def _trace(self, leaves: list[Any], tree: Any) -> tuple[Any, Any]:
-        key = tree, jax.config.jax_enable_x64, *[(v.shape, v.dtype) for v in leaves]  # type: ignore[attr-defined]
+        key = tree, is_wide(), jax.config.jax_enable_x64, *[(v.shape, v.dtype) for v in leaves]  # type: ignore[attr-defined]
         if (found := self._traces.get(key)) is None:
             with self._lock:
                 if (found := self._traces.get(key)) is None:

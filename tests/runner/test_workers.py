@@ -5,6 +5,7 @@ import signal
 import subprocess
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from common import cli, command
 
 import jaxlqr
 from jaxlqr.runner.job import Settings, make_job
-from jaxlqr.runner.workers import size_chunk
+from jaxlqr.runner.workers import size_chunk, size_gradient_chunk
 
 STUDY = 'horizon = 2e4\nseeds = 6000\nplant = "laplacian"\n[controllers.b]\nkind = "hint_b"\n'
 
@@ -110,3 +111,6 @@ def test_an_accelerators_chunk_follows_its_memory(study):
     small, large = (size_chunk(cell, 10**6, 1, gigabytes * 2**30) for gigabytes in (1, 8))
     assert 256 < small == large / 8
     assert size_chunk(cell, 4096, 4, 8 * 2**30) == 1024
+    gpus = [SimpleNamespace(count=1, memory=lambda size=size: size * 2**30) for size in (5, 40)]
+    small, large = (size_gradient_chunk(6, 20, 10**6, gpu) for gpu in gpus)
+    assert 128 < small == large / 8

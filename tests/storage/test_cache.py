@@ -17,7 +17,7 @@ import jax, numpy
 from jaxlqr.storage.programs import Compiled
 seen, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
-assert Compiled(lambda x: 2 * x, staged=True)(numpy.float32(3)) == 6
+assert Compiled(lambda x: 2 * x, staged=True)(numpy.float32(3)).item() == 6
 assert all(jax.config.values[name] == value for name, value in before.items())
 print(sum("backend_compile" in event for event in seen))
 """
