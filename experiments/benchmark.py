@@ -179,6 +179,19 @@ def rivals(T: int, seeds: int) -> None:
     print(", ".join(f"{kind} {t / times[0]:.2f}×" for kind, t in zip(kinds, times, strict=True)))
 
 
+def masked(n: int, seeds: int, horizon: float = 1e4, share: float = 0.5) -> Call:
+    plant = chain(n)
+    mask = np.random.default_rng(0).random((n, n)) < share
+    controller = controllers.hint_entries(plants.timid_gain(plant), np.hstack([mask, ~mask]))
+    return functools.partial(jaxlqr.simulate, plant, controller, horizon, seeds)
+
+
+def entries(T: int, seeds: int) -> None:
+    whole, part = race(run(T, seeds // 4), masked(3, seeds // 4, T))
+    peak = alone(masked, 16, 512)[2]
+    print(f"hint_entries: {part / whole:.2f}× hint_b; n = m = 16 peaks at {peak:.2f} GB")
+
+
 def many_seeds(T: int, seeds: int) -> None:
     (few, _, _), (first, _, _), (many, _, peak) = (
         alone(run, 1000, count, summary_only=True) for count in (T, 512, 10 * T)
@@ -241,6 +254,7 @@ SECTIONS = {
         leaping,
         gradients,
         rivals,
+        entries,
         many_seeds,
         cores,
         cluster,

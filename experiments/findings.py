@@ -2,6 +2,7 @@
 
 import given_estimate
 import headline
+import partial_hints
 import rivals
 import singular_gain
 import slope
@@ -12,4 +13,4 @@ from harness import launch
 
 if __name__ == "__main__":
     scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
-    launch(*(script.experiment for script in scripts))
+    launch(*(script.experiment for script in (*scripts, partial_hints)))

@@ -14,8 +14,15 @@ def experiment(options: Options) -> None:
         "A hint": controllers.hint_a(K0),
         "no hint": controllers.certainty_equivalent(K0),
     }
-    runs = jaxlqr.simulate(plant, named, 1e12, options.pick(4096, 256), method="leap")
+    runs = jaxlqr.simulate(
+        plant, named, 1e12, options.pick(4096, 256), method="leap", risk=not options.quick
+    )
     print(jaxlqr.summarize(runs)[["mean", "stderr", "exponent", "exponent_stderr", "ok"]])
+    print(
+        runs[[name for name in runs if name.startswith("risk")]].isel(
+            time=-1, missing_dims="ignore"
+        )
+    )
     options.save(jaxlqr.plot(runs), "headline")
 
 

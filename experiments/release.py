@@ -67,7 +67,14 @@ def measure(case: str, scale: float) -> dict[str, float]:
     sweep = {"controller.hint.decay": np.linspace(0.1, 0.8, 8)}
     online = jaxlqr.Online(controllers.certainty_equivalent(K0), plant.Q, plant.R)
     states = np.random.default_rng(0).normal(size=(1000, 3))
-    return {
+    A, B = np.random.default_rng(0).normal(size=(2, 8192, 3, 3)) / 3**0.5
+    F, eye = 0.9 * A / np.abs(np.linalg.eigvals(A)).max(1)[:, None, None], np.eye(3)
+    with jax.enable_x64(True):
+        solvers = {
+            "8,192 Riccati solves": warm(lambda: np.asarray(jaxlqr.dare(A, B, eye, eye).P), 40),
+            "8,192 Lyapunov solves": warm(lambda: np.asarray(jaxlqr.lyapunov(F, eye).X), 40),
+        }
+    return solvers | {
         "Online.step": warm(lambda: [online.step(x) for x in states], 5) / len(states),
         "40 seeds of 200 steps": warm(run(protocol, 200, 40), 20),
         "1,024 seeds, stepping": warm(run(hinted, 5 * steps, 1024), 3),

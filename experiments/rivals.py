@@ -41,6 +41,21 @@ def tuned(plant: jaxlqr.Plant, kind: str, seeds: int) -> tuple[xr.Dataset, dict[
     return last.assign(pseudo_regret=curve.T), settings
 
 
+def true_means(plant: jaxlqr.Plant, kind: str, settings: dict[str, float], seeds: int) -> str:
+    """Write expected regret at the last horizon: with its rare aborts, and with recovery."""
+    controller = getattr(controllers, kind)(plants.timid_gain(plant), **settings)
+    run = {"horizon": TIMES[-1], "seeds": seeds, "times": TIMES[-1:], "method": "leap"}
+    risky, recovering = (
+        jaxlqr.summarize(jaxlqr.simulate(plant, c, risk=not c.recover, **run)).iloc[0]
+        for c in (controller, controller.replace(recover=True))
+    )
+    return (
+        f"true mean {risky['mean']:.2g} ({risky.ci_low:.2g} to {risky.ci_high:.2g}), chance "
+        f"{risky.risk_probability:.1g} ({risky.risk_kind}); with recovery {recovering['mean']:.3g} "
+        f"± {recovering.stderr:.1g}, {recovering.trips:.2g} trips a seed"
+    )
+
+
 def ahead(gaps: list[xr.DataArray]) -> str:
     """Write the horizons at which every gap's mean is two standard errors above zero."""
     clear = np.all([mean > 2 * error for mean, error in map(mean_error, gaps)], axis=0)
@@ -55,13 +70,15 @@ def experiment(options: Options) -> None:
     for name, axes in zip(names, row, strict=True):
         found = {}
         for kind in kinds:
-            found[kind], settings = tuned(plants.load(name), kind, options.pick(1024, 512))
+            found[kind], settings = tuned(plants.load(name), kind, options.pick(1024, 128))
             regret = found[kind].pseudo_regret
             print(
                 f"{name} {kind}: {estimate(regret[:, -1])}, median {median(regret)[-1]:.3g}, "
                 f"{statuses(found[kind])}, {settings}",
                 flush=True,
             )
+            if not options.quick:
+                print(f"    {true_means(plants.load(name), kind, settings, 1024)}", flush=True)
             style = {"label": kind, "linestyle": "-" if "hint" in kind else ":"}
             axes.plot(TIMES, median(regret), **style)
         for hinted in kinds[:2]:

@@ -1,38 +1,45 @@
 """7. The warm-up against aborts and regret on cart_pole, and the theorems' own constants."""
 
-from harness import Options, estimate, launch, mean_error, median, panels, statuses
+from harness import LATE_EPOCHS, Options, estimate, launch, median, panels, statuses
 
 import jaxlqr
 from jaxlqr import controllers, plants
 
 
 def experiment(options: Options) -> None:
-    plant, key = plants.load("cart_pole"), "controller.warmup"
-    warmups = options.pick([200 * 4**i for i in range(8)], [200, 204_800])
+    plant = plants.load("cart_pole")
     controller = controllers.hint_b(plants.timid_gain(plant))
-    runs = jaxlqr.simulate(
-        plant,
-        controller,
-        1e9,
-        options.pick(1024, 32),
-        times=[1e9],
-        method="leap",
-        sweep={key: warmups},
-    )
-    for warmup in warmups:
-        run = runs.sel({key: warmup})
+    warmups = options.pick([200 * 4**i for i in range(7)], [200, 800])
+    best = jaxlqr.choose_warmup(plant, controller, options.pick(1e9, 1e4), warmups=warmups)
+    print(best.curve.to_string(), f"best: {best.warmup}", sep="\n", flush=True)
+    for name in options.pick(["inverted_pendulum", "cart_pole", "aircraft_pitch"], []):
+        other = plants.load(name)
+        recovering = controllers.hint_b(plants.timid_gain(other), recover=True)
+        runs = jaxlqr.simulate(
+            other, recovering, 1e15, 256, times=[1e9, *LATE_EPOCHS[4:]], method="leap"
+        )
+        late = runs.pseudo_regret[:, 1:].diff("time").mean("time")
         print(
-            f"τ₁ = {warmup}: mean {estimate(run.pseudo_regret[:, 0])}, median "
-            f"{median(run.pseudo_regret)[0]:.3g}; {statuses(run)}",
+            f"{name}, with recovery: {estimate(runs.pseudo_regret[:, 0])} at T = 1e9, median "
+            f"{median(runs.pseudo_regret)[0]:.3g}; a late epoch adds {estimate(late)}, computed "
+            f"{jaxlqr.theory.sharp_constant(other).per_epoch:.4g}; {estimate(runs.trips)} trips, "
+            f"{statuses(runs)}",
             flush=True,
         )
     figure, (aborts, cost) = panels(2)
-    aborts.errorbar(warmups, *mean_error(runs.status == "aborted"))
+    curve, found = best.curve, best.curve.kind == "estimate"
+    aborts.plot(curve.probability[found], label="estimated")
+    aborts.plot(curve.probability[~found], "v", label="at most")
     aborts.set(
-        xscale="log", xlabel="warm-up τ₁", ylabel="share of seeds that abort", title="cart_pole"
+        xscale="log",
+        yscale="log",
+        xlabel="warm-up τ₁",
+        ylabel="chance of an abort",
+        title="cart_pole",
     )
-    cost.errorbar(warmups, *mean_error(runs.pseudo_regret[..., 0]), label="mean")
-    cost.plot(warmups, median(runs.pseudo_regret[..., 0]), "--", label="median")
+    aborts.legend()
+    cost.plot(curve.regret, label="expected")
+    cost.plot(curve.without_aborts, "--", label="of the seeds that never abort")
     cost.set(xscale="log", yscale="log", xlabel="warm-up τ₁", ylabel="regret at T = 1e9")
     cost.legend()
     options.save(figure, "warmup")

@@ -4,20 +4,32 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
-from jaxlqr.core.generator import normal
-from jaxlqr.core.node import FRACTION, NONNEGATIVE, Node, real, static
+from jaxlqr.core.generator import brownian, normal
+from jaxlqr.core.node import FRACTION, NONNEGATIVE, POSITIVE, Node, real, static
 from jaxlqr.linalg.factor import safe_sqrt
 
-__all__ = ["Hint", "Query", "biased", "custom", "exact", "geometric", "nearby", "none", "sequence"]
+__all__ = [
+    "Hint",
+    "Query",
+    "biased",
+    "custom",
+    "exact",
+    "geometric",
+    "measured",
+    "nearby",
+    "none",
+    "sequence",
+]
 
 
 class Query(NamedTuple):
-    """What a hint is asked at the i-th update, about either A or B."""
+    """What a hint is asked at the i-th update, about A, B or (A B), in the user's units."""
 
     truth: Array  # the true matrix
     estimate: Array  # the controller's estimate of it
@@ -28,8 +40,20 @@ class Query(NamedTuple):
 
     def direction(self) -> Array:
         """Return a uniformly random matrix of the truth's shape and of Frobenius norm one."""
-        draw = normal(self.key, self.truth.shape, self.truth.dtype)
-        return draw / jnp.linalg.norm(draw)
+        draw = self.hinted() * normal(self.key, self.truth.shape, self.truth.dtype)
+        return self.scaled(draw / jnp.maximum(jnp.linalg.norm(draw), 1e-30))
+
+    def hinted(self) -> Any:
+        """Return where the hint is used: everywhere, or a mask."""
+        return True
+
+    def scaled(self, error: Array) -> Array:
+        """Return an error in the user's units, given one in the controller's."""
+        return error
+
+    def lasting_key(self) -> Array:
+        """Return a random key of this seed that is the same at every update."""
+        return self.key
 
     def move(self, remainder: Array) -> Array:
         """Return the estimate with its error shrunk by `remainder`, which is 1 − γ."""
@@ -116,6 +140,39 @@ class Biased(Hint):
             checks.check_shape("bias", self.bias, shape, "it is added to the hinted matrix")
 
 
+class Measured(Hint):
+    """The mean of `rate`·t readings, each entry of which has the standard deviation `noise`.
+
+    Readings are kept from one update to the next: their errors add up to one Brownian path.
+    """
+
+    noise: Real = real(NONNEGATIVE, default=0.1)
+    rate: Real = real(POSITIVE, default=1.0)
+
+    def __call__(self, query: Query) -> Array:
+        time = jnp.asarray(query.time, query.truth.dtype)
+        path = query.hinted() * brownian(query.lasting_key(), time, query.truth.shape)
+        return query.truth + query.scaled(self.noise * path / (jnp.sqrt(self.rate) * time))
+
+
+class Masked(Hint):
+    """Another hint, at some entries only. The rest stay the controller's estimate."""
+
+    inner: Hint
+    entries: Any = static()
+
+    def __call__(self, query: Query) -> Array:
+        mask = np.array(self.entries)
+
+        class Within(type(query)):  # type: ignore[misc]
+            def hinted(self) -> Any:
+                return mask
+
+        hinted = jnp.asarray(self.inner(Within(*query)))
+        checks.check_shape("The hint", hinted, mask.shape, "it stands for (A B)")
+        return jnp.where(mask, hinted, query.estimate)
+
+
 class Custom(Hint):
     """Your own hint: `function(query)`, or `function(query, params)`, written with jax.numpy.
 
@@ -142,4 +199,4 @@ def as_hint(name: str, value: Any) -> Hint:
 
 
 geometric, exact, none, sequence, nearby = Geometric, Exact, NoHint, Sequence, Nearby
-biased, custom = Biased, Custom
+biased, custom, measured = Biased, Custom, Measured

@@ -11,8 +11,21 @@ import scipy.linalg
 from jaxlqr import controllers, plants
 from jaxlqr.storage.description import kinds
 
-KINDS = kinds(controllers)
-LEARNERS = {name: kind for name, kind in KINDS.items() if issubclass(kind, controllers.Learner)}
+
+def _hinting_B(K0, **options):
+    m, n = np.shape(K0)
+    return controllers.hint_entries(K0, np.tile(np.arange(n + m) >= n, (n, 1)), **options)
+
+
+def _unstructured(K0, **options):
+    m, n = np.shape(K0)
+    basis = np.eye(n * (n + m)).reshape(-1, n, n + m)
+    return controllers.structured(K0, 0 * basis[0], basis, exploration=1.0, **options)
+
+
+# Each kind, as a function of K0 and of other arguments.
+KINDS = kinds(controllers) | {"hint_entries": _hinting_B, "structured": _unstructured}
+LEARNERS = {name: kind for name, kind in KINDS.items() if name not in ("fixed", "optimal")}
 DATA = Path(__file__).parent / "data"
 
 

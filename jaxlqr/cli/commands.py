@@ -201,6 +201,24 @@ def audit(
 
 
 @app.command()
+def advise(
+    target: Name,
+    count: Annotated[
+        int | None, Option(help="How many entries. By default, n more than B has.")
+    ] = None,
+    out: Annotated[Path, Option(help="The folder for advice.csv and .png.")] = Path(
+        "jaxlqr-results"
+    ),
+    dt: Dt = None,
+    continuous: Continuous = None,
+) -> None:
+    """Say which entries of A and B are worth knowing, and what each buys."""
+    from jaxlqr.cli import inspecting, targets
+
+    inspecting.advise(targets.Target(target, dt, continuous), count, out)
+
+
+@app.command()
 def risk(
     target: Name,
     controller: Chosen = None,

@@ -1,15 +1,20 @@
 """The `check`, `devices` and `audit` commands."""
 
 import collections
+import math
+from pathlib import Path
 from typing import Any
 
-from jaxlqr.cli import output, targets
+from jaxlqr.cli import output, tables, targets
 from jaxlqr.core import limits
 from jaxlqr.core.errors import InputError, printable, warn
 from jaxlqr.engine import preflight
 from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.report.figures import write_figure
 from jaxlqr.runner import workers
+from jaxlqr.storage.files import make_folder
 from jaxlqr.theory import audit as audits
+from jaxlqr.theory.advice import best_entries
 from jaxlqr.theory.bounds import regret_bound
 from jaxlqr.theory.diagnosis import diagnose_controllers, diagnose_plant
 from jaxlqr.theory.perturbation import ALGORITHMS
@@ -99,3 +104,29 @@ def audit(target: targets.Target, algorithm: str | None, given: dict[str, Any]) 
         ]
         output.table(["claim", "held on", "least slack", "median slack"], rows)
     output.say("Slack is the allowed value over the seen one: a claim holds from 1 up.")
+
+
+def advise(target: targets.Target, count: int | None, out: Path) -> None:
+    """Print the entries worth knowing, and write them with their picture."""
+    plant = target.plant()
+    found = best_entries(plant, plant.n * (plant.m + 1) if count is None else count)
+    rows = [
+        (
+            f"{rank}. {row.Index}",
+            *(
+                (output.number(row.c), f"{row.conditioning:.2g}")
+                if row.c < math.inf
+                else ("not log T", "")
+            ),
+        )
+        for rank, row in enumerate(found.table.itertuples(), 1)
+    ]
+    output.table(["know exactly", "c, in c·log T", "conditioning"], rows)
+    search = (
+        "Every set of this size was tried" if found.exhaustive else "The set is a greedy choice"
+    )
+    output.say(f"{search}. The order within it is greedy. Indices count from 0.")
+    make_folder(out)
+    tables.write_csv(found.table, out / "advice.csv")
+    write_figure(found.plot(), out / "advice.png")
+    output.say(f"Wrote advice.csv and advice.png to {out}")

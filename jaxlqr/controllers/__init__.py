@@ -8,10 +8,12 @@ from jaxlqr.controllers.intrinsic import IrLqr
 from jaxlqr.controllers.lagrangian import LagLQ
 from jaxlqr.controllers.learner import Choice, Learner
 from jaxlqr.controllers.optimism import Ofu
+from jaxlqr.controllers.partial import HintEntries, Structured
 from jaxlqr.controllers.sampling import Thompson
 from jaxlqr.controllers.sums import Fit, Sums
 
 hint_b, hint_a, given_estimate, known_b, known_a = HintB, HintA, GivenEstimate, KnownB, KnownA
+hint_entries, structured = HintEntries, Structured
 optimal, fixed = Optimal, Fixed
 certainty_equivalent, greedy, explore_then_commit = CertaintyEquivalent, Greedy, ExploreThenCommit
 thompson, ofu, laglq, irlqr = Thompson, Ofu, LagLQ, IrLqr
@@ -32,11 +34,13 @@ __all__ = [
     "greedy",
     "hint_a",
     "hint_b",
+    "hint_entries",
     "irlqr",
     "known_a",
     "known_b",
     "laglq",
     "ofu",
     "optimal",
+    "structured",
     "thompson",
 ]

@@ -103,6 +103,10 @@ class Controller(Node):
         """Return it with its own matrices in those units."""
         return assign(self, "K0", units.gain(self.K0), check=False)
 
+    def first_sums(self, known: Known) -> Sums:
+        """Return the data that it has before step 1."""
+        return Sums.empty(len(known.Q), len(known.R), known.Q.dtype)
+
     def fallback(self, known: Known) -> Fallback:
         """Return what it plays after a trip of the guard."""
         shape = len(known.R), len(known.Q)

@@ -18,7 +18,20 @@ from jaxlqr.linalg.factor import is_definite
 _MU_SHARE = 0.01
 
 
-class Hinted(Learner):
+class Strict(Learner):
+    """A learner that, like the paper's, has no last gain to keep."""
+
+    def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
+        choice, memory = self.decide(policy, state, view)
+        return self.guarded(choice, memory), memory
+
+    def guarded(self, choice: Choice, memory: Memory) -> Policy:
+        """A model with no stabilizing Riccati solution aborts too."""
+        policy = super().guarded(choice, memory)
+        return policy._replace(abort=jnp.where(choice.ok, policy.abort, NO_SOLUTION))
+
+
+class Hinted(Strict):
     """Fit (Â B̂), let the hint move one of them, refit the other, and play the Riccati gain."""
 
     _: KW_ONLY
@@ -32,22 +45,13 @@ class Hinted(Learner):
 
     def check_shapes(self, n: int, m: int) -> None:
         super().check_shapes(n, m)
-        self.hint.check_shape((n, n if self.block == "A" else m))
+        self.hint.check_shape((n, len(range(n + m)[columns(self.block, n)])))
 
     def _believe(self, fit: Fit, view: View) -> Belief:
         n = len(fit.model)
         moved, other = columns(self.block, n), columns("B" if self.block == "A" else "A", n)
         model = fit.model.at[:, moved].set(view.ask(self.hint, self.block, fit.model[:, moved]))
         return Belief(*view.sums.refit(model, other, *self.penalty(view.known)))
-
-    def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
-        choice, memory = self.decide(policy, state, view)
-        return self.guarded(choice, memory), memory
-
-    def guarded(self, choice: Choice, memory: Memory) -> Policy:
-        """A model with no stabilizing Riccati solution aborts too."""
-        policy = super().guarded(choice, memory)
-        return policy._replace(abort=jnp.where(choice.ok, policy.abort, NO_SOLUTION))
 
 
 class HintB(Hinted):

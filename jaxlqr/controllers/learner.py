@@ -1,5 +1,6 @@
 """What every learning controller shares: warm-up, schedule, ridge fit, trigger and guard."""
 
+import dataclasses
 import math
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, NamedTuple, Self
@@ -12,7 +13,8 @@ from jax import Array
 from jaxlqr import schedules
 from jaxlqr.controllers import foreign, guard
 from jaxlqr.controllers.base import Controller, Fallback, Known, Policy, View
-from jaxlqr.controllers.sums import Fit
+from jaxlqr.controllers.log import Log, as_log
+from jaxlqr.controllers.sums import Fit, Sums
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError, unknown
@@ -64,10 +66,12 @@ class Learner(Controller):
 
     Args:
         K0: a stabilizing gain, with u = K0 x.
-        warmup: τ₁, the step of the first update. With 1 there is no warm-up, and `prior` is used.
+        warmup: τ₁, the step of the first update. With 1 there is no warm-up, and `prior` or `data`
+            is used.
         units: "natural" explores, fits and guards in units set by the noise and the costs, so that
             the result does not depend on the plant's own. "given" is the paper's algorithm.
         recover: after a trip of the guard, warm up again until the next update, and do not abort.
+        data: a log (x, u) recorded beforehand, with a row for each step. It enters every fit.
         r: updates are at ⌈τ₁ r^(2(i−1))⌉, unless `schedule` is given.
         schedule: other update times, from `jaxlqr.schedules`.
         trigger: "det" takes a scheduled update only if det W has doubled since the last one.
@@ -90,6 +94,7 @@ class Learner(Controller):
     state_bound: Real | None = real(THRESHOLD, default=None)
     units: str = static(default="given", added=True)
     recover: bool = static(default=False, added=True)
+    data: Any = dataclasses.field(default=None, metadata={"added": True})
 
     on_host: ClassVar[bool] = False  # `choose` is plain Python, and gets NumPy arrays
 
@@ -105,6 +110,8 @@ class Learner(Controller):
             if not isinstance(word := getattr(self, name), str) or word not in choices:
                 raise unknown(name, word, choices)
         self._set(recover=checks.flag("recover", self.recover))
+        if self.data is not None:
+            self._set(data=as_log(self.data, *self.K0.shape[::-1]))
         if self.prior is not None:
             if not isinstance(self.prior, tuple | list) or len(self.prior) != 2:
                 raise InputError("prior must be a pair of matrices (A0, B0).")
@@ -122,11 +129,20 @@ class Learner(Controller):
 
     def converted(self, units: Units) -> Self:
         moved = super().converted(units)
+        if self.data is not None:
+            steps, zz, next_z = self.data
+            inward, n = units.inward, len(next_z)
+            log = Log(steps, inward @ zz @ inward.T, inward[:n, :n] @ next_z @ inward.T)
+            moved = assign(moved, "data", log, check=False)
         if self.prior is None:
             return moved
         n = len(self.prior[0])
         prior = units.model(self.prior[0], slice(n)), units.model(self.prior[1], slice(n, None))
         return assign(moved, "prior", prior, check=False)
+
+    def first_sums(self, known: Known) -> Sums:
+        empty = super().first_sums(known)
+        return empty if self.data is None else empty.plus(*self.data)
 
     def fallback(self, known: Known) -> Fallback:
         return Fallback(self.K0, self.recover * self.warmup_exploration * known.sigma, self.recover)
@@ -137,10 +153,10 @@ class Learner(Controller):
 
     def update_times(self, horizon: int) -> np.ndarray:
         times = self.timetable().times(self.warmup, horizon)
-        if self.prior is None and 1 in times[:1]:
+        if self.prior is None and self.data is None and 1 in times[:1]:
             raise InputError(
-                "An update at step 1 has no data to fit. Give a longer warmup, or a model to "
-                "start from with prior=(A0, B0)."
+                "An update at step 1 has no data to fit. Give a longer warmup, a log with "
+                "data=(x, u), or a model to start from with prior=(A0, B0)."
             )
         return times
 

@@ -1,5 +1,6 @@
 """Turning users' values into numbers and matrices. Traced values are checked for shape only."""
 
+import contextvars
 import math
 import numbers
 from typing import Any
@@ -15,6 +16,13 @@ Real = Any
 Matrix = Any
 
 MAX_DIMENSION = 256  # of n + m
+_MOST_LOGGED = 4 * 10**6
+in_log = contextvars.ContextVar("in_log", default=False)  # what is read has a row for each step
+
+
+def most_rows() -> int:
+    """Return the lines of text, or rows of a sheet, that may be read."""
+    return _MOST_LOGGED if in_log.get() else MAX_DIMENSION + 64
 
 
 def is_traced(*trees: Any) -> bool:
@@ -73,7 +81,13 @@ def array(name: str, value: Any, *, finite: bool = True) -> Matrix:
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
     """Refuse a matrix beyond the limit, from its shape alone."""
-    if max(shape, default=0) > MAX_DIMENSION or math.prod(shape) > MAX_DIMENSION**2:
+    if in_log.get():
+        if min(shape, default=0) > MAX_DIMENSION + 1 or math.prod(shape) > _MOST_LOGGED:
+            raise InputError(
+                f"{name} has shape {tuple(shape)}, and a log is limited to "
+                f"{_MOST_LOGGED:,} numbers. Shorten it."
+            )
+    elif max(shape, default=0) > MAX_DIMENSION or math.prod(shape) > MAX_DIMENSION**2:
         raise InputError(
             f"{name} has shape {tuple(shape)}, but n + m is limited to {MAX_DIMENSION}. "
             "Reduce the model's order."

@@ -76,3 +76,20 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     counter = jnp.arange(-(-count // 2), dtype=jnp.uint32)
     drawn = words(jax.random.key_data(key), counter, jnp.zeros_like(counter))
     return box_muller(drawn, dtype)[:count].reshape(shape)
+
+
+def brownian(key: Array, t: Array, shape: tuple[int, ...]) -> Array:
+    """Return standard Brownian paths at a whole time up to 2⁵⁰, with no state.
+
+    This is Lévy's construction: a line, and at each scale a tent over the interval that holds t.
+    """
+    levels = np.arange(51)
+    width = (2.0 ** (50 - np.maximum(levels - 1, 0))).astype(t.dtype)
+    place, within = jnp.divmod(t, width)
+    tents = jnp.where(levels == 0, t, jnp.minimum(within, width - within)) / np.sqrt(width)
+    high, low = (part.astype(jnp.uint32) for part in jnp.divmod(place, 2.0**32))
+    keys = words(jax.random.key_data(key), low, high | (levels << 20).astype(np.uint32))
+    draws = jax.vmap(
+        lambda k: normal(jax.random.wrap_key_data(k, impl="threefry2x32"), shape, t.dtype)
+    )(keys)
+    return jnp.tensordot(tents, draws, 1)

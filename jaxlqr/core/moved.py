@@ -13,7 +13,7 @@ HOMES = {
     "analysis.audit": ("theory.audit",),
     "analysis.comparison": ("report.comparison",),
     "analysis.conditions": ("theory.conditions",),
-    "analysis.perturbation": ("theory.perturbation", "theory"),
+    "analysis.perturbation": ("theory.perturbation", "theory.sharp"),
     "analysis.plotting": ("report.plotting",),
     "analysis.sensitivity": ("gradients.sensitivity",),
     "analysis.summary": ("report.summary",),

@@ -63,8 +63,9 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fixed = [name for name, field in fields(cls).items() if field.metadata.get("static")]
-        leaves = [name for name in fields(cls) if name not in fixed]
+        every = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in every if field.metadata.get("static")]
+        leaves = [field.name for field in every if field.name not in fixed]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
@@ -94,8 +95,8 @@ class Node:
 
 
 def fields(node: Any) -> dict[str, dataclasses.Field[Any]]:
-    """Return the fields of a Node, or of its class, by name."""
-    return {field.name: field for field in dataclasses.fields(node)}
+    """Return the fields of a Node, or of its class, that are arguments."""
+    return {field.name: field for field in dataclasses.fields(node) if field.init}
 
 
 def _field(node: Any, name: str) -> dataclasses.Field[Any]:

@@ -57,7 +57,7 @@ def start(controller: Controller, known: Known) -> Agent:
     """Return the agent before step 1."""
     policy, state = controller.init(known)
     policy, zero = _as_arrays(policy, known), jnp.zeros((), int)
-    sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(gain=policy.gain)
+    sums = controller.first_sums(known).around(policy.gain)
     return Agent(policy, jax.tree.map(jnp.asarray, state), sums, *[zero] * 6, jnp.array(False))
 
 
@@ -87,20 +87,24 @@ class Setting(NamedTuple):
     answer: Answer
 
 
-def ask_hint(setting: Setting, hint: Hint, block: Block, query: Query) -> Array:
+def ask_hint(setting: Setting, hint: Hint, block: Block, query: Query, key: Any = None) -> Array:
     """Ask a hint in the user's units. Only a random direction has its size in natural ones."""
     (n, _), dtype = query.estimate.shape, query.estimate.dtype
     convert = functools.partial(setting.units.model, columns=columns(block, n))
-    if getattr(setting.controller, "units", "given") == "natural":
-
-        class Scaled(Query):
-            def direction(self) -> Array:
-                return convert(super().direction(), back=True)
-
-        query = Scaled(*query._replace(estimate=convert(query.estimate, back=True)))
-        truth = functools.partial(convert, back=True)
-    else:
+    truth: Any = functools.partial(convert, back=True)
+    if getattr(setting.controller, "units", "given") != "natural":
         convert = truth = lambda matrix: matrix  # type: ignore[assignment]
+
+    class InRun(Query):
+        def scaled(self, error: Array) -> Array:
+            return truth(error)
+
+        def lasting_key(self) -> Array:
+            return (
+                self.key if key is None else noise.subkey(key, jnp.zeros((), int), noise.CONTROLLER)
+            )
+
+    query = InRun(*query._replace(estimate=truth(query.estimate)))
     hinted = jnp.asarray(setting.answer(hint, block, query, truth), dtype)
     if hinted.shape != query.estimate.shape:
         raise InputError(
@@ -120,7 +124,7 @@ def view_at(setting: Setting, agent: Agent, t: Array, key: Array, shown: Array) 
 
     def ask(hint: Hint, block: Block, estimate: Array) -> Array:
         query = Query(estimate, estimate, epoch, time, first_time, next_key())
-        return ask_hint(setting, hint, block, query)
+        return ask_hint(setting, hint, block, query, key)
 
     # A seed that has stopped learning may hold huge sums, whose fit would put NaN in a gradient.
     sums = select(shown, agent.sums, jax.tree.map(jnp.zeros_like, agent.sums))

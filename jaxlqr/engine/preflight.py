@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.controllers import Controller, Fixed, Known, Learner
+from jaxlqr.controllers import Controller, Fixed, Known, Learner, structure
+from jaxlqr.controllers.partial import Partial
+from jaxlqr.controllers.sums import lift
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, unknown, warn
+from jaxlqr.engine.world import World
+from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.modes import is_stable, spectral_radius
 from jaxlqr.plants.optimum import check_stabilizable
 from jaxlqr.plants.problem import Plant, as_numpy
@@ -97,8 +101,28 @@ def least_excitation(K: checks.Matrix) -> float:
     return float(np.linalg.svd(K, compute_uv=False)[-1] ** 2)
 
 
-def warn_if_unexciting(controller: Controller, K: np.ndarray) -> None:
-    """Warn where Algorithm 2's assumption on the optimal gain K fails."""
+def optimal_moments(world: World) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariances of x and of z = (x, u) under the optimal gain."""
+    states = series(world.A + world.B @ world.best.K, world.known.covariance).X
+    to_z = lift(world.best.K)[:, : len(states)]
+    return states, to_z @ states @ to_z.T  # type: ignore[return-value]
+
+
+def warn_if_unexciting(controller: Controller, world: World) -> None:
+    """Warn where the optimal loop does not identify what a controller, in its units, must fit."""
+    K = np.asarray(world.best.K)
+    if isinstance(controller, Partial) and not controller.exploration:
+        weight, basis = (
+            structure.precision(world.known.covariance),
+            controller.local(controller.free()),
+        )
+        if np.isinf(
+            structure.conditioning(structure.information(basis, weight, optimal_moments(world)[1]))
+        ):
+            warn(
+                "The optimal loop does not identify the part of (A B) that is left free, so regret "
+                "will not grow as log T. Give exploration=1 for √T, or see theory.best_entries."
+            )
     if controller.needs_full_rank_gain and least_excitation(K) == 0:
         warn(
             "K*K*ᵀ is singular for this plant, and hint_a needs it positive definite: its warm-up "

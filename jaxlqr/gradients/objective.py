@@ -20,8 +20,8 @@ from jaxlqr.engine import noise, preflight, traced
 from jaxlqr.engine.advance import Engine
 from jaxlqr.engine.plan import Plan
 from jaxlqr.engine.run import Outcome
-from jaxlqr.engine.world import localise
-from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.engine.world import localise, make_world
+from jaxlqr.plants.optimum import solvable
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.runner.workers import Workers, halving, size_gradient_chunk
 from jaxlqr.storage.programs import Compiled
@@ -208,7 +208,9 @@ def make_objective(
     values = _resolve(pair, parameters)
     with jax.enable_x64(True):
         setup = traced.prepare(pair.plant, pair.controller, horizon, [horizon], method)
-    preflight.warn_if_unexciting(controller, np.asarray(checked_optimum(plant).K))
+    world, local = make_world(pair.plant, pair.controller)
+    solvable(world.best)
+    preflight.warn_if_unexciting(local, world)
     preflight.warn_of_units([(plant, controller)])
     size = size_gradient_chunk(plant.n + plant.m, len(setup.plan.end), seeds, Workers())
     return Objective(pair, values, setup.engine, setup.plan, words, size)

@@ -3,9 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import cho_solve
 
+from jaxlqr.core.lanes import is_wide
 from jaxlqr.linalg.factor import Cholesky, cholesky
+
+_LARGEST_OVER_LANES = 32
 
 
 class RidgeSolution(NamedTuple):
@@ -20,3 +25,19 @@ def solve_ridge(gram: Array, cross: Array, penalty: Array, centre: Array) -> Rid
     factors = cholesky(gram + penalty)
     coefficients = (cross + centre @ penalty) @ factors.inverse.T @ factors.inverse
     return RidgeSolution(jnp.where(factors.ok, coefficients, 0), factors)
+
+
+def solve_definite(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Solve one positive definite system. Return zeros, and a false flag, if it is not."""
+    if len(vector) <= _LARGEST_OVER_LANES or is_wide():
+        _, inverse, ok = cholesky(matrix)
+        return jnp.where(ok, inverse.T @ (inverse @ vector), 0), ok
+    # LAPACK is far quicker here. It takes one seed at a time; see `elimination`.
+    root = sequential_vmap(jnp.linalg.cholesky)(lax.stop_gradient(matrix))
+    ok, eye = jnp.isfinite(root).all(), jnp.eye(len(vector), dtype=vector.dtype)
+    root, matrix = jnp.where(ok, root, eye), jnp.where(ok, matrix, eye)
+    solve = sequential_vmap(lambda root, b: cho_solve((root, True), b))
+    found = lax.custom_linear_solve(
+        lambda x: matrix @ x, vector, lambda _, b: solve(root, b), symmetric=True
+    )
+    return jnp.where(ok, found, 0), ok

@@ -58,7 +58,7 @@ class _Fixed(NamedTuple):
 
 def _offer(fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array, asked: set[Block]) -> Any:
     def answer(hint: Hint, block: Block, query: Query, outward: Any) -> Array:
-        if isinstance(hint, NoHint):
+        if isinstance(getattr(hint, "inner", hint), NoHint):
             return query.estimate
         asked.add(block)
         return hinted[:, columns(block, len(hinted))]
@@ -220,7 +220,7 @@ class Online:
     def step(self, x: Any, hint: Any = None, *, applied: Any = None) -> np.ndarray:
         """Take the measured state, and return the input. A refused call changes nothing.
 
-        `hint` is your estimate of B, or of A for `hint_a`; the next update uses the latest one.
+        `hint` is your estimate of B, A or (A B), as the controller asks. An update uses the latest.
         `applied` is the input that really acted in the last step, if it was not the one returned.
         """
         (before, t, last, u), n = self._state, len(self._state.x)

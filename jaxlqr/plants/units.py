@@ -32,7 +32,7 @@ class Units(NamedTuple):
 
     def model(self, X: Matrix, columns: slice = slice(None), *, back: bool = False) -> Matrix:
         """Likewise for these columns of a model (A B)."""
-        return self._convert(X, slice(len(X)), columns, back)
+        return self._convert(X, slice(X.shape[-2]), columns, back)
 
     def weight(self, X: Matrix, part: slice) -> Matrix:
         """Return the weight of a cost on this part of z, in the controller's coordinates."""

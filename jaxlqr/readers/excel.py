@@ -11,12 +11,12 @@ from typing import Any
 
 import openpyxl
 
-from jaxlqr.core.checks import MAX_DIMENSION
+from jaxlqr.core.checks import most_rows
 from jaxlqr.core.errors import InputError, naming
 from jaxlqr.readers.table import Expected, parse_matrix
 from jaxlqr.readers.variables import MAX_UNPACKED_BYTES, Variable, Variables, too_large
 
-_MOST_ROWS, _MOST_FILLED = 2**20, MAX_DIMENSION + 64
+_MOST_ROWS = 2**20
 
 
 def _filled(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
@@ -29,7 +29,7 @@ def _filled(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
 def _matrix(formulas: Any, results: Any, expected: Expected) -> Any:
     """Read a sheet as a table of text would be, so that both know the same headers and labels."""
     written, stored = (
-        dict(itertools.islice(_filled(sheet), _MOST_FILLED + 1)) for sheet in (formulas, results)
+        dict(itertools.islice(_filled(sheet), most_rows() + 1)) for sheet in (formulas, results)
     )
     text, last = io.StringIO(), 0
     for number, row in written.items():

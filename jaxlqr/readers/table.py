@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.core.checks import MAX_DIMENSION, check_size
+from jaxlqr.core.checks import MAX_DIMENSION, check_size, most_rows
 from jaxlqr.core.errors import InputError, warn
 from jaxlqr.readers.text import tidy
 
@@ -91,9 +91,7 @@ def _split(text: str, expected: Expected, mark: str | None) -> tuple[list[_Row],
         for k, line in numbered
         if not re.match(r"\s*(%|//|#(?![A-Z/0]{3,}[!?]?[,;\t]))", line)
     ]
-    if len(numbered) > MAX_DIMENSION + 64 or any(
-        len(line) > 64 * MAX_DIMENSION for _, line in numbered
-    ):
+    if len(numbered) > most_rows() or any(len(line) > 64 * MAX_DIMENSION for _, line in numbered):
         raise InputError(
             f"it is larger than a matrix of {MAX_DIMENSION} rows and columns, the limit."
         )

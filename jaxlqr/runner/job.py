@@ -197,7 +197,7 @@ def make_job(
             solvable(world.best)
         driven = lattice or getattr(controller, "on_host", False)
         if not quiet:
-            preflight.warn_if_unexciting(controller, np.asarray(world.best.K))
+            preflight.warn_if_unexciting(controller, world)
         cells.append(
             Cell(
                 names.setdefault(_identity(pair), str(len(cells))),

@@ -10,7 +10,7 @@ from jaxlqr.runner.job import Job
 from jaxlqr.runner.risk import assess
 
 _ORDINARY = 10**6  # steps, up to which a run is taken at its word
-_NEGLIGIBLE = 1e-4  # of the mean regret
+_NEGLIGIBLE = 1e-3  # of the mean regret
 
 
 def unseen_regret(abort_cost: float, horizon: int, seeds: int, error: float) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import pydantic
 import xarray as xr
 
@@ -17,6 +18,7 @@ from jaxlqr.core.errors import InputError, naming, unknown
 from jaxlqr.core.node import fields
 from jaxlqr.plants.problem import Plant
 from jaxlqr.readers import models
+from jaxlqr.readers.logs import log_value
 from jaxlqr.readers.matrices import matrix_value, number_or_text
 from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import read_document, spelled, with_keys
@@ -141,7 +143,16 @@ class _Reader:
         if name == "prior":
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
-        if name in ("K0", "bias"):
+        if name == "data":
+            return log_value(value, self.folder, self.plant.n, self.plant.m)
+        if name == "entries":
+            mask = matrix_value(name, value, self.folder, Expected(self.plant.n))
+            return (
+                mask > 0 if isinstance(mask, np.ndarray) and np.isin(mask, (0, 1)).all() else mask
+            )
+        if name == "basis" and isinstance(value, list):
+            return [self.argument("offset", matrix) for matrix in value]
+        if name in ("K0", "bias", "offset", "basis"):
             return matrix_value(
                 name, value, self.folder, Expected(self.plant.m if name == "K0" else self.plant.n)
             )

@@ -1,4 +1,4 @@
-"""How the Riccati gain answers an error in the model: the sharp constant c, and C₀ and ε₀."""
+"""How the Riccati gain answers an error in the model: the constants C₀ and ε₀."""
 
 import itertools
 import math
@@ -9,25 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr import schedules
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.node import POSITIVE
 from jaxlqr.engine.preflight import check_plant, least_excitation
-from jaxlqr.linalg.lyapunov import lyapunov
 from jaxlqr.linalg.riccati import riccati
 from jaxlqr.plants.optimum import Optimum, checked_optimum, suboptimality
 from jaxlqr.plants.problem import Plant, as_numpy
 
 ALGORITHMS = ("hint_b", "hint_a")
 _RADII = np.geomspace(1e-8, 2, 56)  # relative to ‖(A B)‖₂
-
-
-class SharpConstant(NamedTuple):
-    """With a good hint, expected regret grows as c·log T."""
-
-    c: float
-    per_epoch: float  # c·log r²
 
 
 class Perturbation(NamedTuple):
@@ -51,33 +42,6 @@ def excitation_or_refuse(K: Array) -> float:
     raise InputError(
         "K*K*ᵀ is singular for this plant, so the theory of hint_a does not apply. Use hint_b."
     )
-
-
-@jax.jit
-def _gain_derivatives(plant: Plant) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda A, B: riccati(A, B, plant.Q, plant.R).K, (0, 1))(plant.A, plant.B)
-
-
-def sharp_constant(plant: Plant, algorithm: str = "hint_b", r: float = 2.0) -> SharpConstant:
-    """Return the c of c·log T, from the implicit derivative of the Riccati gain.
-
-    The refitted matrix has the error Σw^½ Z (τV)^−½, where V is the stationary covariance of what
-    it multiplies: x for `hint_b`, and u for `hint_a`. An epoch of (r²−1)τ steps then adds
-    (r²−1) τ E tr(Λ δK Σ* δKᵀ), which does not depend on τ.
-    """
-    check_plant(plant)
-    check_algorithm(algorithm)
-    r, best, plant = schedules.ratio_above_one("r", r), checked_optimum(plant), as_numpy(plant)
-    with jax.enable_x64(True):
-        states = np.asarray(lyapunov(plant.A + plant.B @ best.K, plant.covariance).X)
-        derivative, by_B = jax.device_get(_gain_derivatives(plant))
-    regressor = states
-    if algorithm == "hint_a":
-        excitation_or_refuse(best.K)
-        derivative, regressor = by_B, np.asarray(best.K @ states @ best.K.T)
-    factors = best.curvature, states, plant.covariance, np.linalg.pinv(regressor, hermitian=True)
-    rate = np.einsum("abij,ac,bd,ik,jl,cdkl", derivative, *factors, derivative, optimize=True)
-    return SharpConstant(float((r * r - 1) * rate / math.log(r * r)), float((r * r - 1) * rate))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import scipy.io
 from common import KINDS, cli, command
 
 import jaxlqr
+from jaxlqr.storage.description import kinds
 
 NAMED = """
 horizon = 5000
@@ -112,12 +113,18 @@ def test_a_long_stepped_run_is_forecast(tmp_path):
 
 
 def test_every_kind_can_be_named_in_a_study(tmp_path):
+    ones = [[1] * 6] * 3
+    needs = {
+        "hint_entries": f"entries = {ones}",
+        "structured": f"offset = {ones}\nbasis = [{ones}]",
+    }
     (tmp_path / "s.toml").write_text(
-        'plant = "laplacian"\n' + "".join(f'[controllers.{k}]\nkind = "{k}"\n' for k in KINDS)
+        'plant = "laplacian"\n'
+        + "".join(f'[controllers.{k}]\nkind = "{k}"\n{needs.get(k, "")}\n' for k in KINDS)
     )
     assert {
         name: type(c) for name, c in jaxlqr.read_study(tmp_path / "s.toml").controllers.items()
-    } == KINDS
+    } == kinds(jaxlqr.controllers)
 
 
 @pytest.mark.slow

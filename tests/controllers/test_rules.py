@@ -12,6 +12,7 @@ from common import KINDS, lqr, problem
 import jaxlqr
 from jaxlqr import controllers, hints
 from jaxlqr.controllers import Known, Sums, View
+from jaxlqr.controllers.base import columns
 from jaxlqr.core.generator import normal
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine.world import fallback_of
@@ -68,7 +69,7 @@ def test_the_contract(kind):
 
     def answer(hint, block, query, outward):
         asked.append(block)
-        return jnp.asarray(getattr(PLANT, block))
+        return jnp.asarray(TRUTH[:, columns(block, 2)])
 
     @jax.jit
     @chex.assert_max_traces(n=1)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import KINDS, problem
+from common import KINDS, LEARNERS, problem
 
 import jaxlqr
 from jaxlqr import ResultWarning, controllers, hints, schedules
@@ -47,7 +47,7 @@ def check_every_leaf(plant, controller, horizon, method="step", step=1e-6):
     "kind", [kind if kind == "hint_b" else pytest.param(kind, marks=SLOW) for kind in KINDS]
 )
 def test_every_leaf_of_every_controller(kind):
-    learner = issubclass(KINDS[kind], controllers.Learner)
+    learner = kind in LEARNERS
     # Defaults sit on the special points: σ²I, Q = I, and zero hint noise.
     controller = KINDS[kind](K0, **({"warmup": 60, "ridge": 1.0} if learner else {}))
     check_every_leaf(PLANT, controller, 1001)
