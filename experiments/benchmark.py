@@ -119,8 +119,12 @@ def riccati(T: int, seeds: int) -> None:
         )
 
 
-def beside_release(T: int, seeds: int) -> None:
-    release.compare(T / 10**5, ("cold", "gradient", "grad", "warm"))
+def cold(T: int, seeds: int) -> None:
+    release.compare(T / 10**5, cold=True)
+
+
+def warm(T: int, seeds: int) -> None:
+    release.compare(T / 10**5, cold=False)
 
 
 def limit(T: int, seeds: int) -> None:
@@ -247,7 +251,8 @@ SECTIONS = {
     for f in (
         stepping,
         riccati,
-        beside_release,
+        cold,
+        warm,
         limit,
         risk,
         memory,

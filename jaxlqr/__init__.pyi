@@ -1,6 +1,7 @@
 from . import controllers as controllers
 from . import hints as hints
 from . import plants as plants
+from . import protocols as protocols
 from . import schedules as schedules
 from . import theory as theory
 from .core.errors import InputError as InputError
@@ -20,6 +21,7 @@ from .readers.models import read_plant as read_plant
 from .report.comparison import compare as compare
 from .report.plotting import plot as plot
 from .report.summary import summarize as summarize
+from .report.tables import table as table
 from .runner.risk import abort_risk as abort_risk
 from .runner.simulate import simulate as simulate
 from .runner.trajectory import trajectory as trajectory

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.generator import brownian, normal
+from jaxlqr.core.lanes import shared
 from jaxlqr.core.node import FRACTION, NONNEGATIVE, POSITIVE, Node, real, static
 from jaxlqr.linalg.factor import safe_sqrt
 
@@ -27,6 +29,13 @@ __all__ = [
     "sequence",
 ]
 
+_normal = shared(
+    "normal",
+    lambda words, like: normal(
+        jax.random.wrap_key_data(words, impl="threefry2x32"), like.shape, like.dtype
+    ),
+)
+
 
 class Query(NamedTuple):
     """What a hint is asked at the i-th update, about A, B or (A B), in the user's units."""
@@ -40,7 +49,7 @@ class Query(NamedTuple):
 
     def direction(self) -> Array:
         """Return a uniformly random matrix of the truth's shape and of Frobenius norm one."""
-        draw = self.hinted() * normal(self.key, self.truth.shape, self.truth.dtype)
+        draw = self.hinted() * _normal(jax.random.key_data(self.key), self.truth)
         return self.scaled(draw / jnp.maximum(jnp.linalg.norm(draw), 1e-30))
 
     def hinted(self) -> Any:

@@ -5,7 +5,18 @@ import jaxlqr
 
 LAYERS = [
     *("core", "linalg", "plants", "hints", "schedules", "controllers", "engine", "storage"),
-    *("online", "runner", "report", "gradients", "theory", "readers", "study", "cli", "__main__"),
+    *(
+        "online",
+        "runner",
+        "report",
+        "gradients",
+        "theory",
+        "readers",
+        "study",
+        "protocols",
+        "cli",
+        "__main__",
+    ),
 ]
 
 
@@ -38,6 +49,7 @@ def test_every_exported_name_exists_and_is_documented():
         jaxlqr.schedules,
         jaxlqr.plants,
         jaxlqr.theory,
+        jaxlqr.protocols,
     ):
         for name in module.__all__:
             assert getattr(module, name).__doc__ and f"`{name}" in manual, name

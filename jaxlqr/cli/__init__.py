@@ -11,6 +11,7 @@ from jaxlqr.core.errors import InputError, ResultWarning
 
 def main() -> None:
     """Run a command. Bad input exits with 2, a failure of the machine with 1, Ctrl-C with 130."""
+    output.prepare_streams()
     warnings.showwarning = lambda message, *_, **__: output.complain("Warning", str(message))
     warnings.simplefilter("default", ResultWarning)
     try:
@@ -18,6 +19,8 @@ def main() -> None:
     except InputError as error:
         output.complain("Error", str(error))
         sys.exit(2)
+    except BrokenPipeError:  # as in `jaxlqr plants | head`
+        os._exit(141)
     except OSError as error:
         output.complain(
             "Error", f"{error}. Finished chunks are kept: mend that, and the same command resumes."

@@ -29,7 +29,7 @@ def _count(help: str) -> typer.models.OptionInfo:
 
 
 Name = Annotated[
-    str, Argument(metavar="PLANT_OR_STUDY", help="A catalogue name, a plant file or a study file.")
+    str, Argument(metavar="PLANT_OR_STUDY", help="A plant's or a protocol's name, or a file.")
 ]
 Result = Annotated[Path, Argument(help="A runs.nc, or the folder that holds it.")]
 Horizon = Annotated[float | None, _count("The number of steps T, such as 1e5.")]
@@ -106,12 +106,19 @@ def run(
 
 
 @app.command()
-def summary(result: Result) -> None:
+def summary(
+    result: Result,
+    format: Annotated[str | None, Option(help="latex, markdown or csv, for a paper.")] = None,
+) -> None:
     """Print the tables of a saved result."""
     from jaxlqr.cli import tables
+    from jaxlqr.report.tables import table
     from jaxlqr.storage.runs import load
 
-    tables.show(load(result))
+    if format is None:
+        tables.show(load(result))
+    else:
+        typer.echo(table(load(result), format), nl=False)
 
 
 @app.command()
@@ -120,6 +127,7 @@ def plot(
     out: Annotated[
         Path | None, Option(help="The picture. By default, regret.png beside the result.")
     ] = None,
+    statistic: Annotated[str, Option(help="mean, median or iqm.")] = "mean",
 ) -> None:
     """Draw a saved result."""
     from jaxlqr.report.plotting import plot
@@ -127,7 +135,7 @@ def plot(
     from jaxlqr.storage.runs import load
 
     out = out or (result if result.is_dir() else result.parent) / PICTURE
-    plot(load(result), out)
+    plot(load(result), out, statistic=statistic)
     output.say(f"Wrote {out}")
 
 
@@ -141,6 +149,20 @@ def plants() -> None:
         for name in plants.names()
     ]
     output.table(["name", "n", "m", "description", "source"], rows, numbers=False)
+
+
+@app.command()
+def protocols(
+    name: Annotated[str | None, Argument(help="Print this one's study file.")] = None,
+) -> None:
+    """List the published experiments, or print one to copy and edit."""
+    from jaxlqr import protocols
+
+    if name:
+        typer.echo(protocols.text(name), nl=False)
+        return
+    rows = [(k, protocols.text(k).partition("\n")[0][2:]) for k in protocols.names()]
+    output.table(["name", "description"], rows, numbers=False)
 
 
 @app.command()

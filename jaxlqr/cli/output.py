@@ -1,7 +1,12 @@
 """Writing to the terminal. Whatever users named is printed as plain text."""
 
+import codecs
+import io
 import math
+import os
 import sys
+import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,21 +17,74 @@ from rich.text import Text
 
 from jaxlqr.core.errors import printable
 
+_COLUMNS = 80
+_ASCII = {
+    "√": "sqrt ",
+    "−": "-",
+    "≤": "<=",
+    "≥": ">=",
+    "‖": "|",
+    "ᵀ": "'",
+    "∞": "inf",
+    "±": "+/-",
+    "·": "*",
+    "×": "x",
+    "ℓ": "l",
+}
 
-def _plain(text: Any) -> Text:
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    """Write what an encoding lacks in ASCII: μ as mu, and ₀ as 0."""
+    plain = _ASCII.get(letter := error.object[error.start]) or unicodedata.normalize(
+        "NFKD", letter
+    ).replace("−", "-")
+    if not plain.isascii():
+        name = unicodedata.name(plain[0], "")
+        greek = name.split()[-1].lower().replace("lamda", "lambda") if name[:5] == "GREEK" else ""
+        plain = greek or (plain[0] if plain[0].isascii() else ascii(letter)[1:-1])
+    return plain, error.start + 1
+
+
+codecs.register_error("jaxlqr", _spelled_out)
+
+
+def prepare_streams() -> None:
+    """Let every write succeed, whatever the terminal's encoding."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jaxlqr")
+
+
+def _plain(text: Any) -> str:
     lines = "\n".join(map(printable, str(text).split("\n")))
     encoding = sys.stdout.encoding or "utf-8"
-    return Text(lines.encode(encoding, "replace").decode(encoding))
+    return lines.encode(encoding, "jaxlqr").decode(encoding)
+
+
+def _console(*, stderr: bool = False) -> Console:
+    console = Console(stderr=stderr)
+    return console if console.is_terminal else Console(stderr=stderr, width=_COLUMNS)
+
+
+def _wrapped(text: str, width: int) -> str:
+    """Break lines between words only, so that a path can still be copied."""
+    options: Any = {"break_long_words": False, "break_on_hyphens": False}
+    return "\n".join(textwrap.fill(line, width, **options) for line in _plain(text).split("\n"))
 
 
 def say(text: str) -> None:
-    """Print a line."""
-    Console().print(_plain(text), soft_wrap=True)
+    """Print a paragraph."""
+    console = _console()
+    console.print(Text(_wrapped(text, console.width)), soft_wrap=True)
 
 
 def complain(kind: str, text: str) -> None:
-    """Print a warning or an error."""
-    Console(stderr=True).print(Text(f"{kind}: ", "bold") + _plain(text), soft_wrap=True)
+    """Print a warning or an error. In a log it stays one line, where it can be searched for."""
+    console = _console(stderr=True)
+    is_seen = console.is_terminal or "COLUMNS" in os.environ
+    shown = Text(_wrapped(f"{kind}: {text}", console.width if is_seen else 10**6))
+    shown.stylize("bold", 0, len(kind) + 1)
+    console.print(shown, soft_wrap=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numbers: bool = True) -> None:
@@ -36,12 +94,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, numbers: bool
     )
     for place, name in enumerate(header):
         shown.add_column(
-            _plain(name), justify="right" if numbers and place else "left", overflow="fold"
+            Text(_plain(name)), justify="right" if numbers and place else "left", overflow="fold"
         )
     for row in rows:
-        shown.add_row(*map(_plain, row))
-    console = Console()
-    (console if console.is_terminal else Console(width=120)).print(shown)
+        shown.add_row(*(Text(_plain(cell)) for cell in row))
+    _console().print(shown)
 
 
 def number(value: float) -> str:

@@ -72,7 +72,7 @@ def _forecast(job: Job, seeds: int, workers: Workers, size: int) -> None:
     cells, horizon = list(job.distinct.values()), job.settings.horizon
     if (
         job.settings.method != "step"
-        or len(cells) * max(seeds, size) * horizon * sum(cells[0].world.B.shape) < 1e10
+        or len(cells) * max(seeds, size) * horizon * sum(cells[0].shape) < 1e10
     ):
         return
     steps, chunks, seconds = min(horizon, _PILOT_STEPS), math.ceil(seeds / size), []
@@ -114,7 +114,12 @@ def run(
 
     def finish(runs: xr.Dataset) -> None:
         tables.write_csv(tables.show(runs), folder / TABLE)
-        plot(runs, folder / PICTURE, against_time=len(cell_dims(runs)) > 3)
+        plot(
+            runs,
+            folder / PICTURE,
+            against_time=len(cell_dims(runs)) > 3,
+            statistic=study.statistic if "seed" in runs.dims else "mean",
+        )
         output.say(f"Wrote {RUNS}, {TABLE} and {PICTURE} to {folder}")
 
     stem = re.sub(r"[^\w-]", "_", name)

@@ -1,7 +1,6 @@
 """A result's tables, on the terminal and as CSV."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -11,23 +10,15 @@ from jaxlqr.core.errors import printable
 from jaxlqr.report import aborts, cells
 from jaxlqr.report.comparison import compare
 from jaxlqr.report.summary import summarize
+from jaxlqr.report.tables import as_csv
 from jaxlqr.runner.tally import STATUSES
 from jaxlqr.storage.files import atomic
 
 
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from running a name as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    text = printable(cell)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table with its index, atomically."""
-    flat = table.reset_index(drop=table.index.names == [None])
     with atomic(path) as scratch:
-        flat.map(_inert).rename(columns=_inert).to_csv(scratch, index=False, na_rep="nan")
+        scratch.write_text(as_csv(table), "utf-8")
 
 
 def _ranking(runs: xr.Dataset) -> None:
@@ -90,7 +81,7 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
         f"Pseudo-regret at T = {row['time']:,}, over {row['seeds']:,} seeds (method: "
         f"{runs.attrs.get('method')})"
     )
-    output.table(["controller", "mean, 95%", "median", "after warm-up", "exponent", "seeds"], rows)
+    output.table(["controller", "mean, 95%", "median", "after\nwarm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
     if "risk_kind" in runs:
         _risks(runs)

@@ -11,6 +11,7 @@ from jaxlqr.engine.preflight import units_fault
 from jaxlqr.plants.problem import Plant
 from jaxlqr.readers import models
 from jaxlqr.storage.description import kinds
+from jaxlqr.study import protocols
 from jaxlqr.study import study as studies
 from jaxlqr.study.study import Study
 
@@ -25,8 +26,12 @@ class Target(NamedTuple):
 
     @property
     def is_study(self) -> bool:
-        """Whether it names a study file."""
-        return Path(self.name).suffix.lower() == ".toml"
+        """Whether it names a study file or a protocol."""
+        return self._path.suffix.lower() == ".toml"
+
+    @property
+    def _path(self) -> Path:
+        return protocols.path(self.name) if self.name in protocols.names() else Path(self.name)
 
     @property
     def _timebase(self) -> dict[str, Any]:
@@ -35,11 +40,13 @@ class Target(NamedTuple):
 
     def plant(self) -> Plant:
         """Return its plant alone."""
-        path = Path(self.name)
+        path = self._path
         if self.is_study:
             return studies.read_plant_of_study(path, self._timebase)
         if path.suffix:
             return models.assemble(models.file_values(path, self._timebase), self._timebase)
+        if self.name not in plants.names():
+            raise unknown("plant or protocol", self.name, [*plants.names(), *protocols.names()])
         plant = plants.load(self.name)
         if self.dt is not None or self.continuous:
             raise InputError(f"{self.name} is in discrete time already. Leave --dt out.")
@@ -49,7 +56,7 @@ class Target(NamedTuple):
         """Return its study, or its plant's default one, with the options that were given."""
         units = self.units
         if self.is_study:
-            study = studies.open_study(Path(self.name), self._timebase)
+            study = studies.open_study(self._path, self._timebase)
         else:
             study = studies.default_study(plant or self.plant())
             if (

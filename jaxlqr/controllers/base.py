@@ -89,7 +89,8 @@ class Controller(Node):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(K0=checks.matrix("K0", self.K0))
+        K0 = checks.array("K0", self.K0)  # it may hold a gain for each of many plants
+        self._set(K0=K0 if K0.ndim == 3 and K0.size else checks.matrix("K0", K0))
 
     def check_shapes(self, n: int, m: int) -> None:
         """Refuse a plant of n states and m inputs if the controller's matrices do not fit it."""

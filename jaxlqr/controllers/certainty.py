@@ -1,29 +1,40 @@
 """Certainty equivalence: play the fitted model's Riccati gain, and explore on top of it."""
 
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr.controllers.base import View
 from jaxlqr.controllers.learner import Learner
 from jaxlqr.core.checks import Real
-from jaxlqr.core.node import NONNEGATIVE, real
+from jaxlqr.core.node import NONNEGATIVE, real, static
 
 
-class CertaintyEquivalent(Learner):
-    """u = Kᵢx + η, where η has standard deviation `exploration` σ τᵢ^−`decay`.
+class Exploring(Learner):
+    """A learner that adds noise of standard deviation `exploration` σ c^−`decay` to its input.
 
-    The default decay of ¼ gives √T regret. `Learner` has the other arguments.
+    By `clock`, c is the update's "time" τᵢ, its "epoch" i, or the steps of "data" that it has.
     """
 
     _: KW_ONLY
     exploration: Real = real(NONNEGATIVE, default=1.0)
     decay: Real = real(NONNEGATIVE, default=0.25)
+    clock: str = static(default="time", added=True)
 
-    def _explore(self, view: View) -> Real:
-        return self.exploration * view.known.sigma * view.time**-self.decay
+    _words: ClassVar = Learner._words | {"clock": ("time", "epoch", "data")}
+
+    def _explore(self, view: View) -> Real | None:
+        if self.exploration is None:
+            return None
+        clocks = {"time": view.time, "epoch": view.epoch, "data": jnp.maximum(view.sums.steps, 1)}
+        return self.exploration * view.known.sigma * clocks[self.clock] ** -self.decay
+
+
+class CertaintyEquivalent(Exploring):
+    """Play the fitted model's Riccati gain, and explore. The default decay of ¼ gives √T regret."""
 
 
 class Greedy(Learner):

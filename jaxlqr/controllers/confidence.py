@@ -1,5 +1,6 @@
 """What the rivals that use a confidence ellipsoid share."""
 
+import dataclasses
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr import hints
 from jaxlqr.controllers.base import Policy, View
 from jaxlqr.controllers.learner import Learner
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Real
+from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import NONNEGATIVE, POSITIVE, Range, real, static
 from jaxlqr.linalg.factor import safe_sqrt
 
@@ -48,6 +51,7 @@ class Confident(OpeningPhase):
 
     β is `radius` times the self-normalised bound at confidence 1 − `delta`. That bound needs
     ‖Θ − prior‖_F ≤ `norm_bound`; None takes the fit's own distance from the prior.
+    Or β is the constant `beta_fixed`; or the true error, if an `oracle` hint about (A B) tells it.
     """
 
     _: KW_ONLY
@@ -55,9 +59,23 @@ class Confident(OpeningPhase):
     delta: Real = real(Range(0, 1, strict=True), default=0.05)
     norm_bound: Real | None = real(NONNEGATIVE, default=None)
     ridge: Real | None = real(POSITIVE, default=None)
+    beta_fixed: Real | None = real(POSITIVE, default=None, added=True)
+    oracle: hints.Hint | None = dataclasses.field(default=None, metadata={"added": True})
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.oracle is not None:
+            self._set(oracle=hints.as_hint("oracle", self.oracle))
+            if self.beta_fixed is not None:
+                raise InputError("Give beta_fixed or oracle, not both: each sets β.")
 
     def beta(self, fit: Fit, view: View) -> Array:
         """Return β = radius (σ √(n log(det W / det λI) + 2n log(n/δ)) + √λ norm_bound)."""
+        if self.oracle is not None:
+            error = view.ask(self.oracle, "AB", fit.model) - fit.model
+            return safe_sqrt(jnp.sum((error @ fit.root) ** 2))
+        if self.beta_fixed is not None:
+            return self.beta_fixed
         ridge, prior = self.penalty(view.known)
         n, d = fit.model.shape
         information = fit.log_det - d * jnp.log(ridge) + 2 * jnp.log(n / self.delta)

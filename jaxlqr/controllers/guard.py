@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxlqr.controllers.base import Known
 from jaxlqr.controllers.sums import lift
 from jaxlqr.core.lanes import shared
-from jaxlqr.linalg.factor import covariance_root
+from jaxlqr.linalg.factor import covariance_root, is_definite
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.spectral import eigh
 from jaxlqr.plants.units import is_regular
@@ -35,7 +35,16 @@ def _bounds(known: Known, moments: Array) -> tuple[Array, Array]:
     return _GAIN_MARGIN * gain, _STATE_MARGIN * jnp.maximum(states, affordable)
 
 
-_shared_bounds = shared("bounds", _bounds)
+def _within(K: Array, bound: Array) -> Array:
+    return is_definite(jnp.eye(len(K), dtype=K.dtype) - (K / bound) @ (K / bound).T)
+
+
+_shared_bounds, _shared_within = shared("bounds", _bounds), shared("within", _within)
+
+
+def is_within(K: Array, bound: Array) -> Array:
+    """Say whether ‖K‖₂ is below a bound."""
+    return _shared_within(*lax.stop_gradient((K, bound)))
 
 
 def derive_bounds(known: Known, moments: Array) -> tuple[Array, Array]:

@@ -22,13 +22,17 @@ class Strict(Learner):
     """A learner that, like the paper's, has no last gain to keep."""
 
     def update(self, policy: Policy, state: Any, view: View) -> tuple[Policy, Any]:
+        if not self.stabilizing:
+            return super().update(policy, state, view)
         choice, memory = self.decide(policy, state, view)
         return self.guarded(choice, memory), memory
 
     def guarded(self, choice: Choice, memory: Memory) -> Policy:
         """A model with no stabilizing Riccati solution aborts too."""
         policy = super().guarded(choice, memory)
-        return policy._replace(abort=jnp.where(choice.ok, policy.abort, NO_SOLUTION))
+        return policy._replace(
+            abort=jnp.where(choice.ok | (not self.stabilizing), policy.abort, NO_SOLUTION)
+        )
 
 
 class Hinted(Strict):
@@ -55,13 +59,13 @@ class Hinted(Strict):
 
 
 class HintB(Hinted):
-    """Algorithm 1: a `hint` moves B̂, and A is refitted. `Learner` has the other arguments."""
+    """Algorithm 1: a `hint` moves B̂, and A is refitted."""
 
     block = "B"
 
 
 class HintA(Hinted):
-    """Algorithm 2: a `hint` moves Â, and B is refitted. `Learner` has the other arguments.
+    """Algorithm 2: a `hint` moves Â, and B is refitted.
 
     The warm-up goes on until the first epoch n_s with KᵢKᵢᵀ ⪰ 1.5 μᵢ I, for μᵢ = `mu` 2^−(i−1).
     None takes `mu` as 1% of the mean eigenvalue of the first KᵢKᵢᵀ that exists.
@@ -88,7 +92,11 @@ class HintA(Hinted):
         threshold = 1.5 * mu * 2 ** (1 - view.epoch) * jnp.eye(len(square), dtype=square.dtype)
         ready = choice.ok & ((mu == 0) | is_definite(square - threshold))
         warm = policy._replace(model=choice.model)
-        return select(policy.warming & ~ready, warm, self.guarded(choice, memory)), (memory, mu)
+        return select(
+            (policy.warming & ~ready) | (~choice.ok & (not self.stabilizing)),
+            warm,
+            self.guarded(choice, memory),
+        ), (memory, mu)
 
 
 class GivenEstimate(HintB):

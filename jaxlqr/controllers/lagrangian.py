@@ -10,13 +10,13 @@ from jax.scipy.linalg import block_diag
 
 from jaxlqr.controllers.base import View
 from jaxlqr.controllers.confidence import Confident
+from jaxlqr.controllers.intrinsic import solve_joint
 from jaxlqr.controllers.learner import Choice
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.checks import Real
 from jaxlqr.core.node import POSITIVE, real, select
 from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.lyapunov import series
-from jaxlqr.linalg.riccati import riccati
 
 _BISECTIONS = 26
 _DECADES = 18  # below the largest multiplier, that the bisection searches
@@ -27,7 +27,6 @@ class LagLQ(Confident):
 
     For a multiplier μ this is an LQR problem with the cost zᵀ(C − μβ²W⁻¹)z + μ‖v‖², where
     C = diag(Q, R). The constraint's excess falls as μ grows, and bisection finds its zero.
-    `Confident` and `Learner` have the arguments.
     """
 
     _: KW_ONLY
@@ -36,14 +35,14 @@ class LagLQ(Confident):
     def choose(self, fit: Fit, view: View) -> Choice:
         Q, R, covariance = view.known
         n, d = fit.model.shape
-        eye, spread = jnp.eye(n, dtype=Q.dtype), self.beta(fit, view) * fit.whitener
+        eye, spread = jnp.eye(n, dtype=Q.dtype), (beta := self.beta(fit, view)) * fit.whitener
         A, B = fit.model[:, :n], jnp.hstack([fit.model[:, n:], eye])
 
         def relax(log_mu: Array, problem: Any) -> tuple[Array, Choice]:
             """Return the constraint's relative excess at this multiplier, and the policy."""
             A, B, cost, spread, covariance = problem
             joint = cost + jnp.exp(log_mu) * block_diag(-spread.T @ spread, eye)
-            P, K, ok, _ = riccati(A, B, joint[:n, :n], joint[n:, n:], joint[:n, n:], retry=False)
+            P, K, ok, _ = solve_joint(jnp.hstack([A, B]), joint, retry=False)
             ok &= is_definite(joint[n:, n:] + B.T @ P @ B)
             states = series(A + B @ K, covariance, careful=False).X
             gain, push = K[: d - n], K[d - n :]
@@ -64,7 +63,7 @@ class LagLQ(Confident):
 
         # Above this multiplier C − μβ²W⁻¹ is negative definite.
         top = lax.stop_gradient(jnp.log(jnp.trace(frozen[2]) * jnp.sum(fit.root**2)))
-        top -= 2 * lax.stop_gradient(jnp.log(self.beta(fit, view)))
+        top -= 2 * lax.stop_gradient(jnp.log(beta))
         unseen = jnp.zeros_like(top), jnp.array(False)
         ends = (top - _DECADES * math.log(10), *unseen), (top, *unseen)
         low, high = lax.fori_loop(0, _BISECTIONS, bisect, ends)

@@ -21,12 +21,10 @@ from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.lanes import if_any
 from jaxlqr.core.node import NONNEGATIVE, THRESHOLD, assign, real, select, static
 from jaxlqr.linalg.doubling import DareSolution
-from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.riccati import riccati
 from jaxlqr.plants.units import Units, natural_units
 
 _TIMING = "due", "update_times", "timetable", "init", "update", "penalty"
-_WORDS = {"trigger": ("always", "det"), "units": ("given", "natural")}
 
 
 class Choice(NamedTuple):
@@ -64,20 +62,31 @@ def solve_model(model: Array, known: Known, **options: Any) -> DareSolution:
 class Learner(Controller):
     """Warm up with u = K0 x + η, then at each update fit a model and let `choose` pick a gain.
 
-    Args:
+    Args that matter most:
         K0: a stabilizing gain, with u = K0 x.
-        warmup: τ₁, the step of the first update. With 1 there is no warm-up, and `prior` or `data`
-            is used.
+        warmup: τ₁, the step of the first update. With 1 there is none, and `prior` or `data` serve.
         units: "natural" explores, fits and guards in units set by the noise and the costs, so that
             the result does not depend on the plant's own. "given" is the paper's algorithm.
         recover: after a trip of the guard, warm up again until the next update, and do not abort.
-        data: a log (x, u) recorded beforehand, with a row for each step. It enters every fit.
+
+    When it updates:
         r: updates are at ⌈τ₁ r^(2(i−1))⌉, unless `schedule` is given.
         schedule: other update times, from `jaxlqr.schedules`.
         trigger: "det" takes a scheduled update only if det W has doubled since the last one.
+        min_epoch, max_epoch: refuse a scheduled update sooner, or take one from so many steps on.
+
+    What it fits:
         ridge: λ; None is σ².
         prior: a pair (A₀, B₀) on which the ridge penalty is centred; None is zero.
+        data: a log (x, u) recorded beforehand, with a row for each step. It enters every fit.
+
+    How it starts:
         warmup_exploration: the standard deviation of η in the warm-up, in units of σ.
+        free_warmup: steps of warm-up before step 1 that cost nothing. The state is then reset.
+        prior_first: with no data yet, play the prior's own Riccati gain, whatever the rule.
+        stabilizing: False says that K0 is only a first gain, such as zero. There is then no guard.
+
+    The guard:
         gain_bound: k. Abort if ‖K‖₂ exceeds it. None derives it, and inf turns it off.
         state_bound: x_b. Abort if ‖x‖² exceeds it. None derives it, and inf turns it off.
     """
@@ -95,7 +104,16 @@ class Learner(Controller):
     units: str = static(default="given", added=True)
     recover: bool = static(default=False, added=True)
     data: Any = dataclasses.field(default=None, metadata={"added": True})
+    min_epoch: int = static(default=1, added=True)
+    max_epoch: int | None = static(default=None, added=True)
+    free_warmup: int = static(default=0, added=True)
+    prior_first: bool = static(default=False, added=True)
+    stabilizing: bool = static(default=True, added=True)
 
+    _words: ClassVar[dict[str, tuple[str, ...]]] = {
+        "trigger": ("always", "det"),
+        "units": ("given", "natural"),
+    }
     on_host: ClassVar[bool] = False  # `choose` is plain Python, and gets NumPy arrays
 
     def __post_init__(self) -> None:
@@ -106,12 +124,23 @@ class Learner(Controller):
             raise InputError(
                 "schedule must come from jaxlqr.schedules, as schedules.every(10) does."
             )
-        for name, choices in _WORDS.items():
+        for name, choices in self._words.items():
             if not isinstance(word := getattr(self, name), str) or word not in choices:
                 raise unknown(name, word, choices)
-        self._set(recover=checks.flag("recover", self.recover))
+        for name in "recover", "prior_first", "stabilizing":
+            self._set(**{name: checks.flag(name, getattr(self, name))})
+        self._set(free_warmup=checks.whole("free_warmup", self.free_warmup, low=0))
+        self._set(min_epoch=checks.whole("min_epoch", self.min_epoch))
+        if self.max_epoch is not None:
+            self._set(max_epoch=checks.whole("max_epoch", self.max_epoch, low=self.min_epoch))
+        bounds = (b for b in (self.gain_bound, self.state_bound) if isinstance(b, float))
+        if not self.stabilizing and (self.recover or any(map(math.isfinite, bounds))):
+            raise InputError(
+                "With stabilizing=False there is no gain to fall back on, so there can be no guard "
+                "and no recovery. Leave gain_bound, state_bound and recover out."
+            )
         if self.data is not None:
-            self._set(data=as_log(self.data, *self.K0.shape[::-1]))
+            self._set(data=as_log(self.data, *self._sizes))
         if self.prior is not None:
             if not isinstance(self.prior, tuple | list) or len(self.prior) != 2:
                 raise InputError("prior must be a pair of matrices (A0, B0).")
@@ -147,13 +176,18 @@ class Learner(Controller):
     def fallback(self, known: Known) -> Fallback:
         return Fallback(self.K0, self.recover * self.warmup_exploration * known.sigma, self.recover)
 
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of states and of inputs."""
+        return self.K0.shape[-1], self.K0.shape[-2]
+
     def timetable(self) -> schedules.Schedule:
         """Return the schedule in force."""
         return self.schedule or schedules.Geometric(self.r**2)
 
     def update_times(self, horizon: int) -> np.ndarray:
         times = self.timetable().times(self.warmup, horizon)
-        if self.prior is None and self.data is None and 1 in times[:1]:
+        if self.prior is None and self.data is None and not self.free_warmup and 1 in times[:1]:
             raise InputError(
                 "An update at step 1 has no data to fit. Give a longer warmup, a log with "
                 "data=(x, u), or a model to start from with prior=(A0, B0)."
@@ -191,9 +225,12 @@ class Learner(Controller):
         return warmup, Memory(off, off, -off, *blank)
 
     def due(self, state: Any, view: View) -> Array:
-        if self.trigger == "always":
-            return jnp.array(True)
-        return view.sums.fit(*self.penalty(view.known)).log_det > state.log_det + math.log(2)
+        due, age = jnp.array(True), view.time - state.time
+        if self.trigger == "det":
+            due = view.sums.fit(*self.penalty(view.known)).log_det > state.log_det + math.log(2)
+        if self.min_epoch > 1:
+            due &= (age >= self.min_epoch) | (view.epoch == 1)
+        return due if self.max_epoch is None else due | (age >= self.max_epoch)
 
     def _believe(self, fit: Fit, view: View) -> Belief:
         """Return the model that the default rule plays for."""
@@ -253,6 +290,14 @@ class Learner(Controller):
         """Fit and choose. At the end of the warm-up, also fix the guard's bounds."""
         fit = view.sums.fit(*self.penalty(view.known))
         choice, memory = self._apply_rule(fit, view, memory)
+        if self.prior_first:
+            blank, own = view.sums.steps == 0, choice[:3]
+
+            def plain() -> Any:
+                solution = solve_model(fit.model, view.known)
+                return select(blank, (solution.K, fit.model, solution.ok), own)
+
+            choice = Choice(*if_any(blank, plain, own), choice.exploration)  # type: ignore[call-arg]
         kept = memory.gain_bound, memory.state_bound
 
         def derived() -> tuple[Array, Array]:
@@ -262,7 +307,7 @@ class Learner(Controller):
                 moments = jnp.where(view.sums.steps > 0, moments, predicted)
             return select(policy.warming, guard.derive_bounds(view.known, moments), kept)
 
-        k, x_b = if_any(policy.warming, derived, kept)
+        k, x_b = if_any(policy.warming, derived, kept) if self.stabilizing else kept
         memory = memory._replace(
             gain_bound=k if self.gain_bound is None else self.gain_bound,
             state_bound=x_b if self.state_bound is None else self.state_bound,
@@ -273,8 +318,7 @@ class Learner(Controller):
 
     def guarded(self, choice: Choice, memory: Memory) -> Policy:
         """Return the policy that plays a choice under the guard."""
-        K = choice.gain / memory.gain_bound
-        within = is_definite(jnp.eye(len(K), dtype=K.dtype) - K @ K.T)
+        within = guard.is_within(choice.gain, memory.gain_bound)
         policy = Policy(choice.gain, 0.0, choice.model, memory.state_bound, abort=~within)
         if choice.exploration is None:
             return policy

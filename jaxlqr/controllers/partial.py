@@ -11,6 +11,7 @@ from jax import Array
 from jaxlqr import hints
 from jaxlqr.controllers import structure
 from jaxlqr.controllers.base import View
+from jaxlqr.controllers.certainty import Exploring
 from jaxlqr.controllers.hinted import Strict
 from jaxlqr.controllers.learner import Belief
 from jaxlqr.controllers.sums import Fit
@@ -21,12 +22,11 @@ from jaxlqr.linalg.ridge import solve_definite
 from jaxlqr.plants.units import Units
 
 
-class Partial(Strict):
+class Partial(Exploring, Strict):
     """Fit the free directions of a model by least squares, weighed by Σw⁻¹."""
 
     _: KW_ONLY
     exploration: Real | None = real(NONNEGATIVE, default=None)
-    decay: Real = real(NONNEGATIVE, default=0.25)
     # Its own units, where they are not the given ones. Its matrices stay in the given ones.
     frame: Units | None = dataclasses.field(default=None, init=False, repr=False)
 
@@ -57,18 +57,12 @@ class Partial(Strict):
         theta, ok = solve_definite(structure.information(basis, weight, W), pull)
         return Belief(start + jnp.tensordot(theta, basis, 1), ok)
 
-    def _explore(self, view: View) -> Real | None:
-        if self.exploration is None:
-            return None
-        return self.exploration * view.known.sigma * view.time**-self.decay
-
 
 class HintEntries(Partial):
     """A `hint` gives some entries of (A B), and the rest are fitted.
 
     `entries` is an n × (n+m) mask, true where the hint is used. If the optimal loop does not
     identify the rest, give `exploration`, which with `decay` is as in `certainty_equivalent`.
-    `Learner` has the other arguments.
     """
 
     entries: Any = static()
@@ -77,7 +71,7 @@ class HintEntries(Partial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        mask = structure.as_mask(self.entries, *self.K0.shape[::-1])
+        mask = structure.as_mask(self.entries, *self._sizes)
         self._set(entries=tuple(map(tuple, mask.tolist())), hint=hints.as_hint("hint", self.hint))
 
     def check_shapes(self, n: int, m: int) -> None:
@@ -95,7 +89,7 @@ class Structured(Partial):
     """The model is (A B) = `offset` + Σ θₖ `basis`[k], and only θ is fitted.
 
     If the optimal loop does not identify θ, give `exploration`, which with `decay` is as in
-    `certainty_equivalent`. `Learner` has the other arguments.
+    `certainty_equivalent`.
     """
 
     offset: Matrix
@@ -103,7 +97,7 @@ class Structured(Partial):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        (m, n), offset = self.K0.shape, checks.matrix("offset", self.offset)
+        (n, m), offset = self._sizes, checks.matrix("offset", self.offset)
         checks.check_shape("offset", offset, (n, n + m), "it stands for (A B)")
         self._set(offset=offset, basis=structure.as_basis(self.basis, n, m))
 

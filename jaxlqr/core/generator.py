@@ -78,6 +78,13 @@ def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return box_muller(drawn, dtype)[:count].reshape(shape)
 
 
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return numbers in (0, 1) from a key of one use. Both precisions give the same draws."""
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    drawn = threefry(jax.random.key_data(key), counter, jnp.zeros_like(counter))[0]
+    return (((drawn >> 12).astype(dtype) + 0.5) * 2.0**-20).reshape(shape)
+
+
 def brownian(key: Array, t: Array, shape: tuple[int, ...]) -> Array:
     """Return standard Brownian paths at a whole time up to 2⁵⁰, with no state.
 

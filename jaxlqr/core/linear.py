@@ -72,5 +72,8 @@ def _batch(args: Any, axes: Any, *, forward: Any, backward: Any, points: int, sh
 _primitive.def_impl(_apply)
 _primitive.def_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, mlir.lower_fun(_apply))
+ad.primitive_jvps[_primitive] = lambda args, tangents, *, forward, **_: jax.jvp(
+    forward, tuple(args), tuple(map(ad.instantiate_zeros, tangents))
+)
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batch

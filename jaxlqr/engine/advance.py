@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import STATE
-from jaxlqr.core.lanes import if_any, is_wide, repeat_while
+from jaxlqr.core.lanes import HOT, if_any, is_wide, repeat_while, shared
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
@@ -170,17 +170,24 @@ def by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
     return _react(world, run, played.steps < segment.length)
 
 
+def _try_leap(segment: Segment, mixing_times: Array, end: Array, turn: Array) -> Any:
+    outlook = leap.survey(segment, mixing_times)
+
+    def draw() -> tuple[Moments, Array]:
+        return leap.leap(segment, outlook, noise.subkey(segment.key, end, noise.LEAP + turn))
+
+    nothing = no_moments(segment), jnp.array(False)
+    return outlook, *if_any(outlook.long & outlook.calm, draw, nothing)
+
+
+_shared_try = shared(HOT + "leap", _try_leap)
+
+
 def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, turn: Array) -> Any:
     """Leap to the end if that is sound. If only the first state is in the way, step past it."""
     segment = _segment(world, run, end)
-    outlook = leap.survey(segment, world.mixing_times)
+    outlook, drawn, leapt = _shared_try(segment, world.mixing_times, end, turn)
     hopeful = outlook.long & outlook.calm
-
-    def draw() -> tuple[Moments, Array]:
-        return leap.leap(segment, outlook, noise.subkey(run.key, end, noise.LEAP + turn))
-
-    drawn, leapt = if_any(hopeful, draw, (no_moments(segment), jnp.array(False)))
-
     burning = hopeful & ~leapt & ~burnt
     wanted = jnp.where(leapt, 0, jnp.where(burning, outlook.burn_in, segment.length))
     allowance = world.step_budget - (run.t - 1 - run.leapt)

@@ -13,7 +13,7 @@ from jaxlqr.controllers import foreign
 from jaxlqr.controllers.base import Block, Controller, Fallback, Known, Policy, View, columns
 from jaxlqr.controllers.sums import Sums
 from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import if_any
+from jaxlqr.core.lanes import if_any, shared
 from jaxlqr.core.node import fields, select
 from jaxlqr.engine import noise
 from jaxlqr.hints import Custom, Hint, Query
@@ -120,7 +120,7 @@ def view_at(setting: Setting, agent: Agent, t: Array, key: Array, shown: Array) 
     uses = itertools.count()
 
     def next_key() -> Array:
-        return noise.subkey(key, t, noise.CONTROLLER + next(uses))
+        return jax.random.wrap_key_data(_shared_words(key, t, next(uses)), impl="threefry2x32")
 
     def ask(hint: Hint, block: Block, estimate: Array) -> Array:
         query = Query(estimate, estimate, epoch, time, first_time, next_key())
@@ -131,8 +131,10 @@ def view_at(setting: Setting, agent: Agent, t: Array, key: Array, shown: Array) 
     return View(setting.known, sums, epoch, time, next_key(), ask)
 
 
-def _settle(fallback: Fallback, agent: Agent, policy: Policy, reason: Array, t: Array) -> Agent:
-    """Put a new policy in force."""
+def _settle(
+    fallback: Fallback, agent: Agent, policy: Policy, reason: Array, t: Array, due: Array
+) -> Any:
+    """Where it is due, put a new policy in force, provided that it is sound. Say if it was."""
     moved = agent._replace(
         policy=policy,
         epoch=agent.epoch + 1,
@@ -140,17 +142,32 @@ def _settle(fallback: Fallback, agent: Agent, policy: Policy, reason: Array, t: 
         n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
         recovering=jnp.array(False),
     )
-    moved = trip(fallback, moved, reason, t)
-    return moved._replace(sums=agent.sums.around(moved.policy.gain))
+    policy = (moved := trip(fallback, moved, reason, t)).policy
+    sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration)
+    sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
+    moved = moved._replace(sums=agent.sums.around(policy.gain))
+    return select(due & sound, moved, agent), sound | ~due
 
 
-def update(setting: Setting, agent: Agent, t: Array, key: Array, offered: Array) -> Agent:
-    """Offer the controller the update that is scheduled before step t."""
+def _key_words(key: Array, t: Array, use: Array) -> Array:
+    return jax.random.key_data(noise.subkey(key, t, noise.CONTROLLER + use))
+
+
+_shared_settle, _shared_words = shared("settle", _settle), shared("key", _key_words)
+
+
+def update(
+    setting: Setting, agent: Agent, t: Array, key: Array, offered: Array
+) -> tuple[Agent, Array]:
+    """Offer the controller the update that is scheduled before step t.
+
+    Also say whether its answer was free of NaN. If not, the agent stays as it was.
+    """
     controller, learning = setting.controller, offered & (agent.abort_time == 0)
     view = view_at(setting, agent, t, key, learning)
     due = learning & (controller.due(agent.state, view) | (agent.recovering & controller.retries))
 
-    def updated() -> Agent:
+    def updated() -> tuple[Agent, Array]:
         def rule() -> Any:
             seen = view._replace(sums=view.sums._replace(steps=due * view.sums.steps))
             return controller.update(agent.policy, agent.state, seen)
@@ -161,12 +178,11 @@ def update(setting: Setting, agent: Agent, t: Array, key: Array, offered: Array)
         policy, state = rule() if own else foreign.unbatched_lapack(rule)
         state = foreign.like("The controller's state", state, agent.state)
         arrays, reason = _as_arrays(policy, setting.known), jnp.asarray(policy.abort, int)
-        moved = _settle(
-            setting.fallback, agent._replace(state=state), arrays, reason.reshape(()), t
-        )
-        return select(due, moved, agent)
+        bare = agent._replace(state=())
+        moved, sound = _shared_settle(setting.fallback, bare, arrays, reason.reshape(()), t, due)
+        return moved._replace(state=select(due & sound, state, agent.state)), sound
 
-    return if_any(due, updated, agent)
+    return if_any(due, updated, (agent, jnp.array(True)))
 
 
 def probe(policy: Policy, key: Array, t: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr.core.errors import InputError
 from jaxlqr.core.lanes import HOT, in_tiles, kept, over_lanes, repeat_while
 from jaxlqr.core.linear import linear_map
 from jaxlqr.core.node import select
@@ -46,6 +47,18 @@ def _tiled(kernel: Callable[..., Any], style: Style) -> Callable[..., Any]:
     return over_lanes(tiled, HOT + "step")
 
 
+def _last_order(function: Callable[..., Any]) -> Callable[..., Any]:
+    def refuse(*_: Any) -> Any:
+        raise InputError(
+            "Second derivatives of regret, as in jax.hessian, are not supported. Take differences "
+            "of its gradient, at the same seed."
+        )
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _play(segment: Segment, style: Style) -> tuple[Moments, Played]:
     return _tiled(step_lanes, style)(segment)
@@ -57,7 +70,7 @@ def _play_jvp(style: Style, primals: Any, tangents: Any) -> Any:
     moments, played = kept(_play(segment, style))
     # The derivative holds the step at which the guard tripped fixed.
     path = segment._replace(length=played.steps, bound=jnp.full_like(segment.bound, jnp.inf))
-    forward, backward = _tiled(_push_forward, style), _tiled(_pull_back, style)
+    forward, backward = (_last_order(_tiled(f, style)) for f in (_push_forward, _pull_back))
     tangent = linear_map(forward, backward, path, (change.F, change.G, change.x), moments)
     return (moments, played), (tangent, jax.tree.map(no_tangent, played))
 

@@ -14,7 +14,7 @@ from jaxlqr.core.generator import box_muller, threefry, words
 from jaxlqr.core.lanes import is_wide
 
 # The counter's second word holds a stream above bit 18, and the time's high bits below it.
-PROCESS, EXPLORATION, CONTROLLER, LEAP = 0, 4096, 8192, 12288
+PROCESS, SPARE, EXPLORATION, CONTROLLER, LEAP = 0, 2048, 4096, 8192, 12288
 
 
 def _counter(count: Array, stream: Any) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlqr.controllers import Controller, Fixed, Known, Learner, structure
@@ -15,6 +16,7 @@ from jaxlqr.engine.world import World
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.modes import is_stable, spectral_radius
 from jaxlqr.plants.optimum import check_stabilizable
+from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.plants.units import natural_units, unscaled
 
@@ -22,19 +24,38 @@ _FAR = 300.0  # a ratio of variances, between given and natural units
 METHODS = ("step", "leap")
 
 
-def check_method(method: str) -> bool:
+def check_method(method: str, plant: Plant | None = None) -> bool:
     """Return whether this method leaps."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
+    if method == "leap" and plant is not None:
+        check_gaussian(plant, "The leap", 'Use method="step".')
     return method == "leap"
 
 
+def check_gaussian(plant: Plant, what: str, remedy: str) -> None:
+    """Refuse other noise, for what rests on Gaussian laws."""
+    if plant.noise != "gaussian":
+        name = plant.noise if isinstance(plant.noise, str) else "your own"
+        raise InputError(f"{what} holds for Gaussian noise only, and this is {name}. {remedy}")
+
+
 def check_seed(seed: Any) -> int:
-    """Return a seed that fits in a key."""
+    """Return a seed that fits in a key, given a whole number or a JAX key."""
+    if (words := key_words(seed)) is not None:
+        return int(words[0]) << 32 | int(words[1])
     seed = checks.whole("seed", seed, low=0)
-    if seed >= 2**63:
-        raise InputError(f"seed must be below 2**63, but it is {seed}.")
+    if seed >= 2**64:
+        raise InputError(f"seed must be below 2**64, but it is {seed}.")
     return seed
+
+
+def key_words(key: Any) -> Any:
+    """Return the two words of one Threefry key, old or new in style, or None for anything else."""
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
+    is_key = getattr(words, "shape", None) == (2,) and words.dtype == np.uint32
+    return words if is_key else None
 
 
 def check_seeds(name: str, seeds: Any, low: int = 1) -> int:
@@ -55,6 +76,8 @@ def check_controller(controller: Any) -> None:
 
 def check_plant(plant: Any) -> None:
     """Refuse what is not a plant."""
+    if isinstance(plant, Plants):
+        raise InputError("Only simulate takes many plants at once. Give one of them, as plants[0].")
     if not isinstance(plant, Plant):
         raise InputError(
             f"Expected a jaxlqr.Plant, but got {plant!r:.80}. Build one with jaxlqr.Plant, "
@@ -74,7 +97,10 @@ def instability(plant: Plant, K0: Any) -> str | None:
             "jaxlqr uses u = K x, and -K0 is stabilizing: did this gain come from "
             "python-control or MATLAB?"
         )
-    return cause + "jaxlqr.plants.timid_gain(plant) gives one that does."
+    return cause + (
+        "jaxlqr.plants.timid_gain(plant) gives one that does. To start with none, "
+        "give stabilizing=False."
+    )
 
 
 def check_pair(plant: Any, controller: Any) -> None:
@@ -85,7 +111,11 @@ def check_pair(plant: Any, controller: Any) -> None:
     if checks.is_traced(plant):
         return
     check_stabilizable(plant)
-    if controller.K0 is None or checks.is_traced(controller.K0):
+    if (
+        controller.K0 is None
+        or checks.is_traced(controller.K0)
+        or not getattr(controller, "stabilizing", True)
+    ):
         return
     if fault := instability(plant, controller.K0):
         if not isinstance(controller, Fixed):

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxlqr.controllers.base import Block, Controller, columns
 from jaxlqr.controllers.learner import Learner
 from jaxlqr.core.lanes import KEPT, namespace, precise
-from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine.advance import Engine, Run, Status, advance, pseudo_regret, unless_stopped
 from jaxlqr.engine.plan import Plan
@@ -47,6 +46,16 @@ def begin(world: World, controller: Controller, key: Array) -> Run:
     stopped = jnp.where(world.best.ok, 0, Status.FAILED.value).astype(int)
     agent = agents.start(controller, world.known)
     return Run(key, count + 1, world.x1, agent, stopped, zero, zero, count, zero, count, zero)
+
+
+def rehearsing(run: Run) -> Run:
+    """Return a seed that is about to warm up for free, on noise that the run never meets."""
+    return run._replace(key=~run.key)
+
+
+def reset(first: Run, rehearsed: Run) -> Run:
+    """Return the seed before step 1, with the data of its free warm-up."""
+    return first._replace(agent=rehearsed.agent, stopped=rehearsed.stopped)
 
 
 def outcome(run: Run) -> Outcome:
@@ -97,12 +106,8 @@ def setting_of(world: World, controller: Controller) -> agents.Setting:
 def update(world: World, controller: Controller, run: Run, offered: Any = True) -> Run:
     """Offer an update before the seed's next step."""
     offered &= run.stopped == 0
-    agent = agents.update(setting_of(world, controller), run.agent, run.t, run.key, offered)
-    policy = agent.policy
-    sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration)
-    sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
-    stopped = jnp.where(sound, run.stopped, Status.FAILED.value)
-    return run._replace(agent=select(sound, agent, run.agent), stopped=stopped)
+    agent, sound = agents.update(setting_of(world, controller), run.agent, run.t, run.key, offered)
+    return run._replace(agent=agent, stopped=jnp.where(sound, run.stopped, Status.FAILED.value))
 
 
 def may_be_due(world: World, controller: Learner, run: Run) -> Array:
@@ -186,7 +191,8 @@ def run_seed(
     """Run one seed from its start, in one traceable call."""
     with careful(engine.careful):
         world, controller = make_world(plant, controller)
-    run, records = play(
-        engine, probe, slots, world, controller, begin(world, controller, key), plan
-    )
+    run = begin(world, controller, key)
+    if steps := getattr(controller, "free_warmup", 0):
+        run = reset(run, advance(engine, world, rehearsing(run), jnp.array(steps + 1)))
+    run, records = play(engine, probe, slots, world, controller, run, plan)
     return records, outcome(run)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxlqr.engine import noise, parallel, serial
 from jaxlqr.linalg.small import add_all
+from jaxlqr.plants.laws import Law
 
 
 class Segment(NamedTuple):
@@ -41,6 +42,7 @@ class Style(NamedTuple):
     copies: int = 1  # so many neighbouring lanes have one key and one start, and share their noise
     lean: bool = False  # always draw η, which halves the code to compile
     wide: bool = False  # for an accelerator
+    law: tuple[Any, Any] = ("gaussian", None)
 
     @property
     def machine(self) -> Any:
@@ -71,6 +73,10 @@ def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple
     offset = index * size - segment.start % 2
     streams = noise.streams(n, p - n)
     xi = noise.block(segment.key, segment.start + offset, size, streams, x.dtype, style.copies)
+    if style.law[0] != "gaussian":
+        again = segment.key, segment.start + offset, size, noise.SPARE + streams[:n], x.dtype
+        w = Law(*style.law)(xi[:, :n], lambda: noise.block(*again, style.copies))
+        xi = noise.stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), segment.start)
     slots = jnp.arange(size, dtype=jnp.int32)[:, None]
     idle, stop = slots < (offset < 0), jnp.clip(segment.length - offset, 0, size).astype(jnp.int32)
     drive = jnp.where(idle[:, None], x, serial.apply(segment.G, xi))

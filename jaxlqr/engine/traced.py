@@ -24,7 +24,16 @@ _BRIEF = 20_000  # steps
 
 
 class Rollout(NamedTuple):
-    """One seed's run. The variables are those of `simulate`, and `status` is a `jaxlqr.Status`."""
+    """One seed's run. The variables are those of `simulate`, but codes stand for words.
+
+    Attributes:
+        time, regret, pseudo_regret, suboptimality, model_error: by checkpoint.
+        status: a `jaxlqr.Status`.
+        abort_time, abort_reason: 0 if it never aborted. The reason is 1 for the gain, 2 for the
+            state and 3 for no solution.
+        n_s, warmup_steps, warmup_regret: the epoch that ended the warm-up, its length and regret.
+        leapt, trips, peak_state: the share of steps leapt, the guard's trips, the largest ‖x‖.
+    """
 
     time: Array
     regret: Array
@@ -37,7 +46,7 @@ class Rollout(NamedTuple):
     warmup_steps: Array
     warmup_regret: Array
     leapt: Array
-    abort_reason: Array  # 0 for none, 1 for the gain, 2 for the state, 3 for no solution
+    abort_reason: Array
     trips: Array
     peak_state: Array
 
@@ -67,12 +76,13 @@ def _is_careful(plant: Plant, controller: Controller) -> bool:
 def prepare(plant: Plant, controller: Controller, horizon: Any, times: Any, method: str) -> Setup:
     """Check the arguments, and lay out the run."""
     preflight.check_pair(plant, controller)
-    leaps = preflight.check_method(method)
+    leaps = preflight.check_method(method, plant)
     dtype = jnp.result_type(plant.A, plant.B, plant.Q, plant.R)
     horizon = check_horizon(horizon, dtype)
     times = checkpoints(times, horizon)
     plan = make_plan(controller.update_times(horizon), times, horizon, dtype)
     longest = min(np.diff(plan.end, prepend=1).max(), DEFAULT_STEP_BUDGET if leaps else math.inf)
+    longest = max(longest, getattr(controller, "free_warmup", 0))
     brief = not leaps and horizon <= _BRIEF
     engine = Engine(leaps, 2 ** int(longest).bit_length(), 1, _is_careful(plant, controller), brief)
     pair = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (plant, without_timing(controller)))
@@ -116,9 +126,7 @@ def rollout(
 
     Seed i of `simulate(..., seed=s)` has the key `jax.random.fold_in(jax.random.key(s), i)`.
     """
-    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if is_typed else jnp.asarray(key)
-    if words.shape != (2,) or words.dtype != jnp.uint32:
+    if (words := preflight.key_words(key)) is None:
         raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
     engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
     records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
@@ -140,7 +148,7 @@ def expected_regret(
     """
     if not checks.is_traced(seed):
         words: Any = noise.seed_words(preflight.check_seed(seed))
-    else:
+    elif (words := preflight.key_words(seed)) is None:
         words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
     seeds = preflight.check_seeds("seeds", seeds)
     engine, plant, controller, plan, _ = prepare(plant, controller, horizon, [horizon], method)

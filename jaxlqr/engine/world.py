@@ -11,6 +11,7 @@ from jaxlqr.core.lanes import namespace, on_host
 from jaxlqr.engine.leap import MIXING_TIMES
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.linalg.squaring import sum_series, tolerance
+from jaxlqr.plants.laws import Law
 from jaxlqr.plants.optimum import Optimum, optimum
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.units import Units, given_units
@@ -31,6 +32,7 @@ class World(NamedTuple):
     fallback: Fallback
     step_budget: Any
     mixing_times: Any
+    law: Law
 
 
 def localise(controller: Controller, known: Known) -> tuple[Controller, Known, Units | None]:
@@ -72,7 +74,18 @@ def make_world(
         root, x1 = units.inward[:n, :n] @ root, units.inward[:n, :n] @ x1
     limits = np.asarray(step_budget), np.asarray(mixing_times, dtype)
     fallback = fallback_of(controller, known)
-    return World(A, B, root, x1, known, optimum(A, B, *known), units, fallback, *limits), controller
+    return World(
+        A,
+        B,
+        root,
+        x1,
+        known,
+        optimum(A, B, *known),
+        units,
+        fallback,
+        *limits,
+        Law(plant.noise, plant.noise_freedom),
+    ), controller
 
 
 def is_delicate(world: World) -> bool:

@@ -22,6 +22,7 @@ from jaxlqr.engine.plan import Plan
 from jaxlqr.engine.run import Outcome
 from jaxlqr.engine.world import localise, make_world
 from jaxlqr.plants.optimum import solvable
+from jaxlqr.plants.physical import Physical, as_physical, built
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.runner.workers import Workers, halving, size_gradient_chunk
 from jaxlqr.storage.programs import Compiled
@@ -33,7 +34,7 @@ _RIDGE = "controller.ridge"
 class Pair(Node):
     """The root of parameter paths such as "plant.A" and "controller.hint.decay"."""
 
-    plant: Plant
+    plant: Any  # a Plant, or a Physical
     controller: Controller
 
 
@@ -47,7 +48,8 @@ class Sample(NamedTuple):
 
 def _variance(pair: Pair) -> Any:
     """Return σ², in the controller's units."""
-    known = Known(pair.plant.Q, pair.plant.R, pair.plant.covariance)
+    plant = built(pair.plant)
+    known = Known(plant.Q, plant.R, plant.covariance)
     return localise(pair.controller, known)[1].sigma ** 2
 
 
@@ -60,6 +62,11 @@ def _with_values(pair: Pair, values: dict[str, Any]) -> Pair:
         follow = _variance(changed) / _variance(pair)
         changed = node.assign(changed, _RIDGE, values[_RIDGE] * follow, check=False)
     return changed
+
+
+def as_traced(plant: Plant) -> Plant:
+    """A plant that a function built may hold constants beside traced values."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), plant)
 
 
 def run_seeds(
@@ -76,7 +83,9 @@ def run_seeds(
 
     def regret(values: Any, index: Array) -> tuple[Array, Outcome]:
         moved = _with_values(pair, values)
-        return traced.final_regret(engine, moved.plant, moved.controller, plan, seed, index)
+        return traced.final_regret(
+            engine, as_traced(built(moved.plant)), moved.controller, plan, seed, index
+        )
 
     def one(index: Array) -> Any:
         if differentiate:
@@ -189,12 +198,12 @@ class Objective:
         pair = functools.reduce(
             lambda last, item: node.assign(last, *item), values.items(), self.pair
         )
-        preflight.check_pair(pair.plant, pair.controller)
+        preflight.check_pair(built(pair.plant), pair.controller)
         return pair
 
 
 def make_objective(
-    plant: Plant,
+    plant: Any,
     controller: Controller,
     parameters: Any,
     horizon: int,
@@ -203,12 +212,15 @@ def make_objective(
     method: str,
 ) -> Objective:
     """Check the arguments of a sensitivity study or a tuning."""
-    preflight.check_pair(plant, controller)
-    pair, words = Pair(*as_numpy((plant, controller))), noise.seed_words(preflight.check_seed(seed))
+    given = as_physical(plant, parameters)
+    preflight.check_pair(plant := built(given), controller)
+    if isinstance(given, Physical) and parameters is None:
+        parameters = [f"plant.{name}" for name in node.fields(given)]
+    pair, words = Pair(*as_numpy((given, controller))), noise.seed_words(preflight.check_seed(seed))
     values = _resolve(pair, parameters)
     with jax.enable_x64(True):
-        setup = traced.prepare(pair.plant, pair.controller, horizon, [horizon], method)
-    world, local = make_world(pair.plant, pair.controller)
+        setup = traced.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
+    world, local = make_world(as_numpy(plant), pair.controller)
     solvable(world.best)
     preflight.warn_if_unexciting(local, world)
     preflight.warn_of_units([(plant, controller)])

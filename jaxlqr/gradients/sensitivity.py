@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxlqr.core.node import POSITIVE
 from jaxlqr.engine import preflight
 from jaxlqr.engine.advance import Status
 from jaxlqr.gradients.objective import Objective, Sample, Values, make_objective
+from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
 from jaxlqr.runner.progress import progress_bar
@@ -27,17 +28,24 @@ from jaxlqr.runner.tally import STATUSES
 class Sensitivity:
     """Derivatives of expected regret. `table` has a row for each entry of each parameter.
 
-    An elasticity is the relative change of regret for a relative change of the entry.
+    Attributes:
+        table: value, gradient and elasticity, with their errors, ranked by the elasticity: the
+            relative change of regret for a relative change of the entry.
+        gradient, stderr: by parameter, each in its own shape.
+        regret, regret_stderr: the mean over the seeds.
+        status: the share of the seeds with each status.
+        branching: the share that aborted, stopped, or ended the warm-up at an unusual epoch.
+        risk_share: the share of expected regret that aborts add, which no gradient sees.
     """
 
-    table: pd.DataFrame  # ranked by the size of the elasticity
-    gradient: Values  # by parameter, each in its own shape
+    table: pd.DataFrame
+    gradient: Values
     stderr: Values
     regret: float
     regret_stderr: float
-    status: dict[str, float]  # shares of the seeds
-    branching: float  # the share of seeds that aborted, stopped, or ended the warm-up unusually
-    risk_share: float = 0.0  # of expected regret, that aborts add and no gradient sees
+    status: dict[str, float]
+    branching: float
+    risk_share: float = 0.0
 
     def plot(self) -> Figure:
         """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
@@ -103,7 +111,12 @@ def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sampl
     mean, error = mean_and_error(sample.regret[finite])
     calm = sample.regret[finite & ~aborted].mean() if (finite & ~aborted).any() else 0.0
     added = mean - calm
-    if unseen_regret(math.inf, horizon, finite.sum(), error) and aborted.sum() < 10:
+    if (
+        unseen_regret(math.inf, horizon, finite.sum(), error)
+        and aborted.sum() < 10
+        and plant.noise == "gaussian"
+        and getattr(controller, "stabilizing", True)
+    ):
         risk = assess(plant, controller, horizon, negligible=0.05).risk
         added = risk.regret if risk.kind == "estimate" else added
     share = 1.0 if added == math.inf else max(added, 0) / (abs(calm) + abs(added) or 1)
@@ -139,7 +152,7 @@ def _difference(
 
 
 def sensitivity(
-    plant: Plant,
+    plant: Plant | Callable[..., Plant],
     controller: Controller,
     horizon: int,
     seeds: int = 1024,
@@ -155,6 +168,9 @@ def sensitivity(
     `parameters` are paths such as "plant.A" or "controller.hint.decay", or their unique endings;
     None is all that have a gradient. `difference` adds a central difference on common noise, with
     that step relative to the parameter's largest entry, at two more runs an entry.
+
+    `plant` may be a function of named physical parameters that returns a Plant. Their values are
+    its defaults, or those of a dict given as `parameters`.
     """
     count = preflight.check_seeds("seeds", seeds, low=2)
     relative = None if difference is None else POSITIVE.check("difference", difference)
@@ -199,5 +215,5 @@ def sensitivity(
         error,
         dict(zip(STATUSES, shares.tolist(), strict=True)),
         branching,
-        weigh_risk(plant, controller, horizon, sample),
+        weigh_risk(built(objective.pair.plant), controller, horizon, sample),
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from jaxlqr.gradients.objective import (
     run_seeds,
 )
 from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
+from jaxlqr.plants.physical import Physical, built
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.progress import progress_bar
 
@@ -40,7 +41,14 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """The tuned problem. `before`, `after` and `change` are measured on seeds that it never saw."""
+    """The tuned problem.
+
+    Attributes:
+        plant, controller: with the tuned values.
+        start, values: the parameters before and after.
+        before, after, change: regret's `mean` and `stderr` on fresh seeds. The change is paired.
+        history: mean regret on the training seeds, at the start and after each step.
+    """
 
     plant: Plant
     controller: Controller
@@ -48,8 +56,8 @@ class Tuning:
     values: Values
     before: Estimate
     after: Estimate
-    change: Estimate  # paired
-    history: np.ndarray  # mean regret on the training seeds, at the start and after each step
+    change: Estimate
+    history: np.ndarray
 
 
 class _Chart(NamedTuple):
@@ -76,6 +84,8 @@ class _Chart(NamedTuple):
 def _chart(objective: Objective, name: str, max_norm: float) -> _Chart:
     value, (low, high, _, _) = objective.values[name], allowed_range(objective.pair, name)
     size = float(np.abs(value).max())
+    if isinstance(objective.pair.plant, Physical) and name.startswith("plant.") and value.min() > 0:
+        low = 0  # a mass stays positive
     if low == 0 and size > 0:
         return _Chart(size, True, low, high, max_norm)
     return _Chart(max_norm if max_norm < math.inf else size or 1.0, False, low, high, max_norm)
@@ -203,7 +213,7 @@ def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
 
 
 def tune(
-    plant: Plant,
+    plant: Plant | Callable[..., Plant],
     controller: Controller,
     parameters: Iterable[str] | str,
     horizon: int,
@@ -246,9 +256,9 @@ def tune(
     with np.errstate(invalid="ignore"):
         change = _mean(after._replace(regret=after.regret - before.regret))
     tuned = objective.rebuilt(values)
-    weigh_risk(tuned.plant, tuned.controller, horizon, after)
+    weigh_risk(built(tuned.plant), tuned.controller, horizon, after)
     return Tuning(
-        tuned.plant,
+        built(tuned.plant),
         tuned.controller,
         objective.values,
         values,

@@ -30,12 +30,16 @@ _MAX_PASSES = 12
 
 
 class DareSolution(NamedTuple):
-    """The Riccati solution P and the gain K of u = K x. Both are NaN where `ok` is false."""
+    """The Riccati solution P and the gain K of u = K x. Both are NaN where `ok` is false.
+
+    `ok` says that P is accurate, and A + BK strictly stable beyond rounding. `residual` is the
+    equation's largest defect, over the largest entry of its terms.
+    """
 
     P: Array
     K: Array
-    ok: Array  # converged, and A + BK is strictly stable beyond rounding
-    residual: Array  # the equation's largest defect, over the largest entry of its terms
+    ok: Array
+    residual: Array
 
 
 class Problem(NamedTuple):

@@ -40,3 +40,9 @@ def _cap_jvp(cap: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple
     weights = jnp.where(across, (capped[:, None] - capped) / distance, below[:, None])
     tangent = vectors @ (weights * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
     return cap_eigenvalues(primals[0], cap), tangent
+
+
+def largest_eigenvalue(X: Array) -> Array:
+    """Return the largest eigenvalue, as a Rayleigh quotient, which has its derivative."""
+    vector = eigh(X)[1][:, -1]
+    return vector @ X @ vector

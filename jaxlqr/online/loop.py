@@ -109,6 +109,11 @@ class Online:
             raise InputError(
                 "The optimal controller needs the true plant. Use controllers.fixed(K)."
             )
+        if getattr(controller, "free_warmup", 0) or controller.K0.ndim > 2:
+            raise InputError(
+                "Online runs one real plant, which it cannot reset: it takes one K0, and no "
+                "free_warmup. Give an earlier log as data=(x, u)."
+            )
         m, n = controller.K0.shape
         controller.check_shapes(n, m)
         blank = as_numpy(Plant(np.zeros((n, n)), np.zeros((n, m)), Q, R, sigma, noise_cov))
@@ -259,7 +264,12 @@ class Online:
         hinted = np.zeros_like(agent.policy.model)
         if self._block:
             hinted[:, columns(self._block, len(hinted))] = hint
-        return _on_host(_update, self._fixed, agent, np.int64(t), hinted)
+        agent, sound = _on_host(_update, self._fixed, agent, np.int64(t), hinted)
+        if not sound:
+            raise InputError(
+                f"The update at step {t} gave no finite gain, so the step was not taken."
+            )
+        return agent
 
     def _announce(self, t: int, reason: str) -> None:
         sequel = (

@@ -1,6 +1,6 @@
-"""Plants from the literature, and a gain to start from."""
+"""Plants from the literature or at random, and a gain to start from."""
 
 from jaxlqr.plants.catalogue import about, load, names
-from jaxlqr.plants.optimum import timid_gain
+from jaxlqr.plants.population import random, timid_gain
 
-__all__ = ["about", "load", "names", "timid_gain"]
+__all__ = ["about", "load", "names", "random", "timid_gain"]

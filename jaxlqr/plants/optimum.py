@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.checks import Matrix, is_traced
+from jaxlqr.core.checks import Matrix
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.lanes import namespace
 from jaxlqr.linalg import modes
 from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.lyapunov import series
-from jaxlqr.linalg.riccati import dare, riccati, riccati_on_host
+from jaxlqr.linalg.riccati import riccati, riccati_on_host
 from jaxlqr.plants.problem import Plant, as_numpy
-
-_TIMIDITY = 100
 
 
 class Optimum(NamedTuple):
@@ -86,13 +84,3 @@ def solvable(best: Optimum) -> Optimum:
             "nothing. Check B and Q."
         )
     return best
-
-
-def timid_gain(plant: Plant) -> Matrix:
-    """Return the LQR gain for (Q, 100 R), with u = K x: a stabilizing but poor K0.
-
-    It is computed from the true plant, so it is a set-up for experiments and no controller.
-    """
-    if is_traced(plant):
-        return dare(plant.A, plant.B, plant.Q, _TIMIDITY * plant.R).K
-    return np.array(checked_optimum(plant.replace(R=_TIMIDITY * plant.R)).K)

@@ -10,14 +10,19 @@ from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.lanes import namespace, precise
-from jaxlqr.core.node import POSITIVE, Node, real
+from jaxlqr.core.node import POSITIVE, Node, real, static
+from jaxlqr.plants.laws import check_law
+
+MATRICES = "A", "B", "Q", "R", "sigma", "noise_cov", "x1"  # the arguments of Plant that files hold
 
 
 class Plant(Node):
     """x[t+1] = A x[t] + B u[t] + w[t] in discrete time, at a cost of xᵀQx + uᵀRu a step.
 
-    The noise w is Gaussian with covariance `sigma`² I, or `noise_cov`. The first state is `x1`,
+    The noise w has the covariance `sigma`² I, or `noise_cov`. The first state is `x1`,
     by default zero. For Q, R and `noise_cov`, a number is a multiple of I and a list a diagonal.
+    `noise` is "gaussian", "uniform", "laplace", "student" with `noise_freedom` above 2, or your own
+    function that maps standard normals, entry by entry, to numbers of mean 0 and variance 1.
     """
 
     A: Matrix
@@ -27,9 +32,12 @@ class Plant(Node):
     sigma: Real = real(POSITIVE, default=1.0)
     noise_cov: Matrix | None = None
     x1: Matrix | None = None
+    noise: Any = static(default="gaussian", added=True)
+    noise_freedom: float | None = static(default=None, added=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._set(noise_freedom=check_law(self.noise, self.noise_freedom))
         A = checks.matrix("A", self.A)
         n = len(A)
         if A.shape != (n, n):

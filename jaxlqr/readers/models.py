@@ -8,7 +8,7 @@ from typing import Any
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, naming, warn
 from jaxlqr.core.node import fields
-from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.problem import MATRICES, Plant
 from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.matrices import matrix_value, number_or_text
 from jaxlqr.readers.table import Expected
@@ -21,7 +21,7 @@ from jaxlqr.readers.workspace import SQUARE, find_plant
 def plant_values(table: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:
     """Return a table with its matrices read. A comes first, as it tells how many rows B has."""
     values = dict(table)
-    for key in (key for key in fields(Plant) if key in values):
+    for key in (key for key in MATRICES if key in values):
         rows = len(checks.matrix("A", values["A"])) if key == "B" and "A" in values else None
         values[key] = matrix_value(key, values[key], folder, Expected(rows, key in SQUARE))
     return values | {key: number_or_text(values[key]) for key in ("dt", "Ts") if key in values}

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, unknown, warn
-from jaxlqr.core.node import fields
-from jaxlqr.plants.problem import Plant, hold
+from jaxlqr.plants.problem import MATRICES, hold
 from jaxlqr.readers.matrices import flattened, matrix_value
 from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import spelled
@@ -17,7 +16,7 @@ from jaxlqr.readers.timebase import TIME_KEYS, looks_continuous
 from jaxlqr.readers.variables import UNNAMED, Variables
 
 SQUARE = ("A", "Q", "R", "noise_cov")
-_KEYS = (*fields(Plant), *TIME_KEYS, "Ts")
+_KEYS = (*MATRICES, *TIME_KEYS, "Ts")
 _IGNORED = ("C", "D", "Cd", "Dd", "name", "description", "source", "notes")
 # The usual names of A and B, and whether they mean continuous time. Case and _ do not matter.
 _PAIRS = {

@@ -15,7 +15,7 @@ from jaxlqr.storage.files import atomic
 # Okabe and Ito's colours. Dashes and markers differ too, so that grey print stays readable.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
 _DASHES = "-", "--", "-.", ":"
-_MARKERS = "osD^vP*X<>h"
+_MARKERS = "osD^vP*X<>hp"
 
 
 class Picture(Figure):

@@ -2,6 +2,7 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,22 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxlqr.core.errors import InputError
+from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.report import aborts, cells
 from jaxlqr.report.figures import new_figure, plain, styles, write_figure
+from jaxlqr.report.statistics import STATISTICS, robust
 
 _CONFIDENCE = 0.95
 
 
-def _band(cell: xr.Dataset, summary: xr.Dataset, series: str) -> np.ndarray:
-    """Return a mean and its interval, by checkpoint. What is not finite is left blank."""
-    mean, _, low, high = aborts.mean_of(cell, summary, series, _CONFIDENCE)
+def _band(
+    cell: xr.Dataset, summary: xr.Dataset, series: str, statistic: str = "mean"
+) -> np.ndarray:
+    """Return a statistic and its interval, by checkpoint. What is not finite is left blank."""
+    if statistic == "mean":
+        mean, _, low, high = aborts.mean_of(cell, summary, series, _CONFIDENCE)
+    else:
+        mean, low, high = robust(cell[series].transpose("seed", "time").values, statistic)
     return np.where(np.isfinite([mean, low, high]), [mean, low, high], np.nan)
 
 
@@ -39,7 +46,7 @@ def _with_failures(name: str, summaries: list[Any]) -> str:
 def _draw(axes: Any, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
     axes.fill_between(x, *band[1:], color=style["color"], alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
-    return axes.plot(x, band[0], markevery=max(len(x) // 12, 1), **style)[0]
+    return axes.plot(x, band[0], **{"markevery": max(len(x) // 12, 1)} | style)[0]
 
 
 def _spans_decades(values: Any, ratio: float = 30) -> bool:
@@ -48,16 +55,18 @@ def _spans_decades(values: Any, ratio: float = 30) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > ratio * values.min())
 
 
-def _legend(figure: Figure, lines: list[Any], labels: list[str]) -> None:
+def _legend(
+    figure: Any, lines: list[Any], labels: list[str], room: int = 100, **place: Any
+) -> None:
     # Labels are set afterwards, since matplotlib hides one that starts with an underscore.
-    columns = max(1, min(len(lines), 100 // max(map(len, labels)), 4))
+    columns = max(1, min(len(lines), room // max(map(len, labels)), 4))
     legend = figure.legend(
         lines,
         ["-"] * len(lines),
-        loc="outside lower center",
         ncols=columns,
         frameon=False,
         handlelength=3.5,
+        **(place or {"loc": "outside lower center"}),
     )
     for text, name in zip(legend.get_texts(), labels, strict=True):
         text.set_text(name)
@@ -97,12 +106,15 @@ def _by_controller(runs: xr.Dataset) -> list[tuple[str, list[Any]]]:
     ]
 
 
+def _in_order(x: np.ndarray, band: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Return a sweep's values as an axis, and a band over them in the same order."""
+    order = np.argsort(x) if x.dtype.kind in "fi" else np.arange(len(x))
+    is_numeric = x.dtype.kind in "fi" and np.isfinite(x).all()
+    return x[order] if is_numeric else [plain(v) for v in x[order]], band[:, order]
+
+
 def _against_one(runs: xr.Dataset, dim: str) -> Figure:
     figure, x = new_figure(11, 4.6), runs[dim].values
-    order = np.argsort(x) if x.dtype.kind in "fi" else np.arange(len(x))
-    ticks = (
-        x[order] if x.dtype.kind in "fi" and np.isfinite(x).all() else [plain(v) for v in x[order]]
-    )
     groups, lines = _by_controller(runs), []
     for axes, series, title in zip(
         figure.subplots(1, 2),
@@ -110,10 +122,11 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
         ("Regret", "Regret added after warm-up"),
         strict=True,
     ):
-        bands = [
-            np.array([_band(*s, series) for s in summaries])[order, :, -1].T
-            for _, summaries in groups
+        curves = [
+            _in_order(x, np.array([_band(*s, series)[:, -1] for s in group]).T)
+            for _, group in groups
         ]
+        ticks, bands = curves[0][0], [band for _, band in curves]
         lines = [
             _draw(axes, ticks, band, style) for band, style in zip(bands, styles(), strict=False)
         ]
@@ -155,16 +168,89 @@ def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
     return figure
 
 
-def plot(
-    runs: xr.Dataset, path: str | os.PathLike[str] | None = None, *, against_time: bool = False
-) -> Figure:
-    """Draw mean regret with its confidence band, and save the figure if a path is given.
+def _on_axes(runs: xr.Dataset, ax: Any, statistic: str, swept: list[str], *, narrow: bool) -> None:
+    """Draw one panel: against the one swept parameter if there is one, and otherwise time."""
+    curves = []
+    if swept:
+        for name, group in _by_controller(runs):
+            band = np.array([_band(*pair, "pseudo_regret", statistic)[:, -1] for pair in group]).T
+            curves.append(
+                (
+                    _with_failures(name or STATISTICS[statistic], group),
+                    *_in_order(runs[swept[0]].values, band),
+                )
+            )
+    else:
+        for point, cell in cells.each_cell(runs):
+            pair = cell, cells.summarised(cell)
+            label = _with_failures(cells.label(point) or STATISTICS[statistic], [pair])
+            curves.append((label, cell.time.values, _band(*pair, "pseudo_regret", statistic)))
+    lines = []
+    for k, ((label, x, band), style) in enumerate(zip(curves, styles(), strict=False)):
+        # Markers are staggered, so that those of lines which run together stay apart.
+        spacing = {"markevery": (k % 6 / 36, 1 / 6)} if len(x) > 12 else {"markevery": 1}
+        lines.append(_draw(ax, x, band, style | spacing | ({"linewidth": 1} if narrow else {})))
+        lines[-1].set_label(label)
+    ax.set(
+        xlabel=plain(swept[0]) if swept else "step t",
+        ylabel=f"{STATISTICS[statistic]} pseudo-regret",
+    )
+    if _spans_decades(curves[0][1], 1000 ** (not swept) + 29):
+        ax.set_xscale("log")
+    finals = [
+        value for _, _, band in curves for value in band[0, 0 if swept else -1 :] if value > 0
+    ]
+    if _spans_decades(finals, 10):
+        ax.set(yscale="log", ylim=(min(finals) / (2 if swept else 100), 2 * max(finals)))
+    labels = [label for label, *_ in curves]
+    if narrow:
+        _legend(ax.figure, lines, labels, room=44, fontsize=7, loc="outside lower center")
+    else:
+        _legend(ax, lines, labels, room=1, fontsize="small")
 
+
+def _column(runs: xr.Dataset, statistic: str, swept: list[str]) -> Figure:
+    """Return a figure as wide as a journal's column, whose legend has room below it."""
+    count = math.prod(size for dim, size in runs.first_update.sizes.items() if dim not in swept)
+    figure = new_figure(3.4, 2.4 + 0.09 * count)
+    _on_axes(runs, ax := figure.subplots(), statistic, swept, narrow=True)
+    ax.tick_params(labelsize=7)
+    for label in ax.xaxis.label, ax.yaxis.label, ax.yaxis.offsetText:
+        label.set_fontsize(8)
+    return figure
+
+
+def plot(
+    runs: xr.Dataset,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    against_time: bool = False,
+    ax: Any = None,
+    statistic: str = "mean",
+) -> Figure:
+    """Draw regret with its 95% band, and save the figure if a path is given.
+
+    `statistic` is "mean", "median" or "iqm", the interquartile mean. With `ax` it draws one panel
+    on your own axes. A PDF or an SVG is one panel, as wide as a journal's column.
     One swept parameter is drawn as lines and two as a heat map, unless `against_time` is set.
     A mean that is not finite is left blank, and the legend says which seeds made it so.
     """
     swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
-    if against_time or not swept:
+    if statistic not in STATISTICS:
+        raise unknown("statistic", statistic, STATISTICS)
+    if statistic != "mean" and not cells.has_seeds(runs):
+        raise InputError(f"The {statistic} needs every seed. Run again without summary_only.")
+    swept = [] if against_time else swept
+    is_vector = Path(path or "").suffix.lower() in (".pdf", ".svg", ".eps")
+    if (ax is not None or statistic != "mean") and len(swept) > 1:
+        raise InputError("One panel takes one swept parameter. Fix the others with runs.sel.")
+    if ax is None and is_vector and len(swept) < 2:
+        figure = _column(runs, statistic, swept)
+    elif ax is not None or statistic != "mean":
+        ax = new_figure(7, 4.6).subplots() if ax is None else ax
+        _on_axes(runs, ax, statistic, swept, narrow=False)
+        figure = ax.figure.figure
+    elif not swept:
         figure = _against_time(runs)
     elif len(swept) == 1:
         figure = _against_one(runs, *swept)

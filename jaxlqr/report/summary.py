@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxlqr.core.errors import warn
 from jaxlqr.report import aborts, cells
+from jaxlqr.report.statistics import ordered
 from jaxlqr.runner import growth
 from jaxlqr.runner.tally import STATUSES
 
@@ -22,9 +23,7 @@ _ADVICE = {
 
 def quantiles(values: np.ndarray, levels: list[float]) -> np.ndarray:
     """Return quantiles over axis 0. A seed without a number counts as worse than all others."""
-    return np.quantile(
-        np.where(np.isnan(values), np.inf, values), levels, axis=0, method="inverted_cdf"
-    )
+    return np.quantile(ordered(values), levels, axis=0, method="inverted_cdf")
 
 
 def _warn(name: str, cell: xr.Dataset, summary: xr.Dataset, seeds: int) -> None:

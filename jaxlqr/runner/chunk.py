@@ -42,13 +42,21 @@ def working(cell: Cell, device: Any, watch: Watch = unwatched) -> Iterator[None]
         stages.hooks.pulse = None
 
 
-def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves) -> Seeds:
+def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves, first: int = 0) -> Seeds:
     """Return a cell's seeds before step 1."""
     engine = Engine(cell.settings.method == "leap")
     if cell.dense:
         brief = len(cell.plan.end) <= BLOCK
-        engine = dataclasses.replace(engine, careful=is_delicate(cell.world), brief=brief)
-    return Seeds(engine, cell.world, cell.controller, keys, probe)
+        engine = dataclasses.replace(
+            engine, careful=cell.each or is_delicate(cell.world), brief=brief
+        )
+    fixed = cell.world, cell.controller
+    if cell.each:
+        fixed = jax.tree.map(lambda a: a.take(first + np.arange(len(keys)), 0, mode="clip"), fixed)
+    seeds = Seeds(engine, *fixed, keys, probe)
+    if steps := getattr(cell.controller, "free_warmup", 0):
+        seeds.rehearse(steps)
+    return seeds
 
 
 def _compile_ahead(cells: Sequence[Cell], group: Sequence[Seeds], watch: Watch) -> None:
@@ -69,7 +77,7 @@ def help_compile(cells: Sequence[Cell], size: int, watch: Watch, device: Any) ->
 def segments(cell: Cell) -> Iterator[Plan]:
     """Yield a cell's segments. Stepped ones are cut, so that no call is long."""
     is_stepped = cell.settings.method == "step"
-    return pieces(cell.plan, longest_call(*cell.world.B.shape) if is_stepped else math.inf)
+    return pieces(cell.plan, longest_call(*cell.shape) if is_stepped else math.inf)
 
 
 def _share(cell: Cell, end: int) -> float:
@@ -106,7 +114,7 @@ def _sparse(cells: Sequence[Cell], group: list[Seeds], watch: Watch) -> None:
 
 def _dense(cell: Cell, seeds: Seeds, watch: Watch) -> None:
     """Segments are too short for the host here, so one call scans many."""
-    start, most, left = 1, longest_call(*cell.world.B.shape), segments(cell)
+    start, most, left = 1, longest_call(*cell.shape), segments(cell)
     while True:
         block = []
         for piece in itertools.islice(left, BLOCK):
@@ -138,7 +146,7 @@ def compute(
 
     def attempt(first: int, count: int, size: int) -> list[Arrays]:
         keys = noise.seed_keys(settings.seed, first + np.arange(size))
-        group = [begin(cell, keys, probe) for cell in cells]
+        group = [begin(cell, keys, probe, first) for cell in cells]
         _compile_ahead(cells, group, watch)
         if cells[0].dense:
             _dense(cells[0], group[0], watch)

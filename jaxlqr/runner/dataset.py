@@ -60,7 +60,7 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
     cells = [
         found[cell.name]
         | {
-            "optimal_cost": ((), cell.world.best.cost),
+            "optimal_cost": ((), np.mean(cell.world.best.cost)),
             "first_update": ((), cell.first_update),
             "epoch_ratio": ((), cell.epoch_ratio),
             "abort_cost": ((), cell.abort_cost),

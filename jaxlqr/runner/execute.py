@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -70,8 +71,10 @@ def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[
     """Gather cells that can step on one draw of the noise, but leave no worker without a chunk."""
     alike = collections.defaultdict(list)
     for cell in cells:
-        shares = cell.settings.method == "step" and not (cell.dense or cell.lattice)
-        alike[(id(cell.plan), cell.world.B.shape) if shares else cell.name].append(cell)
+        shares = cell.settings.method == "step" and not (cell.dense or cell.lattice or cell.each)
+        alike[
+            (id(cell.plan), cell.shape, jax.tree.structure(cell.world)) if shares else cell.name
+        ].append(cell)
     for members in alike.values():
         if len(members) * seeds * members[0].settings.horizon < _WORTH_SHARING:
             yield from ([cell] for cell in members)

@@ -17,6 +17,8 @@ from jaxlqr.engine import preflight
 from jaxlqr.engine.leap import MIXING_TIMES
 from jaxlqr.engine.world import DEFAULT_STEP_BUDGET, World, make_world, rounded
 from jaxlqr.plants.optimum import solvable, suboptimality
+from jaxlqr.plants.physical import as_physical
+from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.runner import growth
 from jaxlqr.runner.sweep import expand
@@ -87,7 +89,13 @@ class Cell:
     first_update: int
     epoch_ratio: float
     abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step; 0 if none can
+    each: bool  # each seed has a world and a controller of its own, on a first axis
     dense: bool  # its segments are too many or too short for the host to drive
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of states and of inputs."""
+        return self.world.B.shape[-2:]
 
     @property
     def windows(self) -> tuple[int, ...] | None:
@@ -151,6 +159,7 @@ def _abort_cost(world: World, controller: Controller) -> float:
         type(controller).update is Controller.update
         or controller.K0 is None
         or world.fallback.recovers
+        or not getattr(controller, "stabilizing", True)
     ):
         return 0.0
     return float(suboptimality(world.A, world.B, world.known.covariance, world.best, controller.K0))
@@ -158,13 +167,49 @@ def _abort_cost(world: World, controller: Controller) -> float:
 
 def _is_corrected(plant: Plant, controller: Controller) -> bool:
     """Say whether the first release derived a gain bound from σ², where λmin(Σw) is smaller."""
-    if not isinstance(controller, Learner) or controller.gain_bound is not None:
+    if (
+        not isinstance(controller, Learner)
+        or controller.gain_bound is not None
+        or isinstance(plant, Plants)
+    ):
         return False
     return not np.array_equal(plant.covariance, plant.covariance[0, 0] * np.eye(plant.n))
 
 
+def _members(plant: Any, controller: Controller, seeds: int) -> list[tuple[Plant, Controller]]:
+    """Return the pair, or one for each of many plants."""
+    if not isinstance(plant, Plants):
+        return [(plant, controller)]
+    if seeds > len(plant):
+        raise InputError(
+            f"There are {len(plant):,} plants for {seeds:,} seeds. Each needs its own."
+        )
+    if np.ndim(controller.K0) < 3:
+        return [(member, controller) for member in plant]
+    if len(controller.K0) != len(plant):
+        raise InputError(f"K0 holds {len(controller.K0)} gains, for {len(plant)} plants.")
+    return [
+        (p, assign(controller, "K0", K, check=False))
+        for p, K in zip(plant, controller.K0, strict=True)
+    ]
+
+
+def _prepared(pair: Any, settings: Settings, *, quiet: bool) -> tuple[World, Controller, float]:
+    """Check a pair. Return its world and controller in a run's precision, and its abort cost."""
+    preflight.check_pair(*pair)
+    preflight.check_method(settings.method, pair[0])
+    budget = min(settings.step_budget, settings.horizon)
+    world, controller = make_world(*as_numpy(pair), budget, settings.mixing_times)
+    solvable(world.best)
+    if not quiet:
+        preflight.warn_if_unexciting(controller, world)
+    return *rounded((world, without_timing(controller)), np.dtype(settings.precision)), _abort_cost(
+        world, controller
+    )
+
+
 def make_job(
-    plant: Plant,
+    plant: Any,
     controllers: Any,
     sweep: Mapping[str, Any] | None,
     settings: Settings,
@@ -185,39 +230,43 @@ def make_job(
     names: dict[Any, str] = {}
     for label, pair in zip(grid.labels, grid.pairs, strict=True):
         with naming(label):
-            preflight.check_pair(*pair)
+            members = _members(*pair, seeds)
+            ready = [
+                _prepared(one, settings, quiet=quiet or k > 0) for k, one in enumerate(members)
+            ]
             marked, lattice = pair[1], _lattice(pair[1], settings)
             if lattice:  # the plan then holds only the first update, and any that is forced
                 marked = assign(marked, "schedule", schedules.At(lattice[:1]), check=False)
             updates = np.asarray(marked.update_times(settings.horizon), np.int64)
             if (key := updates.tobytes()) not in layouts:
                 layouts[key] = plans.make_plan(updates, settings.times, settings.horizon, dtype)
-            budget = min(settings.step_budget, settings.horizon)
-            world, controller = make_world(*as_numpy(pair), budget, settings.mixing_times)
-            solvable(world.best)
+        each = isinstance(pair[0], Plants)
+        world, controller, cost = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
         driven = lattice or getattr(controller, "on_host", False)
-        if not quiet:
-            preflight.warn_if_unexciting(controller, world)
         cells.append(
             Cell(
-                names.setdefault(_identity(pair), str(len(cells))),
+                names.setdefault(_identity(members), str(len(cells))),
                 dataclasses.replace(settings, method="step")
                 if lattice and settings.method != "step"
                 else settings,
-                *rounded((world, without_timing(controller)), dtype),  # type: ignore[call-arg]
+                world,
+                controller,
                 layouts[key],
                 lattice,
                 int(updates[0]) if len(updates) else 1,
                 _epoch_ratio(pair[1]),
-                _abort_cost(world, controller),
+                float(np.mean(cost)),
+                each,
                 (brief or len(layouts[key].end) > _MOST_DRIVEN) and not driven,
             )
         )
-    preflight.warn_of_units(() if quiet else grid.pairs)
+    preflight.warn_of_units(() if quiet else (_members(*pair, 0)[0] for pair in grid.pairs))
     asked = {
-        "plant": plant,
+        "plant": as_physical(plant, {k: v[0] for k, v in (sweep or {}).items()}),
         "controllers": controllers,
         "sweep": {k: list(v) for k, v in (sweep or {}).items()},
     }
+    if callable(plant):  # its numbers are what matters of the function
+        asked["built"] = [pair[0] for pair in grid.pairs]
     record = describe(asked | dataclasses.asdict(settings))
     return Job(settings, grid.coords, cells, record, grid.pairs)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxlqr.core.errors import InputError
 from jaxlqr.runner import tally
 from jaxlqr.runner.job import Job
-from jaxlqr.runner.risk import assess
+from jaxlqr.runner.risk import assess, check_assessable
 
 _ORDINARY = 10**6  # steps, up to which a run is taken at its word
 _NEGLIGIBLE = 1e-3  # of the mean regret
@@ -32,6 +33,10 @@ def with_risk(runs: xr.Dataset, job: Job, *, everywhere: bool, progress: bool) -
     for place, cell, pair in zip(np.ndindex(shape), job.cells, job.pairs, strict=True):
         error = _final_error(runs.isel(dict(zip(dims, place, strict=True))), seeds)
         wanted = everywhere or unseen_regret(cell.abort_cost, times[-1], seeds, error)
+        try:
+            check_assessable(*pair)
+        except InputError:
+            continue  # where the risk was asked for, this was refused before the run
         if wanted and cell.name not in found:
             options = {"seed": job.settings.seed, "negligible": _NEGLIGIBLE, "progress": progress}
             found[cell.name] = assess(*pair, times[-1], times, **options)  # type: ignore[arg-type]

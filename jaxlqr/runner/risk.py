@@ -18,7 +18,7 @@ import scipy.special
 
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.base import STATE
-from jaxlqr.core.errors import warn
+from jaxlqr.core.errors import InputError, warn
 from jaxlqr.engine import noise, preflight
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner import chunk, subset
@@ -313,6 +313,17 @@ def _sum_up(study: _Study, parts: list[_Part], floor: float) -> Assessment:
     return Assessment(risk, added, calm)
 
 
+def check_assessable(plant: Plant, controller: Controller) -> None:
+    """Refuse what the search for rare aborts does not cover."""
+    preflight.check_plant(plant)
+    preflight.check_gaussian(plant, "The risk of rare aborts", "Run more seeds instead.")
+    if not getattr(controller, "stabilizing", True):
+        raise InputError(
+            "With stabilizing=False nothing aborts, and there is no risk to compute. Seeds that "
+            "overflow count as infinite: read the quantiles, and peak_state."
+        )
+
+
 def assess(
     plant: Plant,
     controller: Controller,
@@ -328,6 +339,7 @@ def assess(
 
     Where nothing can abort, no seed is run, unless the `regret` is wanted.
     """
+    check_assessable(plant, controller)
     settings = Settings(horizon, seed, [horizon] if times is None else times)
     cell = make_job(plant, controller, None, settings, 1024, quiet=True).cells[0]
     is_safe, zeros = (

@@ -55,15 +55,19 @@ def _take_unless_due(
 
 
 def _block(
-    engine: Engine, probe: Probe, world: World, controller: Any, plan: Plan, *seed: Any
+    engine: Engine, probe: Probe, plan: Plan, world: World, controller: Any, *seed: Any
 ) -> Any:
     run, records = runs.play(engine, probe, BLOCK, world, controller, _stated(*seed), plan)
     return _split(run), records
 
 
+def _seen(probe: Probe, world: World, *moments: Run) -> Any:
+    return jax.vmap(functools.partial(probe, world))(_stack(0, *moments))
+
+
 @functools.cache
 def _compiled(
-    function: Callable[..., Any], *statics: Any, common: int, staged: bool, hot: bool = True
+    function: Callable[..., Any], statics: Any, common: int, staged: bool, hot: bool
 ) -> Compiled:
     """Vectorise a function of one seed, whose first arguments are `common` to all seeds."""
 
@@ -71,14 +75,6 @@ def _compiled(
         return jax.vmap(functools.partial(function, *statics, *args[:common]))(*args[common:])
 
     return Compiled(precise(over_seeds), staged=staged, hot=hot)
-
-
-@functools.cache
-def _seeing(probe: Probe) -> Compiled:
-    def see(world: World, moments: Sequence[Run]) -> Any:
-        return jax.vmap(jax.vmap(functools.partial(probe, world)))(_stack(1, *moments))
-
-    return Compiled(precise(see), staged=True)
 
 
 @functools.cache
@@ -106,15 +102,30 @@ class Seeds:
         self._probe, self._marked, self._records = probe, [], []  # type: ignore[var-annotated]
         self.size = len(keys)
         self.world, self.controller = world, controller
+        self._alike = world.A.ndim == 2  # all seeds have one plant
         self._everyone = np.ones(self.size, bool)
-        self._update = _compiled(_update, common=2, staged=True)
+        self._update = self._program(_update)
         self.use(engine)
-        self.run, self.state = _compiled(_begin, common=2, staged=True)(world, controller, keys)
+        self._probing = self._program(_seen, probe, fixed=1)
+        self.run, self.state = self._program(_begin)(world, controller, keys)
+
+    def _program(
+        self, function: Any, *statics: Any, fixed: int = 2, staged: bool = True
+    ) -> Compiled:
+        """Return a function's program. Its first `fixed` arguments are the world and controller."""
+        return _compiled(function, statics, fixed * self._alike, staged, True)
+
+    def rehearse(self, steps: int) -> None:
+        """Warm up for free."""
+        first = self.run
+        self.run = runs.rehearsing(first._replace(key=np.asarray(first.key)))
+        self.advance(steps + 1)
+        self.run = runs.reset(first, self.run)
 
     def use(self, engine: Engine) -> None:
         """Advance by this engine from now on."""
         self.engine = engine
-        self._advance = _compiled(advance, engine, common=1, staged=engine.leaps)
+        self._advance = self._program(advance, engine, fixed=1, staged=engine.leaps)
 
     def _each(self, end: Any) -> np.ndarray:
         return np.full(self.size, end, self.run.t.dtype)
@@ -128,7 +139,7 @@ class Seeds:
         calls = [
             (self._advance, self.world, self.run, self._each(1)),
             (self._update, self.world, self.controller, self.run, self.state, self._everyone),
-            (_seeing(self._probe), self.world, [self.run] * _SEEN),
+            (self._probing, self.world, *[self.run] * _SEEN),
         ]
         return (p for call, *args in calls[not alone :] for p in call.outline(*args)[0])
 
@@ -146,7 +157,7 @@ class Seeds:
     def try_advance(self, end: np.ndarray, tried: np.ndarray) -> np.ndarray:
         """Advance the `tried` seeds, except those whose update is due by then. Name those."""
         trial = self._advance(self.world, self.run, self._each(end * tried))
-        self.run, due = _compiled(_take_unless_due, common=2, staged=True)(
+        self.run, due = self._program(_take_unless_due)(
             self.world, self.controller, self.run, self.state, trial, tried
         )
         return np.asarray(due)
@@ -159,17 +170,16 @@ class Seeds:
 
     def _see(self) -> None:
         if count := len(self._marked):
-            seen = _seeing(self._probe)(self.world, self._marked + [self.run] * (_SEEN - count))
+            seen = self._probing(self.world, *self._marked, *[self.run] * (_SEEN - count))
             self._records.append((seen, count))
             self._marked = []
 
     def play_block(self, plan: Plan) -> None:
         """Play BLOCK segments in one call, with their updates and checkpoints."""
-        program = _compiled(
-            _block, self.engine, self._probe, common=3, staged=False, hot=not self.engine.brief
-        )
+        statics, common = (self.engine, self._probe), 1 + 2 * self._alike
+        program = _compiled(_block, statics, common, False, not self.engine.brief)
         (self.run, self.state), seen = program(
-            self.world, self.controller, plan, self.run, self.state
+            plan, self.world, self.controller, self.run, self.state
         )
         count = plan.slot.max() + 1
         self._records.append(({k: np.asarray(v)[:, :count].copy() for k, v in seen.items()}, count))

@@ -10,22 +10,24 @@ import xarray as xr
 
 from jaxlqr.controllers import Controller
 from jaxlqr.core import checks
+from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.cluster import Cluster
 from jaxlqr.runner.execute import execute
 from jaxlqr.runner.job import Demand, Job, Settings, make_job
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.rare import with_risk
+from jaxlqr.runner.risk import check_assessable
 from jaxlqr.runner.workers import Workers, size_chunk
 from jaxlqr.storage.folder import RUNS, open_store
 from jaxlqr.storage.runs import save
 
 
 def simulate(
-    plant: Plant,
+    plant: Plant | Plants | Callable[..., Plant],
     controllers: Controller | Mapping[str, Controller],
     horizon: int,
-    seeds: int = 1024,
+    seeds: int | None = None,
     seed: int = 0,
     times: Any = None,
     method: str = "step",
@@ -48,11 +50,12 @@ def simulate(
     """Run seeds 0 … seeds−1 of each controller on the same noise, and return their regret.
 
     Args:
-        plant: the system.
+        plant: the system; or `plants.random`'s many, one for each seed; or a function of named
+            parameters with defaults, which a sweep can then change as "plant.NAME".
         controllers: one controller, or a dict of them, which adds a `controller` dimension.
         horizon: T, the number of steps.
-        seeds: how many independent runs.
-        seed: picks the noise. Run i depends on (seed, i) alone.
+        seeds: how many independent runs: by default 1,024, or one for each plant.
+        seed: picks the noise: a whole number or a JAX key. Run i depends on (seed, i) alone.
         times: the checkpoints; by default about 60, spaced by their logarithm.
         method: "step" is exact. "leap" draws long segments at once, for horizons to 1e15.
         sweep: lists of values, each a new dimension, under keys such as "plant.sigma",
@@ -74,6 +77,9 @@ def simulate(
     settings = Settings(
         horizon, seed, times, method, precision, summary_only, step_budget, mixing_times
     )
+    if isinstance(plant, Plants):
+        max_seeds = len(plant)
+    seeds = (len(plant) if isinstance(plant, Plants) else 1024) if seeds is None else seeds
     demand = Demand(seeds, target_error, max_seeds, checks.flag("risk", risk))
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
     workers = Workers(threads) if client is None else Cluster(client)
@@ -97,6 +103,8 @@ def run_job(
     after: Callable[[xr.Dataset], None] = lambda runs: None,
 ) -> xr.Dataset:
     """Run a job. `before(chunk size)` and `after(result)` are called while the folder is locked."""
+    for pair in job.pairs if demand.risk else ():
+        check_assessable(*pair)
     size = chunk_size or size_chunk(job.cells[0], demand.max_seeds, workers.count, workers.memory())
     with (
         nullcontext()

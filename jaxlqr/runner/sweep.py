@@ -10,6 +10,8 @@ from jaxlqr.controllers import Controller
 from jaxlqr.core import node
 from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.engine import preflight
+from jaxlqr.plants.physical import as_physical, built
+from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 
 MAX_CELLS = 10_000
@@ -32,7 +34,8 @@ def targets(
     plant: Plant, named: Mapping[str, Controller]
 ) -> dict[str, tuple[list[str] | None, str]]:
     """Map each sweepable key to the controllers that it changes (None: the plant), and a path."""
-    found: dict[str, Any] = {f"plant.{path}": (None, path) for path in node.paths(plant)}
+    paths = () if isinstance(plant, Plants) else node.paths(plant)
+    found: dict[str, Any] = {f"plant.{path}": (None, path) for path in paths}
     for name, controller in named.items():
         for path in _every_path(controller):
             found.setdefault(f"controller.{path}", ([], path))[0].append(name)
@@ -61,13 +64,18 @@ def _coordinate(key: str, values: list[Any]) -> list[Any]:
     return values
 
 
-def expand(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
+def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
     """Return every pair, each checked by its constructors."""
     several = isinstance(controllers, Mapping)
     named = dict(controllers) if several else {"": controllers}
     if several and not (named and all(isinstance(name, str) and name for name in named)):
         raise InputError("A dict of controllers needs one or more entries, named by strings.")
-    preflight.check_plant(plant)
+    plant = as_physical(
+        plant,
+        {k: v[0] for k, v in (sweep or {}).items() if _count(k, v)} if callable(plant) else None,
+    )
+    if not isinstance(plant, Plants):
+        preflight.check_plant(built(plant))
     for controller in named.values():
         preflight.check_controller(controller)
     if not isinstance(sweep, Mapping | None):
@@ -91,7 +99,7 @@ def expand(plant: Plant, controllers: Any, sweep: Mapping[str, Any] | None) -> G
             names, path = known[key]
             if names is None or name in names:
                 pair[names is not None] = node.assign(pair[names is not None], path, settings[key])
-        grid.pairs.append((pair[0], pair[1]))
+        grid.pairs.append((built(pair[0]), pair[1]))
         words = [name, *(f"{key} = {value!s:.40}" for key, value in settings.items())]
         grid.labels.append(", ".join(filter(None, words)))
     return grid

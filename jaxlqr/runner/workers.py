@@ -46,7 +46,7 @@ def _footprint(d: int) -> int:
 
 def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None) -> int:
     """Return the seeds in a chunk: what fits a CPU's cache, or an accelerator's memory."""
-    d = sum(cell.world.B.shape)
+    d = sum(cell.shape)
     if memory is None:
         return 32 if d > 24 else _FEW_SEEDS if seeds <= _FEW_SEEDS else _CPU_CHUNK
     return _fitting(memory, _footprint(d) + 64 * len(cell.settings.times), seeds, workers)

@@ -25,7 +25,7 @@ def kinds(module: ModuleType) -> dict[str, Any]:
     }
 
 
-_FAMILIES = {"hint": hints, "estimate": hints, "schedule": schedules}
+_FAMILIES = {"hint": hints, "estimate": hints, "oracle": hints, "schedule": schedules}
 _NAMES = {
     cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()
 }

@@ -16,6 +16,7 @@ from jaxlqr.storage import cache
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # each core has its own chunk; small products go inline
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_parallel_codegen_split_count": 2,  # programs compile side by side anyway
 }
 # Outside the kernels, these halve the time to compile.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}

@@ -1,12 +1,11 @@
 """Study files: a plant, controllers, a sweep and the run's settings, in TOML."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pydantic
@@ -23,6 +22,7 @@ from jaxlqr.readers.matrices import matrix_value, number_or_text
 from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import read_document, spelled, with_keys
 from jaxlqr.readers.timebase import TIME_KEYS
+from jaxlqr.report.statistics import STATISTICS
 from jaxlqr.runner import sweep
 from jaxlqr.runner.simulate import simulate
 from jaxlqr.storage import files
@@ -36,7 +36,9 @@ class _Document(pydantic.BaseModel):
 
     format_version: pydantic.StrictInt = 1
     plant: dict[str, Any] | str
+    learners: dict[str, Any] = {}
     controllers: dict[str, Any] = {}
+    statistic: str = "mean"
     sweep: dict[str, Any] = {}
     horizon: _Number | None = None
     seeds: _Number | None = None
@@ -57,17 +59,42 @@ _DEFAULTS = {"horizon": 10**5, "seeds": 1024}
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """The arguments of one call of `simulate`."""
+    """The arguments of one call of `simulate`.
+
+    Attributes:
+        plant, controllers, sweep, settings: those arguments.
+        learners: the arguments that its learners share, and that `add` gives a new one.
+        statistic: what the command line draws: "mean", "median" or "iqm".
+    """
 
     plant: Plant
     controllers: dict[str, Controller]
     sweep: dict[str, list[Any]]
     settings: dict[str, Any]
+    learners: dict[str, Any] = dataclasses.field(default_factory=dict)
+    statistic: str = "mean"
+
+    def add(
+        self, name: str, kind: Callable[..., Controller] | Controller, **arguments: Any
+    ) -> Self:
+        """Return the study with one more controller. A kind of learner gets the study's set-up."""
+        if not isinstance(kind, Controller):
+            shared = self.learners if getattr(kind, "timetable", None) else {}
+            arguments = shared | arguments
+            if "K0" not in arguments:
+                arguments["K0"] = _first_gain(self.plant, arguments)
+            kind = kind(**arguments)
+        return dataclasses.replace(self, controllers=self.controllers | {name: kind})
 
     def run(self, **overrides: Any) -> xr.Dataset:
         """Simulate the study. `overrides` are arguments of `simulate`."""
         arguments: dict[str, Any] = {"sweep": self.sweep} | self.settings | overrides
         return simulate(self.plant, self.controllers, **arguments)
+
+
+def _first_gain(plant: Plant, arguments: Mapping[str, Any]) -> Any:
+    """Return the K0 of a controller that was given none."""
+    return plants.timid_gain(plant) if arguments.get("stabilizing", True) else 0 * plant.B.T
 
 
 def with_units(study: Study, units: str) -> Study:
@@ -84,18 +111,15 @@ def default_controller(kind: str, study: Study) -> Controller:
     units = {c.units for c in study.controllers.values() if isinstance(c, controllers.Learner)}
     natural = units == {"natural"} and "units" in fields(kinds(controllers)[kind])
     table = {"kind": kind} | ({"units": "natural"} if natural else {})
-    return _Reader(study.plant, Path()).construct(controllers, table, "A controller")
+    reader = _Reader(study.plant, Path())
+    reader.learners = study.learners
+    return reader.construct(controllers, table, "A controller")
 
 
-def default_study(plant: Plant) -> Study:
+def default_study(plant: Plant, **learners: Any) -> Study:
     """Return the study of both hinted controllers against the √T rival."""
-    K0 = plants.timid_gain(plant)
-    rivals: dict[str, Controller] = {
-        "B hint": controllers.hint_b(K0),
-        "A hint": controllers.hint_a(K0),
-        "no hint": controllers.certainty_equivalent(K0),
-    }
-    return Study(plant, rivals, {}, dict(_DEFAULTS))
+    study = Study(plant, {}, {}, dict(_DEFAULTS), learners).add("B hint", controllers.hint_b)
+    return study.add("A hint", controllers.hint_a).add("no hint", controllers.certainty_equivalent)
 
 
 def _plant(table: Any, folder: Path, timebase: Mapping[str, Any]) -> Plant:
@@ -130,10 +154,7 @@ class _Reader:
 
     def __init__(self, plant: Plant, folder: Path) -> None:
         self.plant, self.folder = plant, folder
-
-    @functools.cached_property
-    def timid_gain(self) -> Any:
-        return plants.timid_gain(self.plant)
+        self.learners: dict[str, Any] = {}
 
     def argument(self, name: str, value: Any) -> Any:
         if module := family(name):
@@ -152,13 +173,13 @@ class _Reader:
             )
         if name == "basis" and isinstance(value, list):
             return [self.argument("offset", matrix) for matrix in value]
-        if name in ("K0", "bias", "offset", "basis"):
+        if name in ("K0", "bias", "offset", "basis") and not isinstance(value, int | float):
             return matrix_value(
                 name, value, self.folder, Expected(self.plant.m if name == "K0" else self.plant.n)
             )
         return (
             value.strip().lower()
-            if name in ("trigger", "units") and isinstance(value, str)
+            if name in ("trigger", "units", "clock", "draw") and isinstance(value, str)
             else number_or_text(value)
         )
 
@@ -177,11 +198,13 @@ class _Reader:
         arguments = {
             name: self.argument(name, value) for name, value in given.items() if name != "kind"
         }
+        if issubclass(known[kind], controllers.Learner):
+            arguments = self.learners | arguments
         for name, field in wanted.items():
             if name not in arguments and field.default is dataclasses.MISSING:
                 if name != "K0":
                     raise InputError(f"{where} of kind {kind} needs {name}.")
-                arguments[name] = self.timid_gain
+                arguments[name] = _first_gain(self.plant, arguments)
         return known[kind](**arguments)
 
     def swept(self, table: Mapping[str, Any], named: dict[str, Controller]) -> dict[str, list[Any]]:
@@ -244,7 +267,15 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
     document = _document(path)
     with naming(str(path)):
         reader = _Reader(_plant(document.plant, path.parent, timebase), path.parent)
-        named = {} if document.controllers else default_study(reader.plant).controllers
+        shared = with_keys(document.learners, fields(controllers.Learner), "[learners]")
+        reader.learners = {name: reader.argument(name, value) for name, value in shared.items()}
+        named = (
+            {}
+            if document.controllers
+            else default_study(reader.plant, **reader.learners).controllers
+        )
+        if document.statistic not in STATISTICS:
+            raise unknown("statistic", document.statistic, STATISTICS)
         for name, table in document.controllers.items():
             with naming(f"[controllers.{name}]"):
                 named[name] = reader.construct(controllers, table, "the controller")
@@ -257,9 +288,17 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
                 "A sweep of A or B would skip the discretisation. Sweep discrete-time matrices."
             )
     settings = document.model_dump(
-        exclude={"format_version", "plant", "controllers", "sweep"}, exclude_none=True
+        exclude={"format_version", "plant", "learners", "controllers", "sweep", "statistic"},
+        exclude_none=True,
     )
     words = {
         key: value.strip().lower() for key, value in settings.items() if isinstance(value, str)
     }
-    return Study(reader.plant, named, swept, _DEFAULTS | settings | words)
+    return Study(
+        reader.plant,
+        named,
+        swept,
+        _DEFAULTS | settings | words,
+        reader.learners,
+        document.statistic,
+    )

@@ -27,11 +27,18 @@ from jaxlqr.theory.bounds import Constants
 
 
 class Audit(NamedTuple):
-    """Per claim: the share of seeds on which it held, and its slack, the allowed over the seen."""
+    """An algorithm's run against its theorem.
+
+    Attributes:
+        claims: the share of seeds on which each held, and its slack, the allowed over the seen.
+        constants: the theorem's.
+        practical: τ₁ was out of reach, so everyday τ₁, λ and guard were run instead.
+        notes: what else a reader must know.
+    """
 
     claims: pd.DataFrame
     constants: Constants
-    practical: bool  # τ₁ was out of reach, so everyday τ₁, λ and guard were run instead
+    practical: bool
     notes: tuple[str, ...]
 
 

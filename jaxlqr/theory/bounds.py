@@ -10,7 +10,7 @@ from jaxlqr import controllers, hints, schedules
 from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError
 from jaxlqr.core.node import POSITIVE
-from jaxlqr.engine.preflight import check_pair
+from jaxlqr.engine.preflight import check_gaussian, check_pair
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import (
@@ -28,7 +28,16 @@ class StrongStability(NamedTuple):
 
 
 class Constants(NamedTuple):
-    """A theorem's constants for one plant, K0 and horizon, under the paper's names."""
+    """A theorem's constants for one plant, K0 and horizon, under the paper's names.
+
+    Attributes:
+        algorithm, horizon, n, m, sigma, r: the problem.
+        alpha0, alpha1, phi, nu: bounds on the eigenvalues of Q and R, on ‖A‖ and ‖B‖, and on J(K0).
+        C0, epsilon0, estimated: of the perturbation lemma, and which of them are estimates.
+        k, ell, x_b, ridge, p, tau1, mu1: the algorithm's k, ℓ, x_b, λ, p, τ₁ and μ₁.
+        conditioning: the theorem has Ŵ ⪰ σ²τ / (40 × this).
+        mu_star: λmin(K*K*ᵀ). It and mu1 are None for hint_b.
+    """
 
     algorithm: str
     horizon: int
@@ -42,13 +51,13 @@ class Constants(NamedTuple):
     nu: float
     C0: float
     epsilon0: float
-    estimated: tuple[str, ...]  # which of C0 and epsilon0 are numerical estimates
+    estimated: tuple[str, ...]
     k: float
     ell: float
     x_b: float
-    ridge: float  # λ
+    ridge: float
     p: float
-    conditioning: float  # the theorem has Ŵ ⪰ σ²τ / (40 × this)
+    conditioning: float
     tau1: int
     mu1: float | None
     mu_star: float | None
@@ -56,6 +65,7 @@ class Constants(NamedTuple):
 
 def _cost_range(plant: Plant) -> tuple[float, float]:
     """Return α₀ and α₁, or refuse a plant outside the paper's model."""
+    check_gaussian(plant, "The paper's theory", "Leave noise out.")
     if plant.noise_cov is not None or (plant.x1 is not None and plant.x1.any()):
         raise InputError(
             "The paper's theory assumes noise σ²I and x1 = 0. Leave out noise_cov and x1."

@@ -23,13 +23,16 @@ _SLACK = 1 + 1e-9
 
 
 class HintConditions(NamedTuple):
-    """The verdict, its reasons, and what was measured at each epoch."""
+    """Whether the conditions are `met`, and the `faults` if not.
+
+    By epoch, `remainder` is 1 − γᵢ, `error` is ‖Eᵢ‖_F, and `allowed_error` is √((1 − γᵢ)/τᵢ).
+    """
 
     met: bool
     faults: tuple[str, ...]
-    remainder: np.ndarray  # 1 − γᵢ
-    error: np.ndarray  # ‖Eᵢ‖_F
-    allowed_error: np.ndarray  # √((1 − γᵢ)/τᵢ)
+    remainder: np.ndarray
+    error: np.ndarray
+    allowed_error: np.ndarray
 
 
 def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintConditions:

@@ -72,7 +72,7 @@ def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) ->
     """Report whether each controller's K0 stabilizes the plant."""
     findings = []
     for name, controller in controllers.items():
-        if controller.K0 is None:
+        if controller.K0 is None or not getattr(controller, "stabilizing", True):
             continue
         fault = preflight.instability(plant, controller.K0)
         radius = modes.spectral_radius(plant.A + plant.B @ controller.K0)

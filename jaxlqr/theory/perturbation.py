@@ -22,7 +22,7 @@ _RADII = np.geomspace(1e-8, 2, 56)  # relative to ‖(A B)‖₂
 
 
 class Perturbation(NamedTuple):
-    """An *estimate*, by sampling, of the constants in Mania, Tu and Recht's lemma."""
+    """An *estimate*, from `samples` errors, of `C0` and `epsilon0` in Mania, Tu and Recht."""
 
     C0: float
     epsilon0: float

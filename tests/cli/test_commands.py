@@ -1,6 +1,7 @@
 """The command line, run as a user runs it."""
 
 import csv
+import os
 import subprocess
 import sys
 
@@ -174,3 +175,10 @@ def test_a_long_run_counts_rare_aborts_unless_told_not_to(tmp_path):
     assert "include the risk" in cli("run", "s.toml", cwd=tmp_path).stdout
     assert "chance of an abort" in cli("risk", "s.toml", "--horizon", 1e4, cwd=tmp_path).stdout
     assert "Best: warmup" in cli("warmup", "s.toml", "--horizon", 1e3, cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("args", [["check", "uav"], ["protocols"], ["run", "--help"]])
+def test_output_fits_80_columns_in_a_legacy_encoding(args):
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    shown = subprocess.check_output(command(*args), env=environment).decode("cp1252")
+    assert max(map(len, shown.splitlines())) <= 80 and "?" not in shown

@@ -41,7 +41,7 @@ def update(controller, key=0):
     def updated(controller):
         def ask(hint, block, estimate):
             return hint(
-                Query(getattr(PLANT, block), estimate, 1.0, 61.0, 61.0, jax.random.key(key))
+                Query(TRUTH[:, columns(block, 2)], estimate, 1.0, 61.0, 61.0, jax.random.key(key))
             )
 
         known = jax.tree.map(jnp.asarray, KNOWN)
@@ -79,7 +79,7 @@ def test_the_contract(kind):
 
         def one(key):
             before = agents.start(controller, known)._replace(sums=sums())
-            after = agents.update(setting, before, jnp.array(61), key, jnp.array(True))
+            after, _ = agents.update(setting, before, jnp.array(61), key, jnp.array(True))
             chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
             return after.policy
 

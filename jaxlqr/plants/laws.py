@@ -1,0 +1,66 @@
+"""Laws of the noise. Each has mean 0 and variance 1, and is a function of standard normals.
+
+So every law is driven by the same draws, and runs under different laws can be compared by seed.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array, lax
+
+from jaxlqr.core.errors import InputError, unknown
+from jaxlqr.core.node import Node, Range, static
+
+NAMES = "gaussian", "uniform", "laplace", "student"
+
+
+class Law(Node):
+    """It has no leaves: programs are compiled for it."""
+
+    noise: Any = static(default="gaussian")
+    freedom: float | None = static(default=None)
+
+    def __call__(self, z: Array, more: Callable[[], Array]) -> Array:
+        """Return noise, given standard normals, and a way to draw as many more."""
+        if self.noise == "uniform":
+            return 3**0.5 * lax.erf(z * 0.5**0.5)
+        if self.noise == "laplace":
+            return -jnp.sign(z) * 0.5**0.5 * jnp.log(lax.erfc(jnp.abs(z) * 0.5**0.5))
+        if self.freedom is not None:  # Bailey's polar method
+            square = z**2 + more() ** 2
+            return z * jnp.sqrt((self.freedom - 2) * jnp.expm1(square / self.freedom) / square)
+        return jnp.asarray(self.noise(z), z.dtype)
+
+
+@functools.lru_cache(32)
+def _check_own(function: Callable[[Array], Array]) -> None:
+    grid = scipy.special.ndtri((np.arange(2**18) + 0.5) / 2**18)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        values = np.asarray(function(jnp.asarray(grid)))
+    if values.shape != grid.shape or not (abs(values.mean()) < 0.005 > abs(values.var() - 1)):
+        raise InputError(
+            "noise must map standard normals, entry by entry, to numbers of mean 0 and variance 1, "
+            f"but it gives the mean {values.mean():.3g} and the variance {values.var():.3g}. Its "
+            "size belongs in sigma or noise_cov."
+        )
+
+
+def check_law(noise: Any, freedom: Any) -> float | None:
+    """Refuse an unknown law, or one with no variance. Return its degrees of freedom."""
+    if callable(noise):
+        _check_own(noise)
+    elif not isinstance(noise, str) or noise not in NAMES:
+        raise unknown("noise", noise, NAMES)
+    if (noise == "student") != (freedom is not None):
+        raise InputError('noise="student" and noise_freedom, its degrees of freedom, go together.')
+    if freedom is not None and (freedom := Range().check("noise_freedom", freedom)) <= 2:
+        raise InputError(
+            f"Student's t with {freedom:g} degrees of freedom has no finite variance, so no cost "
+            "is finite. Give noise_freedom above 2."
+        )
+    return freedom

@@ -1,0 +1,31 @@
+"""Statistics over seeds that a few wild ones do not move, each with a 95% interval."""
+
+import numpy as np
+import scipy.special
+
+from jaxlqr.report.intervals import half_width
+
+STATISTICS = {"mean": "mean", "median": "median", "iqm": "interquartile mean"}
+
+
+def ordered(values: np.ndarray) -> np.ndarray:
+    """Sort over axis 0. A seed without a number counts as worse than all others."""
+    return np.sort(np.where(np.isnan(values), np.inf, values), axis=0)
+
+
+def robust(values: np.ndarray, statistic: str) -> np.ndarray:
+    """Return the median or the interquartile mean over axis 0, and the ends of its interval.
+
+    The median's are order statistics. The other's are Tukey and McLaughlin's, for a trimmed mean.
+    """
+    values, count = ordered(values), len(values)
+    with np.errstate(invalid="ignore"):
+        if statistic == "median":
+            rank = max(
+                int(np.sum(scipy.special.bdtr(np.arange(count), count, 0.5) <= 0.025)) - 1, 0
+            )
+            return np.stack([np.median(values, axis=0), values[rank], values[-1 - rank]])
+        middle = values[count // 4 : count - count // 4]
+        spread = np.clip(values, middle[0], middle[-1]).std(0, ddof=min(count - 1, 1))
+        margin = half_width(spread, len(middle), 0.95) * (count / len(middle)) ** 0.5
+        return middle.mean(0) + np.multiply.outer([0, -1, 1], margin) * (count > 1)

@@ -1,0 +1,123 @@
+"""`table`: a result as LaTeX, Markdown or CSV, with digits that match its errors."""
+
+import math
+import re
+import unicodedata
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxlqr.core.errors import printable, unknown
+from jaxlqr.engine.advance import STATUSES
+from jaxlqr.report import cells
+from jaxlqr.report.summary import summarize
+
+_FORMATS = "latex", "markdown", "csv"
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after \\ it would be read as a length
+    "*": "{*}",
+    "-": "{-}",
+    "√": r"\(\surd\)",
+}
+_GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεθμρστ"} | {"λ": "lambda"}
+_NOTE = "includes aborts too rare for the seeds to show"
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    """Write a table with its index."""
+    flat = frame.reset_index(drop=frame.index.names == [None]).map(_inert).rename(columns=_inert)
+    return flat.to_csv(index=False, na_rep="nan", lineterminator="\n")
+
+
+def _place(value: float, error: float) -> int:
+    """Return the power of ten of the last digit: the error's second, or the value's fourth."""
+    size = error if 0 < error < math.inf else abs(value) / 100
+    return int(f"{size:.1e}".partition("e")[2]) - 1 if 0 < size < math.inf else 0
+
+
+def _number(value: float, error: float, latex: bool, *, with_error: bool = True) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else r"$\infty$" if latex else "∞"
+    place = _place(value, error)
+    shown = [value, error] if with_error and math.isfinite(error) else [value]
+    top = int(f"{max(map(abs, shown)):e}".partition("e")[2])
+    power = top if top > 5 or top < -3 else 0
+    parts = (f"{round(x, -place) / 10.0**power:.{max(power - place, 0)}f}" for x in shown)
+    text = (r" \pm " if latex else " ± ").join(parts)
+    if power:
+        text = f"({text})" if len(shown) > 1 else text
+        text += rf" \times 10^{{{power}}}" if latex else f"e{power}"
+    return f"${text}$" if latex else text
+
+
+def _text(name: str, latex: bool) -> str:
+    if latex:
+        return "".join(rf"\(\{_GREEK[c]}\)" if c in _GREEK else _LATEX.get(c, c) for c in name)
+    return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", name)
+
+
+def _rows(summary: pd.DataFrame, dims: list[str], latex: bool) -> list[list[str]]:
+    rows = [["controller", "regret", "median", "exponent", "lost seeds"]]
+    for row in summary.reset_index().to_dict("records"):
+        marked = row.get("risk_kind") in ("estimate", "stuck") and row["risk_regret"] != 0
+        lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
+        rows.append(
+            [
+                _text(cells.label({dim: row[dim] for dim in dims}), latex),
+                _number(row["mean"], row["stderr"], latex)
+                + marked * (r"$^\dagger$" if latex else " †"),
+                _number(row.get("median", math.nan), row["median_error"], latex, with_error=False),
+                _number(row["exponent"], row["exponent_stderr"], latex),
+                _text(", ".join(lost) or "none", latex),
+            ]
+        )
+    return rows
+
+
+def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo_regret") -> str:
+    """Return a table of regret at the last checkpoint, as "latex", "markdown" or "csv".
+
+    Means and exponents come with one standard error, and end at its second digit. Lost seeds are
+    counted, and † marks a mean that includes the risk of rare aborts. The LaTeX needs no package.
+    """
+    if format not in _FORMATS:
+        raise unknown("format", format, _FORMATS)
+    summary = summarize(runs, variable=variable)
+    spread = summary.get("q75", math.nan) - summary.get("q25", math.nan)
+    summary["median_error"] = 0.93 * spread / summary.seeds**0.5  # as if it were Gaussian
+    if format == "csv":
+        for value, error in (
+            ("mean", "stderr"),
+            ("exponent", "exponent_stderr"),
+            ("median", "median_error"),
+        ):
+            places = list(map(_place, summary.get(value, summary[error]), summary[error]))
+            for name in {value, error} & set(summary):
+                summary[name] = [round(x, -p) for x, p in zip(summary[name], places, strict=True)]
+        shown = ("time", "seeds", "mean", "stderr", "median", "exponent", "exponent_stderr")
+        rest = (*STATUSES[1:], "risk_probability", "risk_regret", "risk_kind")
+        return as_csv(summary[[name for name in (*shown, *rest) if name in summary]])
+    head, *body = _rows(summary, cells.cell_dims(runs), format == "latex")
+    marked = any(row[1].endswith(("†", "dagger$")) for row in body)
+    if format == "markdown":
+        lines = [f"| {' | '.join(row)} |" for row in (head, ["---", *["---:"] * 4], *body)]
+        return "\n".join(lines + ["", f"† {_NOTE}"] * marked) + "\n"
+    lines = [" & ".join(row) + r" \\" for row in (head, *body)]
+    note = [rf"\multicolumn{{5}}{{l}}{{\footnotesize $^\dagger$ {_NOTE}}}"] * marked
+    rules = r"\begin{tabular}{lrrrr}", r"\hline", lines[0], r"\hline", *lines[1:], r"\hline"
+    return "\n".join([*rules, *note, r"\end{tabular}"]) + "\n"

@@ -1,0 +1,148 @@
+"""OSLO, robust synthesis, MED-LQ, ARBMLE and DeePO, each against another way to the same answer."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from common import assert_mean_near, problem
+from test_rules import FIT, K0, TRUTH, Q, R, W, solve, update
+
+from jaxlqr import controllers, hints
+from jaxlqr.controllers import Fit, Known, Sums, View
+from jaxlqr.controllers.synthesis import robust_gain
+from jaxlqr.core.generator import uniform
+
+pytestmark = pytest.mark.usefixtures("x64")
+C, lyapunov = scipy.linalg.block_diag(Q, R), scipy.linalg.solve_discrete_lyapunov
+
+
+def test_oslo_solves_its_semidefinite_program():
+    S = cp.Variable((3, 3), PSD=True)
+    slack = S[:2, :2] - FIT @ S @ FIT.T - (1 - 0.5 * cp.trace(np.linalg.inv(W) @ S)) * np.eye(2)
+    cp.Problem(cp.Minimize(cp.trace(C @ S)), [slack >> 0]).solve(
+        cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12
+    )
+    gain = update(controllers.oslo(K0, mu=0.5, bonus=0.0)).gain
+    np.testing.assert_allclose(gain, S.value[2:, :2] @ np.linalg.inv(S.value[:2, :2]), atol=1e-5)
+    assert np.abs(gain - solve(FIT)[1]).max() > 1e-3
+
+
+def test_oslo_on_a_scalar_model():
+    one, eye = jnp.ones((1, 1)), jnp.eye(2)
+    fit = Fit(jnp.array([[0.9, 1.0]]), 10**0.5 * eye, eye / 10**0.5, True)
+    view = View(Known(one, one, one), Sums.empty(1, 1, float), 1.0, 1.0, None, None)
+    gain = jax.jit(lambda: controllers.oslo(0.0, mu=1.0, bonus=0.0).choose(fit, view).gain)()
+    assert gain.item() == pytest.approx(-0.53766656, abs=1e-8)
+
+
+def robust_program(model, Q, R, errors, gamma=0.999):
+    (n, d), a = model.shape, cp.Variable()
+    X, L, Z = (
+        cp.Variable((n, n), symmetric=True),
+        cp.Variable((d - n, n)),
+        cp.Variable((d - n, d - n), symmetric=True),
+    )
+    loop, zeros = model @ cp.vstack([X, L]), np.zeros
+    table = [
+        [X - np.eye(n), loop, zeros((n, n)), zeros((n, d - n))],
+        [loop.T, X, errors[0] * X, errors[1] * L.T],
+        [zeros((n, n)), errors[0] * X, a * gamma**2 * np.eye(n), zeros((n, d - n))],
+        [zeros((d - n, n)), errors[1] * L, zeros((d - n, n)), (1 - a) * gamma**2 * np.eye(d - n)],
+    ]
+    constraints = [cp.bmat(table) >> 0, cp.bmat([[Z, L], [L.T, X]]) >> 0]
+    cp.Problem(cp.Minimize(cp.trace(Q @ X) + cp.trace(R @ Z)), constraints).solve(cp.CLARABEL)
+    return None if X.value is None else L.value @ np.linalg.inv(X.value)
+
+
+def test_robust_solves_its_semidefinite_program():
+    plant, _ = problem()
+    model, known = np.hstack([plant.A, plant.B]), Known(plant.Q, plant.R, np.eye(3))
+    errors = np.array([[0.2, 0.2], [0.05, 0.4], [0.3, 0.0], [0.0, 0.0], [1.2, 1.2]])
+    gains, found = jax.jit(jax.vmap(lambda e: robust_gain(model, known, e, 0.999)))(errors)
+    assert found.tolist() == [True] * 4 + [False]
+    assert gains[0, 0, 0] == pytest.approx(-0.93695, abs=1e-5)
+    for pair, gain in zip(errors[:4], gains, strict=False):
+        np.testing.assert_allclose(gain, robust_program(model, plant.Q, plant.R, pair), atol=3e-4)
+    assert robust_program(model, plant.Q, plant.R, errors[4]) is None
+
+
+def test_robust_takes_its_errors_from_an_oracle():
+    errors = [np.linalg.norm(part, 2) for part in np.hsplit(FIT - TRUTH, [2])]
+    gain = update(controllers.robust(K0, oracle=hints.exact())).gain
+    np.testing.assert_allclose(gain, robust_program(FIT, Q, R, errors), atol=3e-4)
+
+
+def test_med_against_a_loop_on_the_same_draws():
+    def loop(model, K):
+        return model[:, :2] + model[:, 2:] @ K
+
+    def cost(model, K):
+        stable = np.abs(np.linalg.eigvals(F := loop(model, K))).max() < 1
+        return np.trace(lyapunov(F.T, Q + K.T @ R @ K)) if stable else 1e30
+
+    K, weights, shift = solve(FIT)[1], 1.0, 0 * FIT
+    states = lyapunov(loop(FIT, K), np.eye(2))
+    for place, size in np.asarray(uniform(jax.random.key(0), (16, 2), float)):
+        E = size * np.eye(6)[int(6 * place)].reshape(2, 3)
+        other = solve(FIT + E)[1]
+        if -1e20 < cost(FIT, K) - cost(FIT, other) < -0.01:
+            t = scipy.optimize.brentq(
+                lambda t, E=E, other=other: cost(FIT + t * E, K) - cost(FIT + t * E, other), 0, 1
+            )
+            D = loop(FIT, K) - loop(FIT + t * E, solve(FIT + t * E)[1])
+            h = (
+                np.trace(D.T @ D @ states)
+                / 2
+                / np.trace((FIT + E) @ np.linalg.solve(W, (FIT + E).T))
+            )
+            weights, shift = weights + np.exp(-h), shift + np.exp(-h) * E
+    assert weights > 3
+    np.testing.assert_allclose(
+        update(controllers.med(K0, candidates=16, gap=0.01)).model, FIT + shift / weights, atol=1e-7
+    )
+    np.testing.assert_allclose(
+        update(controllers.med(K0, candidates=16, gap=np.inf)).gain, K, rtol=1e-9
+    )
+
+
+def test_arbmle_minimises_its_biased_loss():
+    def loss(flat):
+        error = flat.reshape(2, 3) - FIT
+        return np.trace(error @ W @ error.T) + 0.1 * 61**0.5 * np.trace(solve(FIT + error)[0])
+
+    best = scipy.optimize.minimize(loss, FIT.ravel(), jac="3-point", tol=1e-10)
+    assert loss(update(controllers.arbmle(K0, bias=0.1)).model) == pytest.approx(best.fun, rel=1e-9)
+    np.testing.assert_allclose(update(controllers.arbmle(K0, bias=0.0)).model, FIT, rtol=1e-10)
+
+
+def test_deepo_takes_the_projected_step_in_V():
+    Phi, F = W / 61, FIT[:, :2] + FIT[:, 2:] @ K0
+    X0, U0, X1, V = Phi[:2], Phi[2:], FIT @ Phi, np.linalg.solve(Phi, np.vstack([np.eye(2), K0]))
+    P, states = lyapunov(F.T, Q + K0.T @ R @ K0), lyapunov(F, np.eye(2))
+    Pi = np.eye(3) - np.linalg.pinv(X0) @ X0
+    sizes = U0 @ Pi @ U0.T, R + FIT[:, 2:].T @ P @ FIT[:, 2:], states
+    eta = 0.5 / np.prod([np.linalg.norm(size) for size in sizes])
+    expected = U0 @ (V - 2 * eta * Pi @ (U0.T @ R @ U0 + X1.T @ P @ X1) @ V @ states)
+    np.testing.assert_allclose(
+        update(controllers.deepo(K0, iterations=1)).gain, expected, rtol=1e-9
+    )
+    np.testing.assert_allclose(
+        update(controllers.deepo(K0, iterations=2000)).gain, solve(FIT)[1], rtol=1e-6
+    )
+
+
+def test_the_published_bonus_and_the_uniform_ball():
+    joint = C - (0.1 + 0.2 * np.linalg.norm(W, 2) ** 0.5) * np.linalg.inv(W)
+    expected = solve(FIT, joint[:2, :2], joint[2:, 2:], joint[:2, 2:])[1]
+    np.testing.assert_allclose(
+        update(controllers.irlqr(K0, g1=0.1, g2=0.2)).gain, expected, rtol=1e-9
+    )
+    np.testing.assert_array_equal(update(controllers.irlqr(K0, g1=100.0)).gain, K0)
+    ball = controllers.thompson(K0, draw="ball")
+    draws = jax.vmap(lambda key: ball._draws(key, jnp.asarray(FIT)))(
+        jax.random.split(jax.random.key(0), 500)
+    )
+    assert_mean_near(np.linalg.norm(draws, axis=(2, 3)).ravel() ** 6, 0.5)
