@@ -18,10 +18,12 @@ from typing import Any
 import jax
 import numpy as np
 import release
+import semidefinite
 from baselines import numpy_loop, plain_jax, scipy_loop
+from harness import RIVALS
 
 import jaxlqr
-from jaxlqr import controllers, plants
+from jaxlqr import controllers, plants, schedules
 from jaxlqr.runner import workers
 
 Call = Callable[[], Any]
@@ -178,9 +180,27 @@ def gradients(T: int, seeds: int) -> None:
 
 
 def rivals(T: int, seeds: int) -> None:
-    kinds = "hint_b", "certainty_equivalent", "thompson", "irlqr", "ofu", "laglq"
-    times = race(*(run(T, seeds // 4, kind=kind) for kind in kinds), rounds=2)
-    print(", ".join(f"{kind} {t / times[0]:.2f}×" for kind, t in zip(kinds, times, strict=True)))
+    calls = {kind: run(T, seeds, kind=kind) for kind in ["hint_b", *RIVALS] if kind != "med"}
+    times = dict(zip(calls, race(*calls.values(), rounds=1), strict=True))
+    run(300, seeds, kind="med")()
+    times["med"] = timed(run(T, seeds, kind="med"))
+    print(", ".join(f"{kind} {t / times['hint_b']:.2f}×" for kind, t in times.items()))
+
+
+def programs(T: int, seeds: int) -> None:
+    """Time whole updates, each with its fit and ten steps, against cvxpy's solve alone."""
+    plant = chain(3)
+    model, C = np.hstack([plant.A, plant.B]), np.diag([10.0] * 3 + [1.0] * 3)
+    solves = {
+        "oslo": lambda: semidefinite.oslo_gain(model, C, 300 * np.eye(6), 0.5),
+        "robust": lambda: semidefinite.robust_gain(model, plant.Q, plant.R, np.full(2, 0.05)),
+    }
+    for kind, solve in solves.items():
+        rule = getattr(controllers, kind)(plants.timid_gain(plant), schedule=schedules.every(10))
+        call = functools.partial(jaxlqr.simulate, plant, rule, 399, seeds // 4, times=[399])
+        ours, theirs = race(call, solve)
+        ours /= 20 * (seeds // 4)
+        print(f"{kind}: {1e6 * ours:.0f} µs; cvxpy {1e6 * theirs:.0f} ({theirs / ours:.0f}×)")
 
 
 def masked(n: int, seeds: int, horizon: float = 1e4, share: float = 0.5) -> Call:
@@ -259,6 +279,7 @@ SECTIONS = {
         leaping,
         gradients,
         rivals,
+        programs,
         entries,
         many_seeds,
         cores,

@@ -1,20 +1,18 @@
-"""How the default settings fare: `hint_b`'s aborts, and the growth of each rival's median."""
+"""How the default settings fare: `hint_b`'s aborts, each rival's growth, and its scale."""
 
 import numpy as np
-from harness import Options, launch, median, statuses
+from harness import PLANTS, RIVALS, Options, launch, median, statuses
 
 import jaxlqr
 from jaxlqr import controllers, plants
 
-RIVALS = (
-    "certainty_equivalent",
-    "thompson",
-    "ofu",
-    "laglq",
-    "irlqr",
-    "explore_then_commit",
-    "greedy",
-)
+SCALES = {
+    "oslo": {"controller.bonus": [0.03, 0.1, 0.3, 1.0]},
+    "robust": {"controller.margin": [0.1, 0.3, 1.0]},
+    "med": {"controller.size": [0.1, 0.3, 1.0]},
+    "arbmle": {"controller.bias": [0.01, 0.03, 0.1, 0.3]},
+    "deepo": {"controller.step": [0.25, 0.5, 1.0]},
+}
 
 
 def aborts(options: Options) -> None:
@@ -27,11 +25,12 @@ def aborts(options: Options) -> None:
 
 def growth(options: Options) -> None:
     times = 10 ** np.arange(3, 13)
-    for name in options.pick(["laplacian", "boeing747", "uav"], ["laplacian"]):
+    for name in options.pick(PLANTS, PLANTS[:1]):
         plant = plants.load(name)
-        for kind in options.pick(RIVALS, RIVALS[:1]):
+        for kind in options.pick([*RIVALS, "greedy", "explore_then_commit"], RIVALS[:1]):
             controller = getattr(controllers, kind)(plants.timid_gain(plant))
-            runs = jaxlqr.simulate(plant, controller, 1e12, 512, times=times, method="leap")
+            seeds = 64 if kind == "med" else 256
+            runs = jaxlqr.simulate(plant, controller, 1e12, seeds, times=times, method="leap")
             decades = np.diff(np.log10(median(runs.pseudo_regret)))
             print(
                 f"{name} {kind}: exponent {decades[:3].mean():.2f} from 1e3 to 1e6, "
@@ -41,5 +40,19 @@ def growth(options: Options) -> None:
             )
 
 
+def scales(options: Options) -> None:
+    """Vary the scale of each rival whose default is not its authors'."""
+    for name in options.pick(PLANTS, []):
+        plant = plants.load(name)
+        for kind, sweep in SCALES.items():
+            controller = getattr(controllers, kind)(plants.timid_gain(plant))
+            seeds = 32 if kind == "med" else 256
+            runs = jaxlqr.simulate(
+                plant, controller, 1e12, seeds, times=[1e6, 1e12], method="leap", sweep=sweep
+            )
+            table = median(runs.pseudo_regret).to_pandas()
+            print(name, kind, table.assign(lost=(runs.status != "ok").sum("seed")), flush=True)
+
+
 if __name__ == "__main__":
-    launch(aborts, growth)
+    launch(aborts, growth, scales)

@@ -6,6 +6,7 @@ import partial_hints
 import rivals
 import singular_gain
 import slope
+import true_means
 import warmup
 import weak_hints
 import wrong_hint
@@ -13,4 +14,4 @@ from harness import launch
 
 if __name__ == "__main__":
     scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
-    launch(*(script.experiment for script in (*scripts, partial_hints)))
+    launch(*(script.experiment for script in (*scripts, true_means, partial_hints)))

@@ -15,6 +15,10 @@ import jaxlqr
 
 # The last step of each epoch from T = 2e8 on, for τ₁ = 200 and r = 2.
 LATE_EPOCHS = 200 * 4 ** np.arange(10, 22) - 1
+HINTED = ["hint_b", "hint_a"]
+RIVALS = ["certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"]
+RIVALS += ["oslo", "robust", "med", "arbmle", "deepo"]
+PLANTS = ["laplacian", "boeing747", "uav"]
 
 
 class Options(NamedTuple):
@@ -40,17 +44,8 @@ def launch(*experiments: Callable[[Options], None]) -> None:
     warnings.simplefilter("ignore", jaxlqr.ResultWarning)  # each experiment prints its statuses
     matplotlib.rcParams["axes.grid"], matplotlib.rcParams["grid.alpha"] = True, 0.3
     matplotlib.rcParams["axes.prop_cycle"] = matplotlib.rcsetup.cycler(
-        color=[
-            "#0072B2",
-            "#D55E00",
-            "#009E73",
-            "#000000",
-            "#CC79A7",
-            "#E69F00",
-            "#56B4E9",
-            "#777777",
-        ],
-        marker=list("osD^vPX*"),
+        color=2 * ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00"],
+        marker=list("osD^vPX*<>dp"),
     )
     matplotlib.rcParams["lines.markersize"] = 4
     for experiment in experiments:

@@ -41,11 +41,23 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
     def in_float64(call: Callable[[], Any]) -> Callable[[], Any]:
         return jax.enable_x64(True)(lambda: jax.block_until_ready(call()))
 
+    def bartos_uav() -> Any:
+        """The first release has no protocols. It compiles four of the rivals, on a few seeds."""
+        if hasattr(jaxlqr, "protocols"):
+            return jaxlqr.protocols.load("bartos_uav").run(seeds=1024)
+        gain = jaxlqr.plants.timid_gain(uav := jaxlqr.plants.load("uav"))
+        options = {"warmup": 20, "schedule": dense, "trigger": "det"}
+        kinds = "certainty_equivalent", "thompson", "irlqr", "laglq"
+        return jaxlqr.simulate(
+            uav, {k: getattr(controllers, k)(gain, **options) for k in kinds}, 30, 32
+        )
+
     return {
         "seven controllers": run(
             {k: getattr(controllers, k)(K0) for k in KINDS}, 1e12, 1024, method="leap"
         ),
         "a further kind": run(controllers.given_estimate(K0), 1e12, 1024, method="leap"),
+        "bartos_uav": bartos_uav,
         "sensitivity": lambda: jaxlqr.sensitivity(plant, hinted, 10**4, 128),
         "jax.grad": in_float64(lambda: jax.grad(jaxlqr.expected_regret)(plant, hinted, 10**4, 32)),
         "8,192 Riccati solves": in_float64(lambda: jaxlqr.dare(A, B, eye, eye)),
@@ -84,7 +96,7 @@ def compare(scale: float, *, cold: bool) -> None:
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxlqr"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for case in ("seven controllers", "sensitivity", "jax.grad") if cold else ():
+        for case in ("seven controllers", "bartos_uav", "sensitivity", "jax.grad") if cold else ():
             with _side(old, scale) as then, _side(ROOT, scale) as now:
                 _report(f"{case}, cold", then(case), now(case))
                 if case == "seven controllers":
@@ -92,7 +104,7 @@ def compare(scale: float, *, cold: bool) -> None:
                     more = (side("a further kind") - side("a further kind") for side in (then, now))
                     _report("compiling a further kind", *more)
         with _side(old, scale) as then, _side(ROOT, scale) as now:
-            for case in () if cold else list(_cases(scale))[4:]:
+            for case in () if cold else list(_cases(scale))[5:]:
                 rounds = [(then(case), now(case)) for _ in range(2)]
                 while (
                     len(rounds) < 40 and sum(map(sum, rounds[1:])) < 15 * (rounds[1][0] > 0.3) + 2

@@ -1,59 +1,47 @@
-"""1. Hints against the rivals, each tuned for every horizon. From what T on does a hint pay?"""
+"""1. Hints against the rivals, each tuned for every horizon. From what T on does a hint pay?
+
+All recover from a trip of the guard, so no seed pays for ever, and a plain mean is a true one.
+"""
 
 import numpy as np
 import xarray as xr
-from harness import Options, estimate, launch, mean_error, median, panels, statuses
+from harness import HINTED, PLANTS, RIVALS, Options, estimate, launch, mean_error, median, panels
 
 import jaxlqr
 from jaxlqr import controllers, plants
 
 TIMES = 10 ** np.arange(2, 13)
-WARMUPS = [25, 100, 400, 1600]
-RADII = {"radius": [0.01, 0.03, 0.1]}
+WARMUPS = [25, 100, 400]
+RADII, EXPLORATIONS = {"radius": [0.01, 0.03, 0.1]}, {"exploration": [0.1, 0.3, 1.0]}
 GRIDS = {
-    "hint_b": {},
-    "hint_a": {},
-    "certainty_equivalent": {"exploration": [0.0, 0.1, 0.3, 1.0]},
+    "certainty_equivalent": EXPLORATIONS,
     "thompson": RADII,
     "ofu": RADII,
     "laglq": RADII,
     "irlqr": {"bonus": [1.0, 10.0, 100.0]},
+    "oslo": {"bonus": [0.01, 0.1, 1.0]},
+    "robust": EXPLORATIONS,
+    "med": {"size": [0.1, 0.3, 1.0]},
+    "arbmle": {"bias": [0.01, 0.1, 1.0]},
+    "deepo": EXPLORATIONS,
 }
 
 
 def tuned(plant: jaxlqr.Plant, kind: str, seeds: int) -> tuple[xr.Dataset, dict[str, float]]:
     """Pick the best grid point for each horizon on one noise, and measure it on another."""
-    controller = getattr(controllers, kind)(plants.timid_gain(plant))
-    run = {"horizon": TIMES[-1], "times": TIMES, "method": "leap"}
-    grid = {f"controller.{k}": v for k, v in ({"warmup": WARMUPS} | GRIDS[kind]).items()}
-    trial = jaxlqr.simulate(plant, controller, seeds=seeds // 2, seed=1, sweep=grid, **run)
+    cheaper = {"candidates": 16} if kind == "med" else {}
+    controller = getattr(controllers, kind)(plants.timid_gain(plant), recover=True, **cheaper)
+    run = {"horizon": TIMES[-1], "seeds": seeds, "times": TIMES, "method": "leap"}
+    values = {"warmup": WARMUPS} | GRIDS.get(kind, {})
+    grid = {f"controller.{name}": points for name, points in values.items()}
+    trial = jaxlqr.simulate(plant, controller, seed=1, sweep=grid, **run)
     best = trial.pseudo_regret.fillna(np.inf).mean("seed").argmin(list(grid))
     choices = [tuple(grid[k][best[k].values[t]] for k in grid) for t in range(len(TIMES))]
-    fresh = {}
-    for choice in set(choices):
-        settings = dict(zip(["warmup", *GRIDS[kind]], choice, strict=True))
-        fresh[choice] = (
-            settings,
-            jaxlqr.simulate(plant, controller.replace(**settings), seeds=seeds, **run),
-        )
-    settings, last = fresh[choices[-1]]
-    curve = xr.concat([fresh[c][1].pseudo_regret[:, t] for t, c in enumerate(choices)], "time")
-    return last.assign(pseudo_regret=curve.T), settings
-
-
-def true_means(plant: jaxlqr.Plant, kind: str, settings: dict[str, float], seeds: int) -> str:
-    """Write expected regret at the last horizon: with its rare aborts, and with recovery."""
-    controller = getattr(controllers, kind)(plants.timid_gain(plant), **settings)
-    run = {"horizon": TIMES[-1], "seeds": seeds, "times": TIMES[-1:], "method": "leap"}
-    risky, recovering = (
-        jaxlqr.summarize(jaxlqr.simulate(plant, c, risk=not c.recover, **run)).iloc[0]
-        for c in (controller, controller.replace(recover=True))
-    )
-    return (
-        f"true mean {risky['mean']:.2g} ({risky.ci_low:.2g} to {risky.ci_high:.2g}), chance "
-        f"{risky.risk_probability:.1g} ({risky.risk_kind}); with recovery {recovering['mean']:.3g} "
-        f"± {recovering.stderr:.1g}, {recovering.trips:.2g} trips a seed"
-    )
+    settings = {choice: dict(zip(values, choice, strict=True)) for choice in choices}
+    named = {str(choice): controller.replace(**each) for choice, each in settings.items()}
+    fresh = jaxlqr.simulate(plant, named, **run)
+    chosen = xr.DataArray(list(map(str, choices)), dims="time")
+    return fresh.sel(controller=chosen), settings[choices[-1]]
 
 
 def ahead(gaps: list[xr.DataArray]) -> str:
@@ -63,33 +51,29 @@ def ahead(gaps: list[xr.DataArray]) -> str:
 
 
 def experiment(options: Options) -> None:
-    names, kinds = options.pick(
-        (["laplacian", "boeing747", "uav"], list(GRIDS)), (["laplacian"], list(GRIDS)[:3])
-    )
+    names, rivals = options.pick((PLANTS, RIVALS), (PLANTS[:1], RIVALS[:1]))
     figure, row = panels(len(names))
     for name, axes in zip(names, row, strict=True):
         found = {}
-        for kind in kinds:
-            found[kind], settings = tuned(plants.load(name), kind, options.pick(1024, 128))
-            regret = found[kind].pseudo_regret
+        for kind in HINTED + rivals:
+            runs, settings = tuned(plants.load(name), kind, 256)
+            regret = found[kind] = runs.pseudo_regret
             print(
-                f"{name} {kind}: {estimate(regret[:, -1])}, median {median(regret)[-1]:.3g}, "
-                f"{statuses(found[kind])}, {settings}",
+                f"{name} {kind}: {estimate(regret.isel(time=-1))}, median "
+                f"{median(regret)[-1]:.3g}, {runs.trips.isel(time=-1).sum():.0f} trips, "
+                f"{np.sum(runs.status != 'ok'):.0f} lost, {settings}",
                 flush=True,
             )
-            if not options.quick:
-                print(f"    {true_means(plants.load(name), kind, settings, 1024)}", flush=True)
-            style = {"label": kind, "linestyle": "-" if "hint" in kind else ":"}
-            axes.plot(TIMES, median(regret), **style)
-        for hinted in kinds[:2]:
-            gaps = [found[rival].pseudo_regret - found[hinted].pseudo_regret for rival in kinds[2:]]
+            axes.plot(TIMES, median(regret), "-" if kind in HINTED else ":", label=kind)
+        for hinted in HINTED:
+            gaps = [found[rival] - found[hinted] for rival in rivals]
             print(
                 f"{name} {hinted} is ahead of every rival on most seeds at T = "
                 f"{ahead([(gap > 0) - 0.5 for gap in gaps])}; in the mean at T = {ahead(gaps)}"
             )
         axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name)
     row[0].set_ylabel("median regret, tuned for each T")
-    row[0].legend(fontsize=8)
+    row[0].legend(fontsize=7.5)
     options.save(figure, "rivals")
 
 

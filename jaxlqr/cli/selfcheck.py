@@ -28,10 +28,10 @@ def _measure(platform: str | None, seeds: int) -> tuple[str, dict[str, tuple[np.
     tripping = controllers.certainty_equivalent(K0, state_bound=40.0)
     A, B = np.random.default_rng(0).normal(size=(2, 2 * seeds, 3, 3))
     cases: dict[str, Any] = {
-        "stepping": lambda: simulate(plant, hinted, 2e4, seeds).pseudo_regret,
-        "exploring, with aborts": lambda: simulate(plant, tripping, 2e4, seeds).pseudo_regret,
-        "leaping": lambda: simulate(plant, hinted, 1e12, seeds, method="leap").pseudo_regret,
-        "a gradient": lambda: sensitivity(plant, hinted, 2e4, seeds // 4).gradient["plant.A"],
+        "stepping": lambda: simulate(plant, hinted, 20_000, seeds).pseudo_regret,
+        "exploring, with aborts": lambda: simulate(plant, tripping, 20_000, seeds).pseudo_regret,
+        "leaping": lambda: simulate(plant, hinted, 10**12, seeds, method="leap").pseudo_regret,
+        "a gradient": lambda: sensitivity(plant, hinted, 20_000, seeds // 4).gradient["plant.A"],
         "Riccati solves": lambda: dare(A / 2, B, np.eye(3), np.eye(3)).P,
     }
     found = {}

@@ -41,9 +41,10 @@ def check_shape(what: str, value: Any, wanted: tuple[int, ...]) -> None:
 
 def like(what: str, value: Any, first: Any) -> Any:
     """Return a new state in the types of the first, provided that it has its structure."""
-    if jax.tree.structure(value) != jax.tree.structure(first):
+    found: Any = jax.tree.structure(value)
+    if found != jax.tree.structure(first):
         raise InputError(
-            f"{what} has the structure {jax.tree.structure(value)}, but began as "
+            f"{what} has the structure {found}, but began as "
             f"{jax.tree.structure(first)}. Keep one structure."
         )
 
@@ -82,12 +83,15 @@ def unbatched_lapack(compute: Callable[[], Any]) -> Any:
             function = _seed_by_seed(function)
         results = function(*(equations.read(values, atom) for atom in equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
-    return jax.tree.structure(result).unflatten([equations.read(values, v) for v in body.outvars])
+    return jax.tree.unflatten(
+        jax.tree.structure(result), [equations.read(values, v) for v in body.outvars]
+    )
 
 
 def on_host(name: str, function: Callable[..., Any], blank: Any, live: Any, *args: Any) -> Any:
     """Call a NumPy function for each seed that is `live`. `blank` has its result's shapes."""
     shapes = jax.eval_shape(lambda: blank)
+    structure: Any = jax.tree.structure(shapes)
 
     def call(live: Any, *args: Any) -> Any:
         live, args = jax.tree.map(np.array, (live, args))
@@ -97,7 +101,7 @@ def on_host(name: str, function: Callable[..., Any], blank: Any, live: Any, *arg
                 found = function(*jax.tree.map(operator.itemgetter(seed), args))
             for place, value in zip(
                 jax.tree.leaves(results),
-                jax.tree.structure(shapes).flatten_up_to(found),
+                structure.flatten_up_to(found),
                 strict=True,
             ):
                 place[seed] = value

@@ -297,7 +297,8 @@ class Learner(Controller):
                 solution = solve_model(fit.model, view.known)
                 return select(blank, (solution.K, fit.model, solution.ok), own)
 
-            choice = Choice(*if_any(blank, plain, own), choice.exploration)  # type: ignore[call-arg]
+            gain, model, ok = if_any(blank, plain, own)
+            choice = Choice(gain, model, ok, choice.exploration)
         kept = memory.gain_bound, memory.state_bound
 
         def derived() -> tuple[Array, Array]:
@@ -333,12 +334,13 @@ def _on_host(rule: Any, learner: Learner, fit: Fit, view: View, carry: Any) -> t
         raise InputError(f"{name} runs on the host (on_host = True), so it cannot ask for hints.")
 
     def call(learner: Learner, fit: Fit, seen: Any, carry: Any) -> tuple[Choice, Any]:
-        choice, moved = rule(learner, fit, View(*seen, ask), carry)
+        choice, moved = rule(learner, fit, View(**seen, ask=ask), carry)
         moved = foreign.like("The carry", moved, carry)
         return choice._replace(exploration=choice.exploration or 0.0), moved
 
     blank = Choice(view.sums.gain, fit.model, fit.ok, view.time), carry
     # A seed that takes no update now is shown no data.
     live = (view.sums.steps > 0) | (view.epoch == 1)
-    seen = *view[:4], jax.random.key_data(view.key)
+    seen = view._replace(key=jax.random.key_data(view.key))._asdict()
+    del seen["ask"]
     return foreign.on_host(name, call, blank, live, learner, fit, seen, carry)

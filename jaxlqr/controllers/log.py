@@ -19,6 +19,7 @@ class Log(NamedTuple):
 
 
 def _series(name: str, value: Any) -> Matrix:
+    rows: Any
     if not checks.is_traced(value):
         try:
             rows = np.ma.filled(np.ma.asarray(value, float), np.nan) if np.isrealobj(value) else ()

@@ -1,5 +1,6 @@
 """DeePO (Zhao, Dörfler, Chiuso and You): gradient steps on the gain, with no Riccati equation."""
 
+import functools
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -41,13 +42,10 @@ class Deepo(Exploring):
 
         def step(_: Array, search: Any) -> Any:
             kept, trial, stable = search
-            F, drives = (
-                A + B @ trial,
-                jnp.stack([Q + trial.T @ R @ trial, jnp.eye(len(A), dtype=A.dtype)]),
-            )
-            (P, states), ok, *_ = jax.vmap(lambda *pair: series(*pair, careful=False))(
-                jnp.stack([F.T, F]), drives
-            )
+            F, cost = A + B @ trial, Q + trial.T @ R @ trial
+            loops, drives = jnp.stack([F.T, F]), jnp.stack([cost, jnp.eye(len(A), dtype=A.dtype)])
+            found = jax.vmap(functools.partial(series, careful=False))(loops, drives)
+            (P, states), ok = found.X, found.ok
             slope = 2 * (R @ trial + B.T @ P @ F) @ states
             size = safe_sqrt(jnp.sum((R + B.T @ P @ B) ** 2) * jnp.sum(states**2))
             onward = trial - self.step * M @ slope / jnp.where(ok.all(), size, 1)

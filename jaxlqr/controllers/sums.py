@@ -68,7 +68,7 @@ class Sums(NamedTuple):
         """Σ x[t+1] zᵀ."""
         return self.cross @ lift(self.gain).T
 
-    def fit(self, ridge: Array, prior: Array) -> Fit:
+    def fit(self, ridge: Array | float, prior: Array) -> Fit:
         """Minimise Σ‖x[t+1] − Θz‖² + ridge ‖Θ − prior‖² over Θ = (A B)."""
         return _shared_fit(self, jnp.asarray(ridge, self.gram.dtype), prior)
 

@@ -61,11 +61,8 @@ class _Control:
     """A condition or a loop that the host drives."""
 
     def __init__(self, equation: Any, make: Make) -> None:
-        self.kind, self.params, self.carried = (
-            equation.primitive.name,
-            equation.params,
-            len(equation.outvars),
-        )
+        self.kind, self.params = equation.primitive.name, equation.params
+        self.carried = len(equation.outvars)
         keys = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}.get(self.kind, ())
         jaxprs = [self.params[key] for key in keys] or self.params["branches"]
         self.parts = [Stages(jaxpr, make) for jaxpr in jaxprs]
@@ -91,7 +88,7 @@ class _Control:
     def __call__(self, *args: Any) -> Sequence[Any]:
         if self.kind == "cond":
             return self.parts[int(np.asarray(args[0]))](*args[1:])
-        fixed, carry = args[: len(args) - self.carried], args[len(args) - self.carried :]
+        fixed, carry = args[: len(args) - self.carried], list(args[len(args) - self.carried :])
         if self.kind == "scan":
             for _ in range(self.params["length"]):
                 carry = self.parts[0](*fixed, *carry)
@@ -119,7 +116,7 @@ class Stages:
     """A jaxpr as a list of programs. Call it with flat arguments."""
 
     def __init__(self, jaxpr: Any, make: Make) -> None:
-        self._make, self._avals, self._fixed = make, [], {}  # type: ignore[var-annotated]
+        self._make, self._avals, self._fixed = make, list[Any](), dict[int, Any]()
         self._inputs = [self._slot(v.aval) for v in equations.opened(jaxpr)[0].invars]
         steps: list[_Step] = []
         self._outputs = self._flatten(jaxpr, self._inputs, steps)

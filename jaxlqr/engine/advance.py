@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import STATE
-from jaxlqr.core.lanes import HOT, if_any, is_wide, repeat_while, shared
+from jaxlqr.core.lanes import if_any, is_wide, repeat_while, shared
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
@@ -140,10 +140,19 @@ def _absorb(world: World, run: Run, segment: Segment, moments: Moments, played: 
     )
 
 
+def _mark_warmup(world: World, run: Run, before: Run) -> Run:
+    """Count a stretch to the warm-up, if it began in it."""
+    warming = before.agent.policy.warming
+    return run._replace(
+        warmup_steps=jnp.where(warming, run.t - 1, run.warmup_steps),
+        warmup_regret=jnp.where(warming, pseudo_regret(world, run), run.warmup_regret),
+    )
+
+
 def _react(world: World, run: Run, tripped: Array, stalled: Any = False) -> Run:
     """Close a stretch. If it was cut short, that was the guard, or else the state diverged."""
     guarded = tripped & (run.x @ run.x <= _overflow(world))
-    diverged, warming = tripped & ~guarded, run.agent.policy.warming
+    diverged, before = tripped & ~guarded, run
     agent = agents.trip(world.fallback, run.agent, guarded * STATE, run.t)
     sums = agent.sums
     if_moved = if_any(guarded, lambda: sums.around(agent.policy.gain), sums, cheap=True)
@@ -154,10 +163,7 @@ def _react(world: World, run: Run, tripped: Array, stalled: Any = False) -> Run:
         stopped=jnp.where(diverged, Status.DIVERGED.value, stopped),
         peak=jnp.where(diverged, jnp.inf, run.peak),
     )
-    return run._replace(
-        warmup_steps=jnp.where(warming, run.t - 1, run.warmup_steps),
-        warmup_regret=jnp.where(warming, pseudo_regret(world, run), run.warmup_regret),
-    )
+    return _mark_warmup(world, run, before)
 
 
 def by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
@@ -170,41 +176,44 @@ def by_steps(engine: Engine, world: World, run: Run, end: Array) -> Run:
     return _react(world, run, played.steps < segment.length)
 
 
-def _try_leap(segment: Segment, mixing_times: Array, end: Array, turn: Array) -> Any:
-    outlook = leap.survey(segment, mixing_times)
+def _try_leap(world: World, run: Run, end: Array, burnt: Array, turn: Array) -> Any:
+    """Leap to the end if that is sound. Otherwise say how many steps are wanted, and allowed."""
+    segment = _segment(world, run, end)
+    outlook, nothing = leap.survey(segment, world.mixing_times), no_moments(segment)
+    hopeful = outlook.long & outlook.calm
 
-    def draw() -> tuple[Moments, Array]:
-        return leap.leap(segment, outlook, noise.subkey(segment.key, end, noise.LEAP + turn))
+    def draw() -> tuple[Run, Array]:
+        drawn, leapt = leap.leap(segment, outlook, noise.subkey(run.key, end, noise.LEAP + turn))
+        played = Played(segment.length * leapt, run.peak)
+        moved = _absorb(world, run, segment, select(leapt, drawn, nothing), played)
+        return _mark_warmup(world, moved._replace(leapt=run.leapt + played.steps), run), leapt
 
-    nothing = no_moments(segment), jnp.array(False)
-    return outlook, *if_any(outlook.long & outlook.calm, draw, nothing)
+    allowance = world.step_budget - (run.t - 1 - run.leapt)
+    moved, leapt = if_any(hopeful, draw, (run, jnp.array(False)))
+    burning = hopeful & ~leapt & ~burnt
+    wanted = jnp.where(leapt, 0, jnp.where(burning, outlook.burn_in, segment.length))
+    # A calm loop would only use up the budget. Any other may still abort or diverge within it.
+    doomed = (wanted > allowance) & outlook.calm & ~burning
+    return moved, burning, wanted, jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
 
 
-_shared_try = shared(HOT + "leap", _try_leap)
+_shared_try = shared("leap", _try_leap)
 
 
 def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, turn: Array) -> Any:
-    """Leap to the end if that is sound. If only the first state is in the way, step past it."""
-    segment = _segment(world, run, end)
-    outlook, drawn, leapt = _shared_try(segment, world.mixing_times, end, turn)
-    hopeful = outlook.long & outlook.calm
-    burning = hopeful & ~leapt & ~burnt
-    wanted = jnp.where(leapt, 0, jnp.where(burning, outlook.burn_in, segment.length))
-    allowance = world.step_budget - (run.t - 1 - run.leapt)
-    # A calm loop would only use up the budget. Any other may still abort or diverge within it.
-    doomed = (wanted > allowance) & outlook.calm & ~burning
-    length = jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
-    stepped = segment._replace(length=length), _style(engine, world)
-    if engine.longest:
-        moments, played = step(*stepped)
-    else:
-        moments, played = step_in_pieces(*stepped, longest_call(*world.B.shape))
-    tripped = played.steps < length
+    """Leap to the end, or step. If only the first state is in the way, step just past it."""
+    run, burning, wanted, length = _shared_try(world, run, end, burnt, turn)
 
-    moments, steps = select(leapt, (drawn, segment.length), (moments, played.steps))
-    run = _absorb(world, run, segment, moments, played._replace(steps=steps))
-    run = _react(world, run, tripped, (length < wanted) & ~tripped)
-    return run._replace(leapt=run.leapt + jnp.where(leapt, steps, 0)), burning & ~tripped
+    def stepped() -> tuple[Run, Array]:
+        segment, style = _segment(world, run, end)._replace(length=length), _style(engine, world)
+        if engine.longest:
+            moments, played = step(segment, style)
+        else:
+            moments, played = step_in_pieces(segment, style, longest_call(*world.B.shape))
+        tripped, moved = played.steps < length, _absorb(world, run, segment, moments, played)
+        return _react(world, moved, tripped, (length < wanted) & ~tripped), burning & ~tripped
+
+    return if_any(wanted > 0, stepped, (run, burning))
 
 
 def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
@@ -221,8 +230,10 @@ def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
     def stretch(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
         run, burnt, turn = carry
         if engine.leaps:
-            return *_by_leap(engine, world, run, end, burnt, turn), turn + 1
-        return by_steps(engine, world, run, end), burnt, turn + 1
+            run, burnt = _by_leap(engine, world, run, end, burnt, turn)
+        else:
+            run = by_steps(engine, world, run, end)
+        return run, burnt, turn + 1
 
     first = run, jnp.array(False), jnp.array(0)
     if not engine.longest:

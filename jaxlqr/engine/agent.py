@@ -58,7 +58,8 @@ def start(controller: Controller, known: Known) -> Agent:
     policy, state = controller.init(known)
     policy, zero = _as_arrays(policy, known), jnp.zeros((), int)
     sums = controller.first_sums(known).around(policy.gain)
-    return Agent(policy, jax.tree.map(jnp.asarray, state), sums, *[zero] * 6, jnp.array(False))
+    state = jax.tree.map(jnp.asarray, state)
+    return Agent(policy, state, sums, zero, zero, zero, zero, zero, zero, jnp.array(False))
 
 
 def trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:

@@ -76,8 +76,8 @@ def run_seeds(
     values: Any,
     pair: Pair,
     plan: Plan,
-    seed: Array,
-    first: Array,
+    seed: Any,
+    first: Any,
 ) -> Any:
     """Return the fields of a Sample for seeds first, first + 1, and so on."""
 

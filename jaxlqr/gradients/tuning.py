@@ -164,12 +164,10 @@ def _search(
 
     def loss(free: Any) -> Any:
         """Only an optimiser with a line search calls this."""
-        return (
-            weight
-            * run_seeds(objective.engine, len(seeds), False, to_values(free), *objective.fixed, 0)[
-                0
-            ].mean()
-        )
+        pair, plan, seed = objective.fixed
+        values = to_values(free)
+        regrets, *_ = run_seeds(objective.engine, len(seeds), False, values, pair, plan, seed, 0)
+        return weight * regrets.mean()
 
     @jax.jit
     def propose(free: Any, state: Any, value: Any, slopes: Any) -> Any:

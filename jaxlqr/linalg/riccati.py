@@ -51,8 +51,8 @@ def _solve(effort: int, *matrices: Array) -> DareSolution:
 
 def riccati_on_host(A: Any, B: Any, Q: Any, R: Any) -> DareSolution:
     """Solve one equation in NumPy, by the same kernels, so that nothing is compiled."""
-    kernels = (functools.partial(on_host, kernel) for kernel in (solve_lanes, polish_lanes))
-    return _in_two_tiers(*kernels, 2, A, B, Q, R, 0 * B, 0 * A)  # type: ignore[call-arg]
+    doubling, newton = (functools.partial(on_host, k) for k in (solve_lanes, polish_lanes))
+    return _in_two_tiers(doubling, newton, 2, A, B, Q, R, 0 * B, 0 * A)
 
 
 @_solve.defjvp

@@ -52,7 +52,8 @@ def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Seri
 
     def step(state: _Squares) -> _Squares:
         swell = xp.maximum(state.swell, xp.abs(high(state.power) * transposed(high(state.power))))
-        return _Squares(*double(state.power, state.X), 2 * state.terms, swell)
+        power, X = double(state.power, state.X)
+        return _Squares(power, X, 2 * state.terms, swell)
 
     ones = xp.ones_like(F)
     last = while_any(busy, step, _Squares(first, W, ones[0, 0], ones), burst=8)

@@ -56,7 +56,7 @@ class _Fixed(NamedTuple):
     key: Any
 
 
-def _offer(fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array, asked: set[Block]) -> Any:
+def _offer(asked: set[Block], fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array) -> Any:
     def answer(hint: Hint, block: Block, query: Query, outward: Any) -> Array:
         if isinstance(getattr(hint, "inner", hint), NoHint):
             return query.estimate
@@ -77,7 +77,7 @@ def _draw(fixed: _Fixed, first: Array) -> Array:
 
 
 _start = Compiled(precise(agents.start), staged=True)
-_update = Compiled(precise(lambda *args: _offer(*args, set())), staged=True)
+_update = Compiled(precise(lambda *args: _offer(set(), *args)), staged=True)
 _tripped, _drawn = (Compiled(precise(f), staged=True) for f in (_trip, _draw))
 
 
@@ -141,7 +141,7 @@ class Online:
         asked: set[Block] = set()
         with jax.enable_x64(True):  # compile now, so that no step of the loop waits for it
             step = self._fixed, agent, np.int64(1), agent.policy.model
-            jax.eval_shape(lambda *args: _offer(*args, asked), *step)
+            jax.eval_shape(lambda *args: _offer(asked, *args), *step)
             for function, args in (_update, step), (_tripped, step[:3]), (_drawn, step[:3:2]):
                 for program in function.outline(*args)[0]:
                     program.ready()

@@ -75,7 +75,7 @@ def _state_space(path: Path, name: str, packed: list[memoryview]) -> Variables:
 
 
 def _version_5(path: Path, data: bytes) -> Variables:
-    order, found = "<" if data[126:_HEADER] == b"IM" else ">", {}
+    order, found = "<" if data[126:_HEADER] == b"IM" else ">", dict[str, Any]()
     objects: list[memoryview] = []  # the packed objects, and the nameless store behind them
 
     def variable(packed: bool, content: memoryview) -> tuple[str, Variable]:

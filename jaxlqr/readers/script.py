@@ -26,7 +26,7 @@ _LOADERS = {"load", "run", "eval", "evalin", "evalc", "assignin", "source", "cle
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Yield each statement without its comments and strings, and the line on which it begins."""
-    line, depth, first, parts = 1, 0, 0, []
+    line, depth, first, parts = 1, 0, 0, list[str]()
     for token in _TOKEN.finditer(text + "\n"):
         word = " " if token["skip"] else "''" if token["text"] else token[0]
         depth = max(depth + (word in "([{") - (word in ")]}"), 0)

@@ -140,8 +140,8 @@ def _dynamics(space: _Workspace, to_hold: bool) -> tuple[dict[str, Any], bool]:
     if pairs := list(_pairs(variables)):
         a, b, continuous = _choose(space, pairs, to_hold)
         values = {"A": (A := space.matrix(a)), "B": space.matrix(b, len(A))}
-        if continuous is not False and (name := "E" if a[0].isupper() else "e") in variables:
-            values |= _without_descriptor(space, name, A, values["B"])
+        if continuous is not False and (mass := "E" if a[0].isupper() else "e") in variables:
+            values |= _without_descriptor(space, mass, A, values["B"])
         return values | ({} if continuous is None else {"continuous": continuous}), a[0].isupper()
     if name := spelled("ABCD", variables):  # Modelica's [A B; C D]
         if not (count := spelled("nx", variables)):

@@ -62,7 +62,7 @@ def mean_of(cell: xr.Dataset, summary: xr.Dataset, series: str, confidence: floa
     error, margin = std / np.sqrt(seeds), half_width(std, seeds, confidence)
     if rare is None:
         return Mean(mean, error, mean - margin, mean + margin)
-    return widened(Mean(mean + rare[0], error, margin, margin), *rare[1:], confidence)
+    return widened(Mean(mean + rare[0], error, margin, margin), rare[1], rare[2], confidence)
 
 
 def widened(mean: Mean, less: Any, more: Any, confidence: float) -> Mean:

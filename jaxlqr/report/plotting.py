@@ -123,7 +123,7 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
         strict=True,
     ):
         curves = [
-            _in_order(x, np.array([_band(*s, series)[:, -1] for s in group]).T)
+            _in_order(x, np.array([_band(c, s, series)[:, -1] for c, s in group]).T)
             for _, group in groups
         ]
         ticks, bands = curves[0][0], [band for _, band in curves]
@@ -147,7 +147,7 @@ def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
     for place, (name, summaries) in enumerate(groups, 1):
         axes = figure.add_subplot(down, across, place)
         means = np.reshape(
-            [_band(*s, "pseudo_regret")[0][-1] for s in summaries], (runs.sizes[rows], -1)
+            [_band(c, s, "pseudo_regret")[0][-1] for c, s in summaries], (runs.sizes[rows], -1)
         )
         image = axes.imshow(
             means,
@@ -173,7 +173,7 @@ def _on_axes(runs: xr.Dataset, ax: Any, statistic: str, swept: list[str], *, nar
     curves = []
     if swept:
         for name, group in _by_controller(runs):
-            band = np.array([_band(*pair, "pseudo_regret", statistic)[:, -1] for pair in group]).T
+            band = np.array([_band(c, s, "pseudo_regret", statistic)[:, -1] for c, s in group]).T
             curves.append(
                 (
                     _with_failures(name or STATISTICS[statistic], group),

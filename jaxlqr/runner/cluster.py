@@ -51,7 +51,7 @@ def _envelope() -> tuple[Callable[[], dict[str, str]], Callable[..., Any]]:
 
         from distributed import get_worker
 
-        worker = get_worker()
+        worker: Any = get_worker()
         if not hasattr(worker, "jaxlqr_versions"):
             worker.jaxlqr_versions = versions()
         for name, version in worker.jaxlqr_versions.items():

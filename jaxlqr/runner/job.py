@@ -198,14 +198,14 @@ def _prepared(pair: Any, settings: Settings, *, quiet: bool) -> tuple[World, Con
     """Check a pair. Return its world and controller in a run's precision, and its abort cost."""
     preflight.check_pair(*pair)
     preflight.check_method(settings.method, pair[0])
-    budget = min(settings.step_budget, settings.horizon)
-    world, controller = make_world(*as_numpy(pair), budget, settings.mixing_times)
+    (plant, controller), budget = as_numpy(pair), min(settings.step_budget, settings.horizon)
+    world, controller = make_world(plant, controller, budget, settings.mixing_times)
     solvable(world.best)
     if not quiet:
         preflight.warn_if_unexciting(controller, world)
-    return *rounded((world, without_timing(controller)), np.dtype(settings.precision)), _abort_cost(
-        world, controller
-    )
+    cost = _abort_cost(world, controller)
+    world, controller = rounded((world, without_timing(controller)), np.dtype(settings.precision))
+    return world, controller, cost
 
 
 def make_job(

@@ -96,12 +96,11 @@ class _Study:
         self.workers, self.horizon = Workers(), cell.settings.horizon
         self.updates = cell.plan.updates
         crowded = cell.dense and not cell.lattice
-        self.reach = min(
-            self.horizon, max(_DENSE_SPAN * cell.first_update, 1000) if crowded else math.inf
-        )
+        span = max(_DENSE_SPAN * cell.first_update, 1000)
+        self.reach = min(self.horizon, span) if crowded else self.horizon
         times = cell.settings.times
         self.course = lay_out(
-            *pair, cell, self.reach, fitted=0, marks=[1, *times[times <= self.reach]]
+            pair, cell, self.reach, fitted=0, marks=[1, *times[times <= self.reach]]
         )
         self.pilot = self._plain(range(1))
         if np.sum(self.pilot.fate > 0) < _PLENTY:
@@ -109,9 +108,8 @@ class _Study:
             self.pilot = jax.tree.map(lambda *a: np.concatenate(a), self.pilot, more)
         first = self.pilot.seen["learning"].argmax(1)[:, None]
         lost = (self.pilot.fate > 0) & ~self.pilot.seen["learning"].any(1)
-        self.unstable = np.mean(
-            lost | (np.take_along_axis(self.pilot.loss, first, 1)[:, 0] >= UNSTABLE)
-        )
+        opening = np.take_along_axis(self.pilot.loss, first, 1)[:, 0]
+        self.unstable = float(np.mean(lost | (opening >= UNSTABLE)))
         regret = self.pilot.seen["regret"][self.pilot.fate == 0]
         known = np.isfinite(regret).sum(0)
         means = np.where(np.isfinite(regret), regret, 0).sum(0) / np.maximum(known, 1)
@@ -158,11 +156,7 @@ class _Study:
 
     def by_noise(self, *, after_stalls: bool) -> _Part:
         """Return the trips of sound loops: all, or those that the plain seeds did not live to."""
-        seen, marks, generator = (
-            self.pilot.seen,
-            self.course.marks,
-            np.random.default_rng(self.seed),
-        )
+        seen, marks = self.pilot.seen, self.course.marks
         rates = np.zeros(seen["t"].shape)
         sound = seen["learning"] & (self.pilot.loss <= 1) & np.isfinite(seen["bound"])
         if after_stalls:
@@ -172,8 +166,8 @@ class _Study:
             place = np.minimum(np.arange(len(marks)), np.where(cut, last, len(marks))[:, None])
             seen = {k: v[np.arange(len(v))[:, None], place] for k, v in seen.items()}
             sound = np.take_along_axis(sound, place, 1)
-        loops = (seen[name][sound] for name in ("F", "G", "states", "bound"))
-        rates[sound] = trip_rate(*loops, generator)  # type: ignore[call-arg]
+        loops = {name: seen[name][sound] for name in ("F", "G", "states", "bound")}
+        rates[sound] = trip_rate(**loops, generator=np.random.default_rng(self.seed))
         spans = np.diff(marks, append=self.horizon + 1)
         tripped = -np.expm1(-np.cumsum(rates * spans, axis=1))
         if not (chance := tripped[:, -1].mean()):
@@ -195,13 +189,13 @@ class _Study:
         split = min(4 * first, self.reach + 1)
         later_updates = self.cell.lattice or np.any((self.updates > first) & (self.updates < split))
         fitted = split - 1 if later_updates or first == 1 else first - 1
-        yield lay_out(*self.pair, self.cell, split - 1, fitted=fitted), 0
+        yield lay_out(self.pair, self.cell, split - 1, fitted=fitted), 0
         if split <= self.reach:
             poor = np.quantile(self.pilot.loss, 0.98, axis=0)
             last = max(int(marks[poor >= poor.max() / 3][-1]), split)
             # A later epoch is longer, so a slighter instability is enough to abort in it.
             end = min(64 * last - 1, self.reach)
-            yield lay_out(*self.pair, self.cell, end, fitted=min(4 * last, end) - 1), split
+            yield lay_out(self.pair, self.cell, end, fitted=min(4 * last, end) - 1), split
 
     @functools.cached_property
     def _gain_is_near(self) -> bool:

@@ -99,7 +99,7 @@ class Seeds:
         keys: Any,
         probe: Probe = runs.curves,
     ) -> None:
-        self._probe, self._marked, self._records = probe, [], []  # type: ignore[var-annotated]
+        self._probe, self._marked, self._records = probe, list[Run](), list[Any]()
         self.size = len(keys)
         self.world, self.controller = world, controller
         self._alike = world.A.ndim == 2  # all seeds have one plant
@@ -136,7 +136,7 @@ class Seeds:
 
     def programs(self, *, alone: bool = True) -> Iterator[Program]:
         """Yield the programs that a sparse run will need. Each is traced only when reached."""
-        calls = [
+        calls: list[tuple[Any, ...]] = [
             (self._advance, self.world, self.run, self._each(1)),
             (self._update, self.world, self.controller, self.run, self.state, self._everyone),
             (self._probing, self.world, *[self.run] * _SEEN),

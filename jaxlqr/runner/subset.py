@@ -29,8 +29,10 @@ class Climb(NamedTuple):
 
     def chance_above(self, score: float) -> float:
         """Return the chance of at least a score, which the search passed on its way."""
-        shares = [(chance, np.mean(scores >= score)) for chance, scores in self.history]
-        return math.prod(next((pair for pair in shares if pair[1] >= 1 / LENGTH), shares[-1]))
+        for chance, scores in self.history:
+            if (share := float(np.mean(scores >= score))) >= 1 / LENGTH:
+                return chance * share
+        return chance * share
 
     @property
     def least_error(self) -> float:

@@ -1,6 +1,7 @@
 """Statistics over seeds that merge chunk by chunk, so that memory does not grow with the seeds."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from jaxlqr.storage.files import Arrays
 
 CURVES = ("regret", "pseudo_regret", "suboptimality", "model_error")
 # Each tallied series, and its dimensions besides the seed.
-SERIES = dict.fromkeys((*CURVES, "added_regret", "calm_regret"), ("time",)) | {"gain": ("window",)}
+SERIES: dict[str, Any] = dict.fromkeys((*CURVES, "added_regret", "calm_regret"), ("time",))
+SERIES["gain"] = ("window",)
 SERIES |= dict.fromkeys(("leapt", "trips", "peak_state", "abort_step"), ())
 
 

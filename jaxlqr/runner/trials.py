@@ -52,9 +52,7 @@ class Trial(NamedTuple):
     fate: np.ndarray  # an index into FATES
     time: np.ndarray  # of the abort
     epoch: np.ndarray
-    loss: (
-        np.ndarray
-    )  # by checkpoint: about (J(K) − J*)/J*, or if unstable UNSTABLE and more, by its growth
+    loss: np.ndarray  # by checkpoint: about (J(K) − J*)/J*; from UNSTABLE on, a measure of growth
     size: np.ndarray  # by checkpoint: ‖K‖ over its bound
     calm: np.ndarray  # noise took a sound loop past the guard
     seen: dict[str, np.ndarray]
@@ -97,7 +95,7 @@ def _judge(seen: dict[str, np.ndarray], run: Run, state: Any, marks: np.ndarray)
         size = np.linalg.norm(seen["gain"], 2, axis=(-2, -1)) / np.reshape(limit, (-1, 1))
     size = np.where(seen["learning"], np.nan_to_num(size), 0)
 
-    agent = run.agent
+    agent: Any = run.agent
     fate, time = agent.reason * (agent.abort_time > 0), agent.abort_time
     # A seed that used up its steps is judged by its loop: would that have reached the guard?
     spread, bound = np.trace(seen["states"][:, -1], axis1=1, axis2=2), seen["bound"][:, -1]
@@ -123,10 +121,10 @@ def _thinned(steps: np.ndarray, most: int) -> np.ndarray:
 
 
 def lay_out(
-    plant: Plant, controller: Controller, cell: Cell, end: int, *, fitted: int, marks: Any = ()
+    pair: tuple[Plant, Controller], cell: Cell, end: int, *, fitted: int, marks: Any = ()
 ) -> Course:
     """Lay out a run of `end` steps. Its noise up to step `fitted` comes in blocks."""
-    world, first = cell.world, cell.first_update
+    (plant, controller), world, first = pair, cell.world, cell.first_update
     loops = (world.A + world.B @ K for K in (world.fallback.gain, world.best.K))
     gap = max(min(float(series(F, F).gap) for F in loops), 1e-9)
     leapable = min(first, fitted) * gap / (1.2 * _MIXING_TIMES * max(1, plant.n / 8))

@@ -18,7 +18,7 @@ class Lattice(NamedTuple):
     first: int
     every: int
 
-    def index(self, t: int) -> int:
+    def place(self, t: int) -> int:
         """Return the place of the first such step from t on."""
         return max(-(-(t - self.first) // self.every), 0)
 
@@ -32,7 +32,7 @@ def take_updates(seeds: Seeds, lattice: Lattice, start: int, end: int) -> None:
 
     Seeds are left at or before `end`.
     """
-    last, low = lattice.index(end) - 1, np.full(seeds.size, lattice.index(start))
+    last, low = lattice.place(end) - 1, np.full(seeds.size, lattice.place(start))
     while True:
         run = seeds.run
         learning = (np.asarray(run.stopped) == 0) & (np.asarray(run.agent.abort_time) == 0)

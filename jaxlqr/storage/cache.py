@@ -69,8 +69,9 @@ def read(entry: str, device: Any) -> Any:
         if folder := _folder():
             stored = (folder / (entry + _SUFFIX)).read_bytes()
             if stored == _seal(entry, data := stored[len(_MARK) + 32 :]):
+                code, inputs, outputs = pickle.loads(data)
                 return serialize_executable.deserialize_and_load(
-                    *pickle.loads(data), backend=device.client, execution_devices=[device]
+                    code, inputs, outputs, backend=device.client, execution_devices=[device]
                 )
     return None
 

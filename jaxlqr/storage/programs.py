@@ -128,4 +128,4 @@ class Compiled:
     def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         stages, result = self._trace(leaves, tree)
-        return jax.tree.structure(result).unflatten(stages(*leaves))
+        return jax.tree.unflatten(jax.tree.structure(result), stages(*leaves))

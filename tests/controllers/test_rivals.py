@@ -1,12 +1,12 @@
 """OSLO, robust synthesis, MED-LQ, ARBMLE and DeePO, each against another way to the same answer."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import semidefinite
 from common import assert_mean_near, problem
 from test_rules import FIT, K0, TRUTH, Q, R, W, solve, update
 
@@ -20,13 +20,9 @@ C, lyapunov = scipy.linalg.block_diag(Q, R), scipy.linalg.solve_discrete_lyapuno
 
 
 def test_oslo_solves_its_semidefinite_program():
-    S = cp.Variable((3, 3), PSD=True)
-    slack = S[:2, :2] - FIT @ S @ FIT.T - (1 - 0.5 * cp.trace(np.linalg.inv(W) @ S)) * np.eye(2)
-    cp.Problem(cp.Minimize(cp.trace(C @ S)), [slack >> 0]).solve(
-        cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12
-    )
+    expected = semidefinite.oslo_gain(FIT, C, W, 0.5, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     gain = update(controllers.oslo(K0, mu=0.5, bonus=0.0)).gain
-    np.testing.assert_allclose(gain, S.value[2:, :2] @ np.linalg.inv(S.value[:2, :2]), atol=1e-5)
+    np.testing.assert_allclose(gain, expected, atol=1e-5)
     assert np.abs(gain - solve(FIT)[1]).max() > 1e-3
 
 
@@ -38,25 +34,6 @@ def test_oslo_on_a_scalar_model():
     assert gain.item() == pytest.approx(-0.53766656, abs=1e-8)
 
 
-def robust_program(model, Q, R, errors, gamma=0.999):
-    (n, d), a = model.shape, cp.Variable()
-    X, L, Z = (
-        cp.Variable((n, n), symmetric=True),
-        cp.Variable((d - n, n)),
-        cp.Variable((d - n, d - n), symmetric=True),
-    )
-    loop, zeros = model @ cp.vstack([X, L]), np.zeros
-    table = [
-        [X - np.eye(n), loop, zeros((n, n)), zeros((n, d - n))],
-        [loop.T, X, errors[0] * X, errors[1] * L.T],
-        [zeros((n, n)), errors[0] * X, a * gamma**2 * np.eye(n), zeros((n, d - n))],
-        [zeros((d - n, n)), errors[1] * L, zeros((d - n, n)), (1 - a) * gamma**2 * np.eye(d - n)],
-    ]
-    constraints = [cp.bmat(table) >> 0, cp.bmat([[Z, L], [L.T, X]]) >> 0]
-    cp.Problem(cp.Minimize(cp.trace(Q @ X) + cp.trace(R @ Z)), constraints).solve(cp.CLARABEL)
-    return None if X.value is None else L.value @ np.linalg.inv(X.value)
-
-
 def test_robust_solves_its_semidefinite_program():
     plant, _ = problem()
     model, known = np.hstack([plant.A, plant.B]), Known(plant.Q, plant.R, np.eye(3))
@@ -65,14 +42,16 @@ def test_robust_solves_its_semidefinite_program():
     assert found.tolist() == [True] * 4 + [False]
     assert gains[0, 0, 0] == pytest.approx(-0.93695, abs=1e-5)
     for pair, gain in zip(errors[:4], gains, strict=False):
-        np.testing.assert_allclose(gain, robust_program(model, plant.Q, plant.R, pair), atol=3e-4)
-    assert robust_program(model, plant.Q, plant.R, errors[4]) is None
+        np.testing.assert_allclose(
+            gain, semidefinite.robust_gain(model, plant.Q, plant.R, pair), atol=3e-4
+        )
+    assert semidefinite.robust_gain(model, plant.Q, plant.R, errors[4]) is None
 
 
 def test_robust_takes_its_errors_from_an_oracle():
     errors = [np.linalg.norm(part, 2) for part in np.hsplit(FIT - TRUTH, [2])]
     gain = update(controllers.robust(K0, oracle=hints.exact())).gain
-    np.testing.assert_allclose(gain, robust_program(FIT, Q, R, errors), atol=3e-4)
+    np.testing.assert_allclose(gain, semidefinite.robust_gain(FIT, Q, R, errors), atol=3e-4)
 
 
 def test_med_against_a_loop_on_the_same_draws():
