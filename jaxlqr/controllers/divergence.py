@@ -37,7 +37,7 @@ class Med(OpeningPhase):
     """Play the Riccati gain of Θ̂ + Σ w E, over `candidates` random changes E of one entry.
 
     An entry changes by up to `size`. A candidate counts if its own gain is worse on Θ̂ by more than
-    `gap`, and its weight falls with the evidence against the model at which the two gains tie.
+    `gap`·tr C/(n+m), and its weight falls with the evidence against the model at which they tie.
     `anchored` lets E = 0 join, without which regret turns linear. `changes` is "AB", or "A".
     """
 
@@ -61,6 +61,7 @@ class Med(OpeningPhase):
         F = jnp.where(ok, fit.model @ lift(K)[:, :n], 0)
         states, weight = series(F, known.covariance, careful=False).X, precision(known.covariance)
         width = n if self.changes == "A" else d
+        gap = self.gap * (jnp.trace(known.Q) + jnp.trace(known.R)) / d
 
         def candidate(draws: Array) -> tuple[Array, Array, Array]:
             row, column = jnp.divmod((draws[0] * n * width).astype(int), width)
@@ -89,7 +90,7 @@ class Med(OpeningPhase):
             _, tied, found, _ = solve_model(middle := fit.model + t * E, known, retry=False)
             D = F - middle @ lift(tied)[:, :n]
             doubt = jnp.sum(((fit.model + E) @ fit.whitener.T) ** 2) + jnp.finfo(F.dtype).tiny
-            kept = exists & found & first[2] & (first[1] < -self.gap)
+            kept = exists & found & first[2] & (first[1] < -gap)
             return E, jnp.sum((weight @ D) * (D @ states)) / 2 / doubt, kept
 
         E, scores, kept = jax.vmap(candidate)(uniform(view.key, (self.candidates, 2), F.dtype))

@@ -67,7 +67,7 @@ def test_med_against_a_loop_on_the_same_draws():
     for place, size in np.asarray(uniform(jax.random.key(0), (16, 2), float)):
         E = size * np.eye(6)[int(6 * place)].reshape(2, 3)
         other = solve(FIT + E)[1]
-        if -1e20 < cost(FIT, K) - cost(FIT, other) < -0.01:
+        if -1e20 < cost(FIT, K) - cost(FIT, other) < -0.01 * np.trace(C) / 3:
             t = scipy.optimize.brentq(
                 lambda t, E=E, other=other: cost(FIT + t * E, K) - cost(FIT + t * E, other), 0, 1
             )
