@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint findings benchmark
+.PHONY: demo test test-slow lint docs findings benchmark
 
 demo: $(VENV)/.run
 	$(BIN)/jaxlqr run laplacian
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
 
 findings: $(VENV)/.run
 	$(BIN)/python experiments/findings.py --out docs/figures
