@@ -77,16 +77,17 @@ class Med(OpeningPhase):
                 point = lead(
                     jnp.where(i == 0, 0, (low[0] + high[0]) / 2), lax.stop_gradient(problem)
                 )
-                below = (point[1] < 0) | (i == 0)
-                return *select(below, (point, high), (low, point)), select(i == 0, point, first)
+                before = (point[1] < 0) | (i == 0)
+                return *select(before, (point, high), (low, point)), select(i == 0, point, first)
 
             end = jnp.ones((), F.dtype), jnp.ones((), F.dtype), jnp.array(False)
             low, high, first = lax.fori_loop(0, _BISECTIONS + 1, bisect, (end, end, end))
-            # A last secant step polishes the root, and carries its implicit derivative.
-            rise = jnp.where(
-                bracketed := low[2] & high[2] & (high[1] > low[1]), high[1] - low[1], 1
+            # A last secant step polishes the root, and carries its derivative.
+            below, above = jax.vmap(lead, (0, None))(jnp.stack([low[0], high[0]]), problem)[1]
+            bracketed = low[2] & high[2] & (above > below)
+            t = low[0] - bracketed * (high[0] - low[0]) * below / jnp.where(
+                bracketed, above - below, 1
             )
-            t = low[0] - bracketed * (high[0] - low[0]) / rise * lead(low[0], problem)[1]
             _, tied, found, _ = solve_model(middle := fit.model + t * E, known, retry=False)
             D = F - middle @ lift(tied)[:, :n]
             doubt = jnp.sum(((fit.model + E) @ fit.whitener.T) ** 2) + jnp.finfo(F.dtype).tiny

@@ -78,6 +78,7 @@ def _style(engine: Engine, world: World) -> Style:
         engine.copies,
         engine.brief,
         is_wide(),
+        (world.law.noise, world.law.freedom),
     )
 
 

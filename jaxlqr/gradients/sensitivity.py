@@ -20,7 +20,7 @@ from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.rare import unseen_regret
-from jaxlqr.runner.risk import assess
+from jaxlqr.runner.risk import assess, is_assessable
 from jaxlqr.runner.tally import STATUSES
 
 
@@ -114,8 +114,7 @@ def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sampl
     if (
         unseen_regret(math.inf, horizon, finite.sum(), error)
         and aborted.sum() < 10
-        and plant.noise == "gaussian"
-        and getattr(controller, "stabilizing", True)
+        and is_assessable(plant, controller)
     ):
         risk = assess(plant, controller, horizon, negligible=0.05).risk
         added = risk.regret if risk.kind == "estimate" else added

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -15,21 +14,19 @@ from jaxlqr.core import checks
 from jaxlqr.core.errors import InputError, warn
 from jaxlqr.core.node import POSITIVE
 from jaxlqr.engine import preflight
+from jaxlqr.gradients.landscape import Landscape
 from jaxlqr.gradients.objective import (
-    Objective,
     Sample,
     Values,
-    allowed_range,
     make_objective,
     run_seeds,
 )
 from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
-from jaxlqr.plants.physical import Physical, built
+from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
 from jaxlqr.runner.progress import progress_bar
 
 _HALVINGS = 12
-_SHIFTS = np.arange(-20, 21) * math.log(2)
 
 
 class Estimate(NamedTuple):
@@ -60,141 +57,58 @@ class Tuning:
     history: np.ndarray
 
 
-class _Chart(NamedTuple):
-    """A parameter's free coordinate: its logarithm if it is positive, or else itself, scaled."""
-
-    scale: float
-    logarithmic: bool
-    low: float
-    high: float
-    max_norm: float
-
-    def value(self, free: Any) -> Any:
-        return self.scale * (jnp.exp(free) if self.logarithmic else free)
-
-    def project(self, free: Any) -> np.ndarray:
-        """Return the free coordinate of the nearest value that is allowed."""
-        value = np.clip(self.value(free), self.low, self.high)
-        return self.free(value * min(1, self.max_norm / (np.linalg.norm(value) or 1e-300)))
-
-    def free(self, value: Any) -> np.ndarray:
-        return np.asarray(np.log(value / self.scale) if self.logarithmic else value / self.scale)
-
-
-def _chart(objective: Objective, name: str, max_norm: float) -> _Chart:
-    value, (low, high, _, _) = objective.values[name], allowed_range(objective.pair, name)
-    size = float(np.abs(value).max())
-    if isinstance(objective.pair.plant, Physical) and name.startswith("plant.") and value.min() > 0:
-        low = 0  # a mass stays positive
-    if low == 0 and size > 0:
-        return _Chart(size, True, low, high, max_norm)
-    return _Chart(max_norm if max_norm < math.inf else size or 1.0, False, low, high, max_norm)
-
-
 def _mean(sample: Sample) -> Estimate:
     return Estimate(*map(float, mean_and_error(sample.regret)))
 
 
-def _try(objective: Objective, values: Values, seeds: range) -> Sample | None:
-    """Return the gradients at a point, or None if it is not a valid problem with finite regret."""
-    try:
-        objective.rebuilt(values)
-    except InputError:
-        return None
-    sample = objective.sample(values, seeds, differentiate=True)
-    return (
-        sample
-        if all(np.isfinite(a).all() for a in (sample.regret, *sample.gradients.values()))
-        else None
-    )
-
-
-def _cross_plateau(
-    objective: Objective, charts: dict[str, _Chart], free: Any, seeds: range, sign: int
-) -> Any:
-    """Scan each positive parameter over twelve decades, which needs no gradient.
-
-    A gradient does not see a seed stop aborting, so where many abort it can be flat or point the
-    wrong way. A point counts with its neighbours, which keeps the choice away from a cliff.
-    """
-
-    def regret(point: Any) -> float:
-        found = _try(
-            objective, {k: np.asarray(c.value(point[k])) for k, c in charts.items()}, seeds
-        )
-        return math.inf if found is None else sign * found.regret.mean()
-
-    for name in (name for name, chart in charts.items() if chart.logarithmic):
-        points = [free | {name: charts[name].project(free[name] + shift)} for shift in _SHIFTS]
-        regrets = np.pad([regret(point) for point in points], 1, mode="edge")
-        worst = np.maximum.reduce([regrets[:-2], regrets[1:-1], regrets[2:]])
-        if regrets[worst.argmin() + 1] < regrets[len(_SHIFTS) // 2 + 1]:
-            free = points[worst.argmin()]
-    return free
-
-
-def _search(
-    objective: Objective,
-    charts: dict[str, _Chart],
-    optimizer: Any,
-    steps: int,
-    seeds: range,
-    sign: int,
-    bar: Any,
-) -> tuple[Values, Sample, list[float]]:
-    """Return the best values seen, their sample, and the mean regret at each step."""
-
-    def to_values(free: Any) -> Any:
-        return {name: chart.value(free[name]) for name, chart in charts.items()}
-
-    free = {
-        name: chart.project(chart.free(objective.values[name])) for name, chart in charts.items()
-    }
-    sample = _try(objective, jax.device_get(to_values(free)), seeds)
-    if sample is None:
-        raise InputError(
-            "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the "
-            "warm-up."
-        )
-    history = [sample.regret.mean()]
-    if sample.outcome.trips.any():
-        free = _cross_plateau(objective, charts, free, seeds, sign)
-        sample = _try(objective, jax.device_get(to_values(free)), seeds) or sample
-    weight = sign / abs(sample.regret.mean())  # so that a learning rate means the same on any plant
+def _descend(
+    land: Landscape, free: Any, optimizer: Any, steps: int, bar: Any
+) -> tuple[Any, list[float]]:
+    """Return the best point seen, and the mean regret after each step."""
+    objective, sample, history = land.objective, _sampled(land, free), list[float]()
+    # So that a learning rate means the same on any plant.
+    weight = land.sign / abs(sample.regret.mean())
 
     def loss(free: Any) -> Any:
         """Only an optimiser with a line search calls this."""
-        pair, plan, seed = objective.fixed
-        values = to_values(free)
-        regrets, *_ = run_seeds(objective.engine, len(seeds), False, values, pair, plan, seed, 0)
-        return weight * regrets.mean()
+        values, count = land.values(free), len(land.seeds)
+        return (
+            weight
+            * run_seeds(objective.engine, count, False, values, *objective.fixed, 0)[0].mean()
+        )
 
     @jax.jit
     def propose(free: Any, state: Any, value: Any, slopes: Any) -> Any:
-        (gradient,) = jax.vjp(to_values, free)[1](slopes)
+        (gradient,) = jax.vjp(land.values, free)[1](slopes)
         return optimizer.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
 
-    state, best = optimizer.init(free), (free, sample)
+    state, best, least = optimizer.init(free), free, sample.regret.mean()
     for step in range(steps):
         bar(step, steps)
         slopes = {name: weight * each.mean(0) for name, each in sample.gradients.items()}
         move, state = propose(free, state, weight * sample.regret.mean(), slopes)
         for halving in range(_HALVINGS):
-            trial = {
-                name: chart.project(free[name] + move[name] / 2**halving)
-                for name, chart in charts.items()
-            }
-            if found := _try(objective, jax.device_get(to_values(trial)), seeds):
+            trial = land.project({name: free[name] + move[name] / 2**halving for name in free})
+            if found := land.sample(trial):
                 free, sample = trial, found
                 break
         else:
             warn(f"Tuning stopped after {step} steps: every further step left the valid problems.")
             break
         history.append(sample.regret.mean())
-        if sign * history[-1] < sign * best[1].regret.mean():
-            best = free, sample
+        if land.sign * history[-1] < land.sign * least:
+            best, least = free, history[-1]
     bar(steps, steps)
-    return jax.device_get(to_values(best[0])), best[1], history
+    return best, history
+
+
+def _sampled(land: Landscape, point: Any) -> Sample:
+    if (sample := land.sample(point)) is None:
+        raise InputError(
+            "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the "
+            "warm-up."
+        )
+    return sample
 
 
 def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
@@ -231,20 +145,24 @@ def tune(
     value, and positive parameters by their logarithm; the default is NovoGrad, cosine-decayed.
     Ranges are kept, and so is `max_norm`, a bound on each parameter's Frobenius norm. A step that
     leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does not.
-    If seeds abort at the start, positive parameters are first scanned over a wide range.
+    If seeds abort at the start, positive parameters are first scanned over a wide range. Where any
+    aborted, the answer backs away from that edge, to where regret with its risk is least.
     """
     count, steps = preflight.check_seeds("seeds", seeds, low=2), checks.whole("steps", steps)
     bound = math.inf if max_norm is None else POSITIVE.check("max_norm", max_norm)
     objective = make_objective(plant, controller, parameters or (), horizon, count, seed, method)
-    charts = {name: _chart(objective, name, bound) for name in objective.values}
     # NovoGrad scales a matrix's gradient as a whole. Adam scales each entry, and on a norm's
     # bound that comes to rest where the entries are equal in size, not at the optimum.
     default = optax.novograd(optax.cosine_decay_schedule(0.2, steps), b1=0.5)
     chosen = optax.with_extra_args_support(optimizer or default)
     with jax.enable_x64(True), progress_bar("steps", progress) as bar:
-        values, sample, history = _search(
-            objective, charts, chosen, steps, range(count), -1 if maximize else 1, bar
-        )
+        land = Landscape(objective, range(count), bound, -1 if maximize else 1)
+        first = _sampled(land, land.start).regret.mean()
+        start = land.cross_plateau(land.start) if land.tripped else land.start
+        end, history = _descend(land, start, chosen, steps, bar)
+        if land.tripped and not maximize:
+            end = land.back_off(end, start, horizon)
+        values, sample = jax.device_get(land.values(end)), _sampled(land, end)
     branching_share(sample)
     _warn_if_stuck(values, sample, bound)
     before, after = (
@@ -263,5 +181,5 @@ def tune(
         _mean(before),
         _mean(after),
         change,
-        np.array(history),
+        np.array([first, *history]),
     )

@@ -307,6 +307,11 @@ def _sum_up(study: _Study, parts: list[_Part], floor: float) -> Assessment:
     return Assessment(risk, added, calm)
 
 
+def is_assessable(plant: Plant, controller: Controller) -> bool:
+    """Say whether the search for rare aborts covers this pair."""
+    return plant.noise == "gaussian" and getattr(controller, "stabilizing", True)
+
+
 def check_assessable(plant: Plant, controller: Controller) -> None:
     """Refuse what the search for rare aborts does not cover."""
     preflight.check_plant(plant)

@@ -9,6 +9,9 @@ from common import KINDS, LEARNERS, problem
 
 import jaxlqr
 from jaxlqr import ResultWarning, controllers, hints, schedules
+from jaxlqr.engine.run import begin, update
+from jaxlqr.engine.world import make_world
+from jaxlqr.linalg.batch import careful
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, K0 = problem("wang_janson")
@@ -20,11 +23,16 @@ def quickly(function):
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
-def check_every_leaf(plant, controller, horizon, method="step", step=1e-6):
-    def regret(pair):
-        return jaxlqr.expected_regret(*pair, horizon, seeds=3, method=method)
+def check_every_leaf(plant, controller, horizon, method="step"):
+    check_slopes(
+        lambda pair: jaxlqr.expected_regret(*pair, horizon, seeds=3, method=method),
+        plant,
+        controller,
+    )
 
-    compiled, generator = quickly(jax.value_and_grad(regret)), np.random.default_rng(0)
+
+def check_slopes(function, plant, controller, step=1e-6):
+    compiled, generator = quickly(jax.value_and_grad(function)), np.random.default_rng(0)
 
     def evaluate(pair):
         return jax.device_get(compiled(pair))
@@ -43,14 +51,32 @@ def check_every_leaf(plant, controller, horizon, method="step", step=1e-6):
         ), jax.tree_util.keystr(path)
 
 
-@pytest.mark.parametrize(
-    "kind", [kind if kind == "hint_b" else pytest.param(kind, marks=SLOW) for kind in KINDS]
-)
-def test_every_leaf_of_every_controller(kind):
-    learner = kind in LEARNERS
+@pytest.mark.parametrize("kind", ["hint_b", pytest.param("optimal", marks=SLOW)])
+def test_every_leaf_of_a_run(kind):
     # Defaults sit on the special points: σ²I, Q = I, and zero hint noise.
-    controller = KINDS[kind](K0, **({"warmup": 60, "ridge": 1.0} if learner else {}))
+    controller = KINDS[kind](K0, **({"warmup": 60, "ridge": 1.0} if kind in LEARNERS else {}))
     check_every_leaf(PLANT, controller, 1001)
+
+
+@SLOW
+@pytest.mark.parametrize("kind", LEARNERS)
+def test_every_leaf_of_every_rule(kind):
+    """Rules meet the engine only through the sums and the policy, so one update shows it all."""
+    generator = np.random.default_rng(1)
+    z, noise = generator.normal(size=(3, 60)), generator.normal(size=(2, 60))
+
+    def policy(pair):
+        with careful(False):
+            world, controller = make_world(*pair)
+            run = begin(world, controller, np.zeros(2, np.uint32))
+            moved = z * (1 + world.A.sum() / 10)
+            following = jnp.hstack([world.A, world.B]) @ moved + world.root @ noise
+            sums = run.agent.sums.plus(60.0, moved @ moved.T, following @ moved.T)
+            run = run._replace(t=run.t + 60, agent=run.agent._replace(sums=sums))
+            played = update(world, controller, run).agent.policy
+        return jnp.sum(jnp.sin(played.gain)) + jnp.sum(played.model**2) + played.exploration
+
+    check_slopes(policy, PLANT, LEARNERS[kind](0 * K0, ridge=1.0))
 
 
 @SLOW

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.stats
-from common import assert_mean_near
 
 import jaxlqr
 from jaxlqr import InputError, Plant, controllers, plants, simulate
@@ -25,15 +24,36 @@ def test_each_law_is_what_it_says(law):
     assert scipy.stats.kstest(Law(*law)(z, lambda: more), LAWS[law].cdf).pvalue > 1e-3
 
 
+def first_noise(sigma=2.0, **law):
+    """Return each seed's |w|/σ at step 1, which is what step 2 costs."""
+    plant = Plant(0.0, 1, 1, 1, sigma=sigma, **law)
+    runs = simulate(plant, controllers.fixed(0.0), 2, 16_384, times=[2])
+    return np.sqrt(np.abs(runs.regret.values[:, 0] / sigma**2 + 2))
+
+
 @pytest.mark.parametrize(
-    "law", [("student", 5.0), pytest.param((jnp.sign, None), marks=pytest.mark.slow)]
+    "law", [law if law[1] else pytest.param(law, marks=pytest.mark.slow) for law in LAWS]
 )
-def test_a_run_meets_that_noise(law):
-    plant = Plant(0.0, 1, 1, 1, sigma=2, noise=law[0], noise_freedom=law[1])
-    runs = simulate(plant, controllers.fixed(0.0), 2, 4096, times=[2])
-    squares = (runs.regret.values[:, 0] + 8) / 4  # of the first noise
-    assert_mean_near(squares, 1, 1e-9)
-    assert_mean_near(squares > 4, 2 * LAWS[law].sf(2) if law in LAWS else 0, 1e-9)
+def test_a_run_meets_that_noise_and_no_other(law):
+    sizes = first_noise(noise=law[0], noise_freedom=law[1])
+    for other in LAWS[law], scipy.stats.norm:
+        fit = scipy.stats.kstest(sizes, lambda size, other=other: 2 * other.cdf(size) - 1)
+        assert (fit.pvalue > 1e-3) == (other is LAWS[law])
+
+
+@pytest.mark.slow
+def test_own_noise_reaches_runs_and_gradients(x64):
+    np.testing.assert_allclose(first_noise(noise=jnp.sign), 1)
+
+    def regret(sigma):
+        # With w = ±σ, every seed's regret is exactly −σ²: the last state's cost to go.
+        plant = Plant(0.0, 1, 1, 1, sigma=sigma, noise=jnp.sign)
+        return jaxlqr.expected_regret(plant, controllers.fixed(0.0), 40, 3)
+
+    np.testing.assert_allclose(jax.value_and_grad(regret)(2.0), (-4, -4))
+
+
+def test_own_noise_must_have_unit_variance():
     with pytest.raises(InputError, match="variance 4"):
         Plant(0.0, 1, 1, 1, noise=lambda z: 2 * z)
 

@@ -53,7 +53,7 @@ def test_the_rate_of_trips_is_that_of_a_long_run():
     "controller",
     [
         controllers.certainty_equivalent(K0, warmup=120),
-        pytest.param(controllers.hint_b(K0, warmup=200, state_bound=110.0), marks=pytest.mark.slow),
+        pytest.param(controllers.hint_b(K0, warmup=200, state_bound=55.0), marks=pytest.mark.slow),
         pytest.param(controllers.hint_b(K0, gain_bound=1.02), marks=pytest.mark.slow),
     ],
     ids=["bad loop", "noise", "gain"],

@@ -1,0 +1,115 @@
+"""The regret that `tune` descends, in free coordinates, and ways round the cliffs of aborts.
+
+A gradient does not see a seed start or stop aborting. So where many abort it can be flat, and where
+none does it can lead to the very edge.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlqr.core.errors import InputError
+from jaxlqr.gradients.objective import Objective, Sample, Values, allowed_range
+from jaxlqr.plants.physical import Physical, built
+from jaxlqr.runner.risk import assess, is_assessable
+
+_SHIFTS = np.arange(-20, 21) * math.log(2)
+_RETREATS = 0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
+_NEGLIGIBLE = 0.02  # of the mean regret
+
+
+class _Chart(NamedTuple):
+    """A parameter's free coordinate: its logarithm if it is positive, or else itself, scaled."""
+
+    scale: float
+    logarithmic: bool
+    low: float
+    high: float
+    max_norm: float
+
+    def value(self, free: Any) -> Any:
+        return self.scale * (jnp.exp(free) if self.logarithmic else free)
+
+    def project(self, free: Any) -> np.ndarray:
+        """Return the free coordinate of the nearest value that is allowed."""
+        value = np.clip(self.value(free), self.low, self.high)
+        return self.free(value * min(1, self.max_norm / (np.linalg.norm(value) or 1e-300)))
+
+    def free(self, value: Any) -> np.ndarray:
+        return np.asarray(np.log(value / self.scale) if self.logarithmic else value / self.scale)
+
+
+def _chart(objective: Objective, name: str, max_norm: float) -> _Chart:
+    value, (low, high, _, _) = objective.values[name], allowed_range(objective.pair, name)
+    size = float(np.abs(value).max())
+    if isinstance(objective.pair.plant, Physical) and name.startswith("plant.") and value.min() > 0:
+        low = 0  # a mass stays positive
+    if low == 0 and size > 0:
+        return _Chart(size, True, low, high, max_norm)
+    return _Chart(max_norm if max_norm < math.inf else size or 1.0, False, low, high, max_norm)
+
+
+class Landscape:
+    """Mean regret on the training seeds, over points that map names to free coordinates."""
+
+    def __init__(self, objective: Objective, seeds: range, max_norm: float, sign: int) -> None:
+        self.objective, self.seeds, self.sign = objective, seeds, sign
+        self.charts = {name: _chart(objective, name, max_norm) for name in objective.values}
+        self.start = self.project({k: c.free(objective.values[k]) for k, c in self.charts.items()})
+        self.tripped = False  # some seed did, at some point that was tried
+
+    def values(self, point: Any) -> Values:
+        """Return the parameters at a point."""
+        return {name: chart.value(point[name]) for name, chart in self.charts.items()}
+
+    def project(self, point: Any) -> Any:
+        """Return the nearest point that is allowed."""
+        return {name: chart.project(point[name]) for name, chart in self.charts.items()}
+
+    def sample(self, point: Any) -> Sample | None:
+        """Return the gradients, or None if this is not a valid problem with finite regret."""
+        values = jax.device_get(self.values(point))
+        try:
+            self.objective.rebuilt(values)
+        except InputError:
+            return None
+        found = self.objective.sample(values, self.seeds, differentiate=True)
+        self.tripped |= bool(found.outcome.trips.any())
+        is_finite = all(np.isfinite(a).all() for a in (found.regret, *found.gradients.values()))
+        return found if is_finite else None
+
+    def cross_plateau(self, point: Any) -> Any:
+        """Scan each positive parameter over twelve decades. A point counts with its neighbours."""
+
+        def regret(point: Any) -> float:
+            found = self.sample(point)
+            return math.inf if found is None else self.sign * found.regret.mean()
+
+        for name in (name for name, chart in self.charts.items() if chart.logarithmic):
+            points = [self.project(point | {name: point[name] + shift}) for shift in _SHIFTS]
+            regrets = np.pad([regret(point) for point in points], 1, mode="edge")
+            worst = np.maximum.reduce([regrets[:-2], regrets[1:-1], regrets[2:]])
+            if regrets[worst.argmin() + 1] < regrets[len(_SHIFTS) // 2 + 1]:
+                point = points[worst.argmin()]
+        return point
+
+    def back_off(self, end: Any, start: Any, horizon: int) -> Any:
+        """Return the point on the way back to the start with the least regret, risk included."""
+        best, least = end, math.inf
+        for share in _RETREATS:
+            point = {name: end[name] + share * (start[name] - end[name]) for name in end}
+            if (found := self.sample(point)) is None:
+                continue
+            pair = self.objective.rebuilt(jax.device_get(self.values(point)))
+            calm = found.regret[found.outcome.abort_time == 0]
+            if not (len(calm) and is_assessable(plant := built(pair.plant), pair.controller)):
+                break
+            risk = assess(plant, pair.controller, horizon, negligible=_NEGLIGIBLE).risk
+            if (total := calm.mean() + risk.regret) < least:
+                best, least = point, total
+            if risk.regret <= _NEGLIGIBLE * abs(calm.mean()) or calm.mean() > least:
+                break
+        return best
