@@ -7,8 +7,13 @@ Both loops fetch the pivot's row or column a step ahead: XLA does not vectorise 
 is fused with a dynamic slice.
 """
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+LARGEST_WRITTEN_OUT = 4  # rows
 
 
 def solve_pivoted(table: Array) -> Array:
@@ -35,13 +40,12 @@ def solve_pivoted(table: Array) -> Array:
     return jnp.take_along_axis(table[:, n:], source[:, None], 0, mode="promise_in_bounds")
 
 
-def factor(X: Array) -> tuple[Array, Array]:
-    """Return (Lᵀ L⁻¹) for X = L Lᵀ, and whether X is positive definite."""
-    n = len(X)
+def _reduce(table: Array) -> tuple[Array, Array]:
+    """Return L⁻¹(X Y), given (X Y) with X = L Lᵀ, and whether X is positive definite."""
+    n = len(table)
     rows = jnp.arange(n, dtype=jnp.int32)[:, None]
-    table = jnp.concatenate([X, jnp.broadcast_to(jnp.eye(n, dtype=X.dtype)[..., None], X.shape)], 1)
 
-    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(k: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         table, row, pivot, offset, ok = carry
         row = row / jnp.sqrt(pivot)
         below = jnp.where(offset > 0, row[:n], 0)
@@ -50,6 +54,20 @@ def factor(X: Array) -> tuple[Array, Array]:
         ok &= (pivot > 0) & (pivot < jnp.inf)
         return table, row, lax.dynamic_index_in_dim(row, k + 1, keepdims=False), offset - 1, ok
 
-    first: tuple[Array, ...] = table, table[0], table[0, 0], rows, jnp.ones(X.shape[-1], bool)
-    table, *_, ok = lax.fori_loop(0, n, eliminate, first)
+    first: tuple[Array, ...] = table, table[0], table[0, 0], rows, jnp.ones(table.shape[-1], bool)
+    if n <= LARGEST_WRITTEN_OUT:
+        table, *_, ok = functools.reduce(lambda carry, k: eliminate(k, carry), range(n), first)
+    else:
+        table, *_, ok = lax.fori_loop(0, n, eliminate, first)
     return table, ok
+
+
+def factor(X: Array) -> tuple[Array, Array]:
+    """Return (Lᵀ L⁻¹) for X = L Lᵀ, and whether X is positive definite."""
+    eye = jnp.broadcast_to(jnp.eye(len(X), dtype=X.dtype)[..., None], X.shape)
+    return _reduce(jnp.concatenate([X, eye], 1))
+
+
+def definite(X: Array) -> Array:
+    """Say whether X is positive definite."""
+    return _reduce(X)[1]

@@ -14,6 +14,7 @@ from jaxlqr.linalg.batch import no_tangent
 from jaxlqr.linalg.small import symmetric
 
 _factor, _solve = over_lanes(elimination.factor), over_lanes(elimination.solve_pivoted)
+_definite = over_lanes(elimination.definite)
 
 
 class Cholesky(NamedTuple):
@@ -44,7 +45,7 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Choles
 
 def is_definite(X: Array) -> Array:
     """Say whether a symmetric matrix is positive definite."""
-    return _factor(lax.stop_gradient(X))[1]
+    return _definite(lax.stop_gradient(X))
 
 
 def _cholesky_on_host(X: Any) -> Cholesky:

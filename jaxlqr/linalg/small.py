@@ -14,9 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxlqr.core.lanes import namespace
-from jaxlqr.linalg.elimination import solve_pivoted
-
-_LARGEST_WRITTEN_OUT = 4
+from jaxlqr.linalg.elimination import LARGEST_WRITTEN_OUT, solve_pivoted
 
 
 def add_all(terms: Iterable[Array]) -> Array:
@@ -54,7 +52,7 @@ def product(X: Array, Y: Array) -> Array:
     """Return X Y."""
     if namespace(X, Y) is np:
         return (X[..., 0] @ Y[..., 0])[..., None]  # type: ignore[return-value]
-    if len(Y) > _LARGEST_WRITTEN_OUT:
+    if len(Y) > LARGEST_WRITTEN_OUT:
         return jnp.einsum("ikl,kjl->ijl", X, Y, precision="highest")
     return add_all(X[:, k, None] * Y[None, k] for k in range(len(Y)))
 
@@ -72,7 +70,7 @@ def solve(X: Array, Y: Array) -> Array:
         except np.linalg.LinAlgError:
             return Y * np.nan
     table = jnp.concatenate([X, Y], axis=1)
-    if len(X) > _LARGEST_WRITTEN_OUT:
+    if len(X) > LARGEST_WRITTEN_OUT:
         return solve_pivoted(table)
     for k in range(len(X)):
         row = table[k, 1:] / table[k, 0]

@@ -48,6 +48,8 @@ def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None) -> int:
     """Return the seeds in a chunk: what fits a CPU's cache, or an accelerator's memory."""
     d = sum(cell.shape)
     if memory is None:
+        if cell.settings.method == "leap" and d <= 8 and seeds >= 2 * _CPU_CHUNK * max(workers, 2):
+            return 2 * _CPU_CHUNK  # a leap is so short that the host's share of a call counts
         return 32 if d > 24 else _FEW_SEEDS if seeds <= _FEW_SEEDS else _CPU_CHUNK
     return _fitting(memory, _footprint(d) + 64 * len(cell.settings.times), seeds, workers)
 

@@ -240,15 +240,15 @@ def test_updates_at_every_step_wait_for_the_determinant_to_double():
         *jaxlqr.plants.names(),
     ],
 )
-@pytest.mark.parametrize(("method", "horizon"), [("step", 4000), ("leap", 1e9)])
-def test_every_public_plant_runs_with_no_unexplained_nan(shared, name, method, horizon):
+def test_every_public_plant_runs_with_no_unexplained_nan(shared, name):
+    """The warm-up and the short epochs are stepped, so this takes both engines."""
     plant = jaxlqr.Plant(*(shared("plants")[name][key] for key in (*"ABQR", "sigma")))
     found = simulate(
         plant,
         controllers.hint_b(jaxlqr.plants.timid_gain(plant)),
-        horizon,
+        1e9,
         32,
-        method=method,
+        method="leap",
         step_budget=3e5,
     )
     played = found.status.isin(["ok", "aborted"])
