@@ -61,7 +61,8 @@ def panels(count: int) -> tuple[Figure, Any]:
 
 def mean_error(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean over seeds and its standard error. A lost seed makes both NaN."""
-    spread = values.std("seed", ddof=1, skipna=False) / np.sqrt(values.sizes["seed"])
+    with np.errstate(invalid="ignore"):
+        spread = values.std("seed", ddof=1, skipna=False) / np.sqrt(values.sizes["seed"])
     return values.mean("seed", skipna=False).values, spread.values
 
 

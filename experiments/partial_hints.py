@@ -8,7 +8,7 @@ from jaxlqr import controllers, hints, plants, theory
 from jaxlqr.theory.sharp import Expansion
 
 PLANT = plants.load("laplacian")
-K0, TRUTH = plants.timid_gain(PLANT), np.hstack([PLANT.A, PLANT.B])
+K0 = plants.timid_gain(PLANT)
 EYE, ALL = np.eye(3, dtype=bool), np.ones((3, 3), bool)
 
 

@@ -1,6 +1,7 @@
 """`abort_risk` against a million plain seeds, and how often its interval covers their answer."""
 
 import numpy as np
+import scipy.stats
 from harness import Options, launch
 
 import jaxlqr
@@ -9,9 +10,9 @@ from jaxlqr import controllers
 PLANT, K0, HORIZON = jaxlqr.Plant(1.0, 0.3, 1, 1), -0.5, 3000
 CASES = {
     "certainty_equivalent, p near 1e-3": controllers.certainty_equivalent(K0, warmup=120),
-    "certainty_equivalent, p near 1e-5": controllers.certainty_equivalent(K0, warmup=240),
-    "hint_b, p near 1e-3": controllers.hint_b(K0, warmup=20),
-    "hint_b, p near 1e-5": controllers.hint_b(K0, warmup=50),
+    "certainty_equivalent, p near 1e-5": controllers.certainty_equivalent(K0, warmup=200),
+    "hint_b, p near 1e-3": controllers.hint_b(K0, warmup=11),
+    "hint_b, p near 1e-5": controllers.hint_b(K0, warmup=18),
 }
 
 
@@ -25,11 +26,12 @@ def experiment(options: Options) -> None:
         repeats = options.pick(20, 1) if count > 100 or options.quick else 1
         risks = [jaxlqr.abort_risk(PLANT, controller, HORIZON, seed=k) for k in range(repeats)]
         low, high = np.transpose([risk.probability_interval for risk in risks])
+        seen = scipy.stats.binomtest(count, seeds).proportion_ci()
         covered = np.sum((low <= count / seeds) & (count / seeds <= high))
         print(
-            f"{name}: {count} of {seeds:,} plain seeds; the search gives "
-            f"{risks[0].probability:.2g} ({low[0]:.2g} to {high[0]:.2g}), and its interval covers "
-            f"their share {covered} of {repeats} times",
+            f"{name}: {count} of {seeds:,} plain seeds ({seen.low:.2g} to {seen.high:.2g}); the "
+            f"search gives {risks[0].probability:.2g} ({low[0]:.2g} to {high[0]:.2g}), and its "
+            f"interval covers their share {covered} of {repeats} times",
             flush=True,
         )
 
