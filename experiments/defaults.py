@@ -11,7 +11,7 @@ SCALES = {
     "robust": {"controller.margin": [0.1, 0.3, 1.0]},
     "med": {"controller.size": [0.1, 0.3, 1.0]},
     "arbmle": {"controller.bias": [0.01, 0.03, 0.1, 0.3]},
-    "deepo": {"controller.step": [0.25, 0.5, 1.0]},
+    "deepo": {"controller.step": [0.5, 1.0, 2.0]},
 }
 
 
@@ -41,7 +41,7 @@ def growth(options: Options) -> None:
 
 
 def scales(options: Options) -> None:
-    """Vary the scale of each rival whose default is not its authors'."""
+    """Vary each rival's own scale about its default."""
     for name in options.pick(PLANTS, []):
         plant = plants.load(name)
         for kind, sweep in SCALES.items():

@@ -64,7 +64,7 @@ def experiment(options: Options) -> None:
                 f"{np.sum(runs.status != 'ok'):.0f} lost, {settings}",
                 flush=True,
             )
-            axes.plot(TIMES, median(regret), "-" if kind in HINTED else ":", label=kind)
+            axes.plot(TIMES, median(regret), linestyle="-" if kind in HINTED else ":", label=kind)
         for hinted in HINTED:
             gaps = [found[rival] - found[hinted] for rival in rivals]
             print(

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.linalg
 
 from jaxlqr import controllers, plants
@@ -27,6 +28,11 @@ def _unstructured(K0, **options):
 KINDS = kinds(controllers) | {"hint_entries": _hinting_B, "structured": _unstructured}
 LEARNERS = {name: kind for name, kind in KINDS.items() if name not in ("fixed", "optimal")}
 DATA = Path(__file__).parent / "data"
+
+
+def mostly_slow(cases, *quick):
+    """Return parameters, of which all but a few are left to `make test-slow`."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def lqr(A, B, Q, R, S=None):

@@ -27,7 +27,7 @@ class Deepo(Exploring):
     """
 
     _: KW_ONLY
-    step: Real = real(NONNEGATIVE, default=0.5)
+    step: Real = real(NONNEGATIVE, default=1.0)
     iterations: int = static(default=100)
 
     def __post_init__(self) -> None:

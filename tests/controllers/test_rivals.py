@@ -106,7 +106,7 @@ def test_deepo_takes_the_projected_step_in_V():
     eta = 0.5 / np.prod([np.linalg.norm(size) for size in sizes])
     expected = U0 @ (V - 2 * eta * Pi @ (U0.T @ R @ U0 + X1.T @ P @ X1) @ V @ states)
     np.testing.assert_allclose(
-        update(controllers.deepo(K0, iterations=1)).gain, expected, rtol=1e-9
+        update(controllers.deepo(K0, step=0.5, iterations=1)).gain, expected, rtol=1e-9
     )
     np.testing.assert_allclose(
         update(controllers.deepo(K0, iterations=2000)).gain, solve(FIT)[1], rtol=1e-6

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from common import KINDS, lqr, problem
+from common import KINDS, lqr, mostly_slow, problem
 
 import jaxlqr
 from jaxlqr import controllers, hints
@@ -61,7 +61,7 @@ def beta(radius):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", mostly_slow(KINDS, "hint_b", "thompson", "fixed"))
 def test_the_contract(kind):
     """It runs under jit and vmap, keeps its structure, and meets the truth in hints only."""
     controller, asked = KINDS[kind](K0), []

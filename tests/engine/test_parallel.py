@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from common import LEARNERS, problem
+from common import LEARNERS, mostly_slow, problem
 
 import jaxlqr
 from jaxlqr import controllers, simulate
@@ -29,9 +29,7 @@ def on_both(compute):
     return wide, compute()
 
 
-@pytest.mark.parametrize(
-    "kind", [k if k == "hint_b" else pytest.param(k, marks=SLOW) for k in LEARNERS]
-)
+@pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b"))
 def test_every_learner_with_aborts_inside_blocks(kind):
     controller = LEARNERS[kind](K0, warmup=60, state_bound=20.0)
     wide, narrow = on_both(lambda: simulate(PLANT, controller, 1500, 40, times=TIMES))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from common import LEARNERS, lqr, problem
+from common import LEARNERS, lqr, mostly_slow, problem
 
 import jaxlqr
 from jaxlqr import InputError, Plant, ResultWarning, controllers, hints, simulate
@@ -37,7 +37,7 @@ def natural(kind, plant, **options):
     return LEARNERS[kind](jaxlqr.plants.timid_gain(plant), warmup=100, units="natural", **options)
 
 
-@pytest.mark.parametrize("kind", LEARNERS)
+@pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b", "hint_a", "thompson"))
 def test_rescaling_changes_no_seeds_regret(kind):
     for seed, noise in enumerate(2 * list(NOISES.values())):
         plant = BASE.replace(noise_cov=noise, x1=[1.0, -2.0, 0.5])
@@ -47,7 +47,7 @@ def test_rescaling_changes_no_seeds_regret(kind):
         assert np.isfinite(runs[0].regret).all()
 
 
-@pytest.mark.parametrize("kind", LEARNERS)
+@pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b", "hint_a", "thompson"))
 def test_where_the_given_units_are_natural_both_give_the_same_numbers(kind):
     plant = BASE.replace(Q=[1, 2, 6], R=3)
     named = {u: natural(kind, plant).replace(units=u) for u in ("given", "natural")}

@@ -85,6 +85,7 @@ def test_a_cluster_whose_worker_is_killed(study, expected, tmp_path):
     assert_same(runs, expected)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_and_interrupted_resumes(study, expected, tmp_path):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a child would inherit "ignore"
     generator = np.random.default_rng(0)
