@@ -51,7 +51,9 @@ def test_a_notebook(notebook, tmp_path):
         ["tuning.py"],
         ["defaults.py"],
         ["precision.py"],
-        ["benchmark.py", "stepping", "riccati", "leaping", "memory", "limit"],
+        ["protocols.py"],
+        ["rare_aborts.py"],
+        ["benchmark.py", "riccati", "leaping", "limit"],
     ],
     ids=lambda script: script[0],
 )

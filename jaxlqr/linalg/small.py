@@ -45,7 +45,10 @@ def diagonal(X: Array) -> Array:
 def largest(X: Array) -> Array:
     """Return each lane's largest absolute entry, and inf where it has a NaN."""
     xp = namespace(X)
-    return xp.where(xp.isnan(X), xp.inf, xp.abs(X)).max((0, 1))
+    sizes = xp.where(xp.isnan(X), xp.inf, xp.abs(X))
+    if xp is np or max(X.shape[:2]) > LARGEST_WRITTEN_OUT:
+        return sizes.max((0, 1))
+    return functools.reduce(jnp.maximum, functools.reduce(jnp.maximum, sizes))
 
 
 def product(X: Array, Y: Array) -> Array:

@@ -51,13 +51,13 @@ def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Seri
         return (size > eps) & bounded & (state.terms < 2.0 ** max_doublings(F.dtype))
 
     def step(state: _Squares) -> _Squares:
-        swell = xp.maximum(state.swell, xp.abs(high(state.power) * transposed(high(state.power))))
+        swell = xp.maximum(state.swell, largest(high(state.power) * transposed(high(state.power))))
         power, X = double(state.power, state.X)
         return _Squares(power, X, 2 * state.terms, swell)
 
-    ones = xp.ones_like(F)
-    last = while_any(busy, step, _Squares(first, W, ones[0, 0], ones), burst=8)
-    size, swell = largest(high(last.power)), largest(last.swell)
+    ones = xp.ones_like(F[0, 0])
+    last = while_any(busy, step, _Squares(first, W, ones, ones), burst=8)
+    size, swell = largest(high(last.power)), last.swell
     stable = size <= eps
     gap = -xp.expm1(xp.log(n * xp.maximum(size, eps**2)) / last.terms)
     # The last 32 or so mixing times of terms only take the power down to rounding.

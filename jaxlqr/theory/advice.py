@@ -60,8 +60,9 @@ class Advice:
             xlabel="entries known", ylabel="c, in regret ≈ c·log T", xlim=(0.5, len(ranks) + 0.5)
         )
         curve.xaxis.get_major_locator().set_params(integer=True)
+        curve.margins(y=0.15)
         curve.set_ylim(bottom=0)
-        curve.legend(loc="upper left")
+        curve.legend(loc="upper right")
         return figure
 
 
