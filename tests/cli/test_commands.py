@@ -100,6 +100,7 @@ def test_check_names_the_offending_mode(tmp_path):
     assert done.returncode == 2 and "no input reaches the mode at 1.25" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_long_stepped_run_is_forecast(tmp_path):
     (tmp_path / "s.toml").write_text(NAMED)
     with subprocess.Popen(
@@ -156,6 +157,7 @@ def test_a_physical_plant_from_its_file(shared, tmp_path, name, expected):
     assert "units decide" in cli("check", tmp_path / "p.mat").stderr
 
 
+@pytest.mark.slow
 def test_a_continuous_plant_takes_its_step(tmp_path):
     model = {"A": [[0, 1], [19.62, -0.3]], "B": [[0], [4]], "Q": 1, "R": 1}
     for mark in {}, {"Ts": 0.02}, {"Ts": 0}:

@@ -55,6 +55,7 @@ def test_a_rule_carries_state_in_jax_and_on_the_host():
     np.testing.assert_allclose(online.gain, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_host_rule_raises_its_own_errors_and_refuses_gradients(x64):
     class Failing(controllers.Learner):
         on_host = True

@@ -49,6 +49,7 @@ def test_the_fit_is_weighted_least_squares_on_the_trajectory(n, units):
     np.testing.assert_allclose(np.hstack(online.model), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_masks_of_a_block_are_the_papers_algorithms_and_a_basis_is_a_mask():
     hint = hints.geometric()
     named = {
@@ -123,6 +124,7 @@ def test_a_measured_hint_is_a_running_mean(x64):
     assert_mean_near((steps[:, None] * steps).reshape(16, -1).T, np.eye(4).ravel())
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_readings():
     controller = controllers.hint_b(K0, hint=hints.measured(), r=1.01**0.5)
     errors = jaxlqr.trajectory(PLANT, controller, 300).B.values[[199, 202]] - PLANT.B

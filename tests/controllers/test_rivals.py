@@ -48,12 +48,14 @@ def test_robust_solves_its_semidefinite_program():
     assert semidefinite.robust_gain(model, plant.Q, plant.R, errors[4]) is None
 
 
+@pytest.mark.slow
 def test_robust_takes_its_errors_from_an_oracle():
     errors = [np.linalg.norm(part, 2) for part in np.hsplit(FIT - TRUTH, [2])]
     gain = update(controllers.robust(K0, oracle=hints.exact())).gain
     np.testing.assert_allclose(gain, semidefinite.robust_gain(FIT, Q, R, errors), atol=3e-4)
 
 
+@pytest.mark.slow
 def test_med_against_a_loop_on_the_same_draws():
     def loop(model, K):
         return model[:, :2] + model[:, 2:] @ K
@@ -87,6 +89,7 @@ def test_med_against_a_loop_on_the_same_draws():
     )
 
 
+@pytest.mark.slow
 def test_arbmle_minimises_its_biased_loss():
     def loss(flat):
         error = flat.reshape(2, 3) - FIT
@@ -97,6 +100,7 @@ def test_arbmle_minimises_its_biased_loss():
     np.testing.assert_allclose(update(controllers.arbmle(K0, bias=0.0)).model, FIT, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_deepo_takes_the_projected_step_in_V():
     Phi, F = W / 61, FIT[:, :2] + FIT[:, 2:] @ K0
     X0, U0, X1, V = Phi[:2], Phi[2:], FIT @ Phi, np.linalg.solve(Phi, np.vstack([np.eye(2), K0]))
@@ -113,6 +117,7 @@ def test_deepo_takes_the_projected_step_in_V():
     )
 
 
+@pytest.mark.slow
 def test_the_published_bonus_and_the_uniform_ball():
     joint = C - (0.1 + 0.2 * np.linalg.norm(W, 2) ** 0.5) * np.linalg.inv(W)
     expected = solve(FIT, joint[:2, :2], joint[2:, 2:], joint[:2, 2:])[1]

@@ -171,6 +171,7 @@ def test_thompson_plays_its_draw_and_tsac_explores():
     ]
 
 
+@pytest.mark.slow
 def test_thompson_draws_again_for_a_model_that_cannot_be_stabilized(monkeypatch):
     # The fit of no data is the prior, whose unstable mode the first draw leaves out of reach.
     prior = np.diag([2.0, 0.5]), np.array([[0.0], [1.0]])
@@ -182,6 +183,7 @@ def test_thompson_draws_again_for_a_model_that_cannot_be_stabilized(monkeypatch)
     assert online.model[1][0, 0] == pytest.approx(0.05 * (np.sqrt(4 * np.log(40)) + np.sqrt(5.25)))
 
 
+@pytest.mark.slow
 def test_ofu_finds_the_least_cost_in_its_ellipsoid():
     policy, radius = update(controllers.ofu(K0, radius=0.1)), beta(0.1)
 
@@ -199,6 +201,7 @@ def test_ofu_finds_the_least_cost_in_its_ellipsoid():
     np.testing.assert_allclose(policy.gain, solve(policy.model)[1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_laglq_solves_the_constrained_extended_problem():
     policy, doubt = update(controllers.laglq(K0, radius=0.1)), beta(0.1) ** 2 * np.linalg.inv(W)
 

@@ -46,6 +46,7 @@ def test_leaping_has_the_law_of_stepping(name, kind, horizon):
     assert_same_law(step, leap)
 
 
+@pytest.mark.slow
 def test_a_fit_to_a_barely_leapt_epoch_has_the_error_of_a_stepped_one():
     # Drawing M with the variance of S's mean, instead of S's own, would be 4% off here.
     run = PLANT, HINTED.replace(K0=-0.9 * np.eye(3), warmup=240), 240, 32768, 0, [240]
@@ -63,6 +64,7 @@ def test_late_epochs_add_the_sharp_constant_up_to_1e15(far):
     assert_mean_near((far.regret - far.pseudo_regret)[:, -1], 0)
 
 
+@pytest.mark.slow
 def test_the_rival_grows_as_root_t_up_to_1e15():
     row = jaxlqr.summarize(
         simulate(PLANT, controllers.certainty_equivalent(K0), 1e15, 1024, method="leap")
@@ -113,6 +115,7 @@ def test_a_guard_that_could_trip_is_stepped_and_the_fallback_is_leapt():
 
 
 @pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.slow
 def test_unstable_and_slow_loops_are_never_leapt():
     plant = jaxlqr.Plant(np.eye(3), np.eye(3), 1, 1, noise_cov=[1, 1, 0], x1=[1e9, 0, 5])
     gains = {"unstable": 0.01, "slow": -1e-9, "fast": -0.5}

@@ -39,6 +39,7 @@ def test_every_learner_with_aborts_inside_blocks(kind):
 
 
 @pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.slow
 def test_powers_that_overflow_spoil_no_earlier_step_and_no_quiet_mode():
     quiet = jaxlqr.Plant(0.5 * np.eye(3), np.eye(3), 1, 1, noise_cov=[1, 1, 0])
     named = {

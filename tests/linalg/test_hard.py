@@ -51,6 +51,7 @@ def companions(count, top):
 
 
 @pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
+@pytest.mark.slow
 def test_lyapunov_is_right_where_ok_and_ok_wherever_scipy_has_a_digit():
     units = 10.0 ** np.random.default_rng(1).integers(-4, 5, (40, 4, 1))
     F, W = units * companions(40, 1) / units.swapaxes(1, 2), np.diag([1.0, 0, 0, 0])
@@ -62,6 +63,7 @@ def test_lyapunov_is_right_where_ok_and_ok_wherever_scipy_has_a_digit():
             assert error(scipy.linalg.solve_discrete_lyapunov(f, W), exact) > 0.1
 
 
+@pytest.mark.slow
 def test_dare_solves_transfer_functions():
     A, B, Q, R = companions(30, -1), np.eye(4)[:, :1], np.diag([0, 0, 0, 1e-16]), np.eye(1)
     found = jax.device_get(dare(A, B, Q, R))
@@ -74,6 +76,7 @@ def test_dare_solves_transfer_functions():
         assert error(K, -(B.T @ exact @ as_array(a)) / (1 + exact[0, 0])) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_hard_problem_has_an_accurate_derivative():
     F, W = scipy.signal.tf2ss([1], np.poly([0.985] * 4))[0], np.diag([1.0, 0, 0, 0])
     slope = jax.grad(lambda w: lyapunov(F, w * W).X[0, 0])(1.0)

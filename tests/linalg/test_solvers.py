@@ -54,6 +54,7 @@ def test_darex_is_within_ten_times_the_best_other_solver(shared, case):
 
 
 @pytest.mark.parametrize("case", range(7))
+@pytest.mark.slow
 def test_riccati_inputs_that_broke_other_solvers(shared, case):
     case = shared("solver_cases")[case]
     matrices = [np.array(case["input"][name]) for name in "ABQR"]
@@ -199,6 +200,7 @@ def test_units_change_neither_P_nor_whether_a_plant_is_accepted(seed, exponents,
             checked_optimum(Plant(*scaled))
 
 
+@pytest.mark.slow
 def test_scalar_derivatives_match_the_closed_form_to_second_order():
     # With B = Q = R = 1, P = (a² + √(a⁴ + 4)) / 2.
     def solved(a):
@@ -211,6 +213,7 @@ def test_scalar_derivatives_match_the_closed_form_to_second_order():
     assert jax.jit(jax.grad(jax.grad(solved)))(2.0) == pytest.approx(second, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_failed_member_leaves_the_other_gradients_alone():
     def loss(a):
         found = dare(a, np.array([[[1.0]], [[0.0]], [[np.nan]]]), 1.0, 1.0)

@@ -58,6 +58,7 @@ def test_own_noise_must_have_unit_variance():
         Plant(0.0, 1, 1, 1, noise=lambda z: 2 * z)
 
 
+@pytest.mark.slow
 def test_each_seed_has_its_own_plant():
     many = plants.random(3, 3, 300, seed=1)
     gains = plants.timid_gain(many)
@@ -98,6 +99,7 @@ def test_a_physical_parameters_gradient_is_a_central_difference_of_a_sweep():
     assert tuned.history[-1] < tuned.history[0]
 
 
+@pytest.mark.slow
 def test_a_key_serves_as_a_seed_and_a_hessian_is_refused(x64):
     plant, controller = Plant(0.5, 1, 1, 1), controllers.fixed(0.0)
     by_key, by_number = (simulate(plant, controller, 300, 70, s) for s in (jax.random.key(7), 7))

@@ -55,6 +55,7 @@ def test_where_the_given_units_are_natural_both_give_the_same_numbers(kind):
     np.testing.assert_allclose(regret[0], regret[1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_users_matrices_stay_in_the_users_units():
     plant, found = BASE.replace(noise_cov=NOISES["correlated"], x1=[1.0, -2.0, 0.5]), []
     moved, _, x, u = rescaled(plant, 0)
@@ -86,6 +87,7 @@ def test_the_leap_is_free_of_units_too(noise):
 
 
 @pytest.mark.parametrize(("name", "expected"), [("servo_motor", 3.8), ("building", 2.9)])
+@pytest.mark.slow
 def test_the_physical_plants(shared, name, expected):
     plant = Plant(**{k: v for k, v in shared("physical_plants")[name].items() if k != "about"})
     given = controllers.hint_b(jaxlqr.plants.timid_gain(plant))
@@ -102,6 +104,7 @@ def test_no_plant_of_the_catalogue_draws_the_warning():
         assert units_fault(plant, controllers.hint_b(gain)) is None, name
 
 
+@pytest.mark.slow
 def test_the_guard_admits_the_optimal_gain_where_one_state_is_quiet():
     plant = Plant([[1, 0.01], [0, 0.9]], [0, 1], [1e6, 1], 1, noise_cov=[1e-8, 1])
     K = lqr(plant.A, plant.B, plant.Q, plant.R)[1]

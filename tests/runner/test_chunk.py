@@ -18,6 +18,7 @@ from jaxlqr.runner.workers import Workers
 PLANT, K0 = problem()
 
 
+@pytest.mark.slow
 def test_cells_that_share_their_noise_give_the_numbers_of_each_alone(monkeypatch):
     named = {
         "hint": controllers.hint_b(K0),
@@ -47,6 +48,7 @@ def test_searching_for_the_trigger_finds_what_asking_at_each_step_does(every, re
     assert searched.trips.any()
 
 
+@pytest.mark.slow
 def test_progress_moves_within_a_chunk():
     job, seen = make_job(PLANT, controllers.hint_b(K0), None, Settings(1e5, times=[1e5]), 256), []
     execute.execute(job, Demand(256), Workers(), 256, None, lambda done, total: seen.append(done))

@@ -34,6 +34,7 @@ def test_regret_and_pseudo_regret_agree_in_the_mean(runs):
     assert_mean_near(runs.regret - runs.pseudo_regret, 0)
 
 
+@pytest.mark.slow
 def test_a_seed_depends_on_neither_seeds_chunks_threads_nor_checkpoints(runs):
     other = simulate(
         PLANT,
@@ -52,6 +53,7 @@ def test_a_seed_depends_on_neither_seeds_chunks_threads_nor_checkpoints(runs):
     )
 
 
+@pytest.mark.slow
 def test_rollout_and_expected_regret_are_the_same_runs(runs, x64):
     key = jax.random.fold_in(jax.random.key(0), 5)
     one = jax.jit(lambda plant, controller: jaxlqr.rollout(plant, controller, key, 799))(
@@ -64,6 +66,7 @@ def test_rollout_and_expected_regret_are_the_same_runs(runs, x64):
     assert mean == pytest.approx(runs.pseudo_regret.sel(time=799)[:300].mean().item(), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_float32_stays_close_to_float64(runs):
     single = simulate(PLANT, HINTED, 12_799, 256, times=runs.time.values, precision="float32")
     assert single.pseudo_regret.dtype == np.float32
@@ -141,6 +144,7 @@ def test_an_unstable_fixed_gain_warns_and_diverges():
     assert np.isfinite(found.regret[:, 0]).all() and np.isposinf(found.regret[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_certainty_equivalence_pays_for_its_exploration_and_its_estimates():
     rival = controllers.certainty_equivalent(K0, exploration=2.0)
     found = simulate(PLANT, rival, 12_799, 1024, times=[3199, 12_799])
@@ -209,6 +213,7 @@ def test_seeds_are_added_until_the_target_or_the_cap(summary_only):
         )
 
 
+@pytest.mark.slow
 def test_updates_at_every_step_wait_for_the_determinant_to_double():
     prior = 0.9 * PLANT.A, 1.1 * PLANT.B
     controller = controllers.greedy(

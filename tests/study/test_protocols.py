@@ -31,6 +31,7 @@ def test_regret_is_that_of_the_authors_code(shared, name):
         assert abs(ours.mean() - theirs["mean"]) < 3 * error, kind
 
 
+@pytest.mark.slow
 def test_a_start_with_no_stabilizing_gain_against_a_loop():
     options = {"schedule": schedules.every(1), "trigger": "det", "min_epoch": 10, "max_epoch": 60}
     start = {"stabilizing": False, "warmup": 11, "warmup_exploration": 2.0, "ridge": 1e-4}
@@ -57,6 +58,7 @@ def test_a_start_with_no_stabilizing_gain_against_a_loop():
     assert runs.regret[0, 1] == pytest.approx(cost - 300 * runs.optimal_cost.item(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_free_warmup_leaves_data_and_no_cost():
     free = controllers.greedy(K0, free_warmup=199, warmup=1)
     runs = simulate(

@@ -89,6 +89,7 @@ def test_hints_are_held_to_the_theorems_conditions(hint, fault):
     assert fault is None or fault in verdict.faults[0]
 
 
+@pytest.mark.slow
 def test_theorem_4_1_holds_with_its_own_constants_but_its_printed_bound_does_not():
     found = jaxlqr.audit(SCALAR, -0.3, seeds=256, **GIVEN)
     claims, c = found.claims, found.constants
