@@ -57,7 +57,11 @@ def _elements(data: memoryview, order: str, *, padded: bool) -> Iterator[tuple[i
 
 
 def _state_space(path: Path, name: str, packed: list[memoryview]) -> Variables:
-    import matio
+    import pandas as pd
+
+    # Importing mat-io sets this option for the whole process, and pandas 2 then needs pyarrow.
+    with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
+        import matio
 
     for content in packed:
         inflate(f"the object {name}", bytes(content))
