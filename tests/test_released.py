@@ -8,17 +8,14 @@ import numpy as np
 import pytest
 import released
 import xarray as xr
-from common import DATA, problem
+from common import DATA, mostly_slow, problem
 
 import jaxlqr
 
 QUICK = "hint_b", "certainty_equivalent", "aborts", "doubling"
 
 
-@pytest.mark.parametrize(
-    "name",
-    [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in released.CONTROLLERS],
-)
+@pytest.mark.parametrize("name", mostly_slow(released.CONTROLLERS, *QUICK))
 def test_a_stepped_run_keeps_its_numbers(name):
     expected = json.loads((DATA / "numbers_v1.json").read_text())[name]
     for variable, found in released.numbers(name).items():

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.core.errors import InputError
 from jaxlqr.runner import tally
 from jaxlqr.runner.job import Job
-from jaxlqr.runner.risk import assess, check_assessable
+from jaxlqr.runner.risk import assess, is_assessable
 
 _ORDINARY = 10**6  # steps, up to which a run is taken at its word
 _NEGLIGIBLE = 1e-3  # of the mean regret
@@ -33,9 +32,7 @@ def with_risk(runs: xr.Dataset, job: Job, *, everywhere: bool, progress: bool) -
     for place, cell, pair in zip(np.ndindex(shape), job.cells, job.pairs, strict=True):
         error = _final_error(runs.isel(dict(zip(dims, place, strict=True))), seeds)
         wanted = everywhere or unseen_regret(cell.abort_cost, times[-1], seeds, error)
-        try:
-            check_assessable(*pair)
-        except InputError:
+        if not is_assessable(*pair):
             continue  # where the risk was asked for, this was refused before the run
         if wanted and cell.name not in found:
             options = {"seed": job.settings.seed, "negligible": _NEGLIGIBLE, "progress": progress}

@@ -309,7 +309,11 @@ def _sum_up(study: _Study, parts: list[_Part], floor: float) -> Assessment:
 
 def is_assessable(plant: Plant, controller: Controller) -> bool:
     """Say whether the search for rare aborts covers this pair."""
-    return plant.noise == "gaussian" and getattr(controller, "stabilizing", True)
+    try:
+        check_assessable(plant, controller)
+    except InputError:
+        return False
+    return True
 
 
 def check_assessable(plant: Plant, controller: Controller) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.stats
+from common import mostly_slow
 
 import jaxlqr
 from jaxlqr import InputError, Plant, controllers, plants, simulate
@@ -31,9 +32,7 @@ def first_noise(sigma=2.0, **law):
     return np.sqrt(np.abs(runs.regret.values[:, 0] / sigma**2 + 2))
 
 
-@pytest.mark.parametrize(
-    "law", [law if law[1] else pytest.param(law, marks=pytest.mark.slow) for law in LAWS]
-)
+@pytest.mark.parametrize("law", mostly_slow(LAWS, ("student", 5.0)))
 def test_a_run_meets_that_noise_and_no_other(law):
     sizes = first_noise(noise=law[0], noise_freedom=law[1])
     for other in LAWS[law], scipy.stats.norm:
