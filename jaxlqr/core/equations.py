@@ -1,9 +1,14 @@
 """Walking and replaying the equations of a traced function."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from jax.extend.core import Literal
+
+from jaxlqr.core.kernel import KERNEL
+
+_LOOPS = "while", "scan"
 
 
 def opened(jaxpr: Any) -> tuple[Any, list[Any], list[Any]]:
@@ -12,13 +17,30 @@ def opened(jaxpr: Any) -> tuple[Any, list[Any], list[Any]]:
     return body, list(body.constvars) if consts else [], consts
 
 
+def bodies(equation: Any) -> Iterator[Any]:
+    """Yield the jaxprs that an equation holds."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple | list) else [value]:
+            if hasattr(body := getattr(item, "jaxpr", item), "eqns"):
+                yield body
+
+
 def within(equation: Any) -> Iterator[Any]:
     """Yield an equation, and all those nested in it."""
     yield equation
-    for value in equation.params.values():
-        for item in value if isinstance(value, tuple | list) else [value]:
-            for inner in getattr(getattr(item, "jaxpr", item), "eqns", ()):
-                yield from within(inner)
+    for body in bodies(equation):
+        for inner in body.eqns:
+            yield from within(inner)
+
+
+def work(body: Any) -> int:
+    """Return roughly how many numbers a jaxpr computes. A loop counts as ten turns."""
+    return sum(
+        sum(map(work, bodies(equation))) * (10 if equation.primitive.name in _LOOPS else 1)
+        or sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+        * (300 if equation.primitive is KERNEL else 1)
+        for equation in body.eqns
+    )
 
 
 def apply(equation: Any, *args: Any) -> list[Any]:

@@ -9,13 +9,18 @@ precision of the run: in float32 its last bit changes with the compiler's choice
 multiply-adds, and with it a seed would depend on the size of its chunk.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxlqr.core.kernel import over_lanes
+from jaxlqr.core.lanes import stored
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 # sin(πv/2)/v as a polynomial in v², good to 7e-9 for |v| ≤ 1.
@@ -70,12 +75,20 @@ def box_muller(pairs: Array, dtype: Any) -> Array:
     return (radius[:, None] * (v * _quartic(_SINE, v * v))).reshape(-1, *pairs.shape[1:-1])
 
 
+@functools.cache
+def _normals(pairs: int, dtype: Any) -> Callable[[Array], Array]:
+    def draw(key: Array) -> Array:
+        counter, anchor = jnp.arange(pairs, dtype=jnp.uint32)[:, None], (key >> 1).astype(jnp.int32)
+        drawn = stored(lambda: words(key, counter, jnp.zeros_like(counter)), anchor)
+        return stored(lambda: box_muller(drawn, dtype), anchor)
+
+    return over_lanes(draw, like=lambda key: jnp.zeros((2 * pairs, key.shape[-1]), dtype))
+
+
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Return standard normals from a key of one use. Both precisions give the same draws."""
     count = math.prod(shape)
-    counter = jnp.arange(-(-count // 2), dtype=jnp.uint32)
-    drawn = words(jax.random.key_data(key), counter, jnp.zeros_like(counter))
-    return box_muller(drawn, dtype)[:count].reshape(shape)
+    return _normals(-(-count // 2), dtype)(jax.random.key_data(key))[:count].reshape(shape)
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -1,8 +1,6 @@
-"""Running hot loops with the batch on the last axis, under an ordinary `vmap`.
+"""Loops and conditions for a batch, on a trailing axis of *lanes* or under `vmap`.
 
-`vmap` puts a loop's batch axis first, where a CPU cannot vectorise over it, and turns `cond`
-into both of its branches. A *kernel* here is written over one trailing axis of *lanes*
-instead, and `over_lanes` makes every enclosing `vmap` add to that axis.
+`vmap` alone would turn `cond` into both of its branches. Here a whole batch takes one.
 """
 
 import functools
@@ -19,14 +17,19 @@ from jax.custom_batching import custom_vmap
 from jaxlqr.core.node import select
 
 KEPT = "kept"
-HOT = "hot_"  # follows SHARED in the name of one that is worth optimising fully
-RARE = "rare_"  # follows SHARED in the name of one that most runs never call
+HOT = "hot_"  # is in the name of a shared function that is worth optimising fully
+RARE = "rare_"  # is in the name of one that most runs never call
 SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 
 
 def is_wide() -> bool:
     """Say whether to trace for an accelerator, where launches and waits set the time."""
     return jax.default_backend() != "cpu"
+
+
+def trace_settings() -> tuple[bool, bool]:
+    """Return what a trace depends on besides its arguments: 64-bit types, and `is_wide`."""
+    return jax.config.jax_enable_x64, is_wide()  # type: ignore[attr-defined]
 
 
 def namespace(*trees: Any) -> Any:
@@ -44,30 +47,16 @@ def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(named)
 
 
-def over_lanes(kernel: Callable[..., Any], name: str | None = None) -> Callable[..., Any]:
-    """Return the kernel as a function of one lane. It must never be differentiated.
+def stored(compute: Any, anchor: Array) -> Array:
+    """Compute an array once. XLA would otherwise fuse it into each reader, and repeat it there.
 
-    A kernel with a name is `shared`.
+    A conditional is the one fence that a CPU keeps; `anchor` is never negative.
+    On an accelerator it would make the host wait, and a barrier holds there.
     """
-    folded = custom_vmap(shared(name, kernel) if name else jax.jit(kernel))
-
-    @folded.def_vmap
-    def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        def merge(value: Array, has_batch: bool) -> Array:
-            value = value if has_batch else jnp.broadcast_to(value, (size, *value.shape))
-            return jnp.moveaxis(value, 0, -2).reshape(*value.shape[1:-1], -1)
-
-        def split(value: Array) -> Array:
-            return jnp.moveaxis(value.reshape(*value.shape[:-1], size, -1), -2, 0)
-
-        result = folded(*jax.tree.map(merge, list(args), batched))
-        return jax.tree.map(split, result), jax.tree.map(lambda _: True, result)
-
-    def one_lane(*args: Any) -> Any:
-        result = folded(*jax.tree.map(lambda value: jnp.asarray(value)[..., None], args))
-        return jax.tree.map(lambda value: value[..., 0], result)
-
-    return one_lane
+    if is_wide():
+        return lax.optimization_barrier(compute())
+    like = jax.eval_shape(compute)
+    return lax.cond(anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(like))
 
 
 def on_host(kernel: Callable[..., Any], *args: Any) -> Any:
@@ -134,13 +123,14 @@ def while_any(
 
 
 @custom_vmap
-def _any(flags: Array) -> Array:
+def any_member(flags: Array) -> Array:
+    """Say whether a flag holds for any member of the batch. `vmap` leaves the answer unbatched."""
     return flags.any()
 
 
-@_any.def_vmap
+@any_member.def_vmap
 def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _any(flags), False
+    return any_member(flags), False
 
 
 def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
@@ -148,9 +138,9 @@ def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state
 
     def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         moved = step(carry[1])
-        return _any(busy(moved)), moved
+        return any_member(busy(moved)), moved
 
-    return lax.while_loop(lambda carry: carry[0], advance, (_any(busy(state)), state))[1]
+    return lax.while_loop(lambda carry: carry[0], advance, (any_member(busy(state)), state))[1]
 
 
 def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any, *, cheap: bool = False) -> Any:
@@ -162,7 +152,7 @@ def if_any(flag: Array, compute: Callable[[], Any], otherwise: Any, *, cheap: bo
         return compute()
     if namespace(flag) is np:
         return compute() if np.any(flag) else otherwise
-    return lax.cond(_any(flag), compute, lambda: otherwise)
+    return lax.cond(any_member(flag), compute, lambda: otherwise)
 
 
 def precise(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxlqr.core import equations
+from jaxlqr.core.kernel import KERNEL
 from jaxlqr.core.lanes import HOT, RARE, SHARED
 
 # make(function, shapes of its arguments, whether it is hot) returns a program.
@@ -29,8 +30,11 @@ _CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
 }
 _known: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+_inside: weakref.WeakKeyDictionary[Any, set[str]] = weakref.WeakKeyDictionary()
 # `hooks.pulse`, if set, is called before each program that this thread runs. It may raise.
 hooks = threading.local()
 
@@ -44,17 +48,27 @@ class _Step(NamedTuple):
 
 
 def _name(equation: Any) -> str:
-    return equation.params["name"] if equation.primitive.name == "jit" else ""
+    return equation.params["name"] if equation.primitive.name in ("jit", KERNEL.name) else ""
 
 
-def _cuts(equation: Any) -> list[str]:
+def _cuts(equation: Any) -> set[str]:
     """Name the shared calls, and the calls to the host, within an equation."""
-    names = (_name(inner) or inner.primitive.name for inner in equations.within(equation))
-    return [name for name in names if name.startswith((SHARED, _CALLBACK))]
+    name = _name(equation) or equation.primitive.name
+    found = {name} if name.startswith((SHARED, _CALLBACK)) else set()
+    for body in equations.bodies(equation):
+        if body not in _inside:
+            _inside[body] = set().union(*map(_cuts, body.eqns))
+        found |= _inside[body]
+    return found
 
 
 def _shape(aval: Any) -> Any:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def _scanned(outer: Sequence[Any], inner: Sequence[Any]) -> list[Any]:
+    """Return the shapes of a scan's last inputs or outputs: those with an axis of steps."""
+    return [a.aval for a, b in zip(outer, inner, strict=True) if a.aval.ndim > b.aval.ndim]
 
 
 class _Control:
@@ -62,37 +76,51 @@ class _Control:
 
     def __init__(self, equation: Any, make: Make) -> None:
         self.kind, self.params = equation.primitive.name, equation.params
-        self.carried = len(equation.outvars)
+        self.sliced, self.stacked = map(len, self._arrays(equation))
+        self.carried = len(equation.outvars) - self.stacked
         keys = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}.get(self.kind, ())
         jaxprs = [self.params[key] for key in keys] or self.params["branches"]
         self.parts = [Stages(jaxpr, make) for jaxpr in jaxprs]
-        self.rare = all(name.startswith(SHARED + RARE) for name in _cuts(equation))
+        cuts = [set().union(*map(_cuts, equations.opened(jaxpr)[0].eqns)) for jaxpr in jaxprs]
+        self.likely = [not names or any(RARE not in name for name in names) for names in cuts]
 
     @staticmethod
-    def drives(equation: Any) -> bool:
-        """Loops whose lanes end apart, and scans over arrays, are left to the compiler."""
+    def _arrays(equation: Any) -> tuple[list[Any], list[Any]]:
+        if equation.primitive.name != "scan":
+            return [], []
+        body = equations.opened(equation.params["jaxpr"])[0]
+        return _scanned(equation.invars, body.invars), _scanned(equation.outvars, body.outvars)
+
+    @classmethod
+    def drives(cls, equation: Any) -> bool:
+        """Loops whose lanes end apart, and scans over keys, are left to the compiler."""
         kind, params = equation.primitive.name, equation.params
         if kind == "scan":
-            body = equations.opened(params["jaxpr"])[0]
-            pairs = zip(
-                (*equation.invars, *equation.outvars), (*body.invars, *body.outvars), strict=False
-            )
-            return all(outer.aval.shape == inner.aval.shape for outer, inner in pairs)
+            arrays = itertools.chain(*cls._arrays(equation))
+            return params["length"] > 0 and all(isinstance(a.dtype, np.dtype) for a in arrays)
         if kind == "while":
             return not equations.opened(params["cond_jaxpr"])[0].outvars[0].aval.shape
         return kind == "cond"
 
     def programs(self) -> Iterator[Any]:
-        return itertools.chain(*(part.programs() for part in self.parts if not self.rare))
+        return itertools.chain(*(p.programs() for p in itertools.compress(self.parts, self.likely)))
+
+    def _scan(self, fixed: Sequence[Any], carry: list[Any], arrays: Sequence[Any]) -> list[Any]:
+        arrays, rows = [*map(np.asarray, arrays)], {}
+        for k in range(self.params["length"])[:: -1 if self.params["reverse"] else 1]:
+            results = self.parts[0](*fixed, *carry, *(array[k] for array in arrays))
+            carry, rows[k] = results[: self.carried], results[self.carried :]
+        return carry + [
+            np.stack(column) for column in zip(*map(rows.get, sorted(rows)), strict=True)
+        ]
 
     def __call__(self, *args: Any) -> Sequence[Any]:
         if self.kind == "cond":
             return self.parts[int(np.asarray(args[0]))](*args[1:])
-        fixed, carry = args[: len(args) - self.carried], list(args[len(args) - self.carried :])
+        first = (last := len(args) - self.sliced) - self.carried
+        fixed, carry = args[:first], list(args[first:last])
         if self.kind == "scan":
-            for _ in range(self.params["length"]):
-                carry = self.parts[0](*fixed, *carry)
-            return carry
+            return self._scan(fixed, carry, args[last:])
         (test, body), split = self.parts, self.params["cond_nconsts"]
         while np.asarray(test(*fixed[:split], *carry)[0]):
             carry = body(*fixed[split:], *carry)
@@ -110,6 +138,11 @@ def _replay(steps: list[_Step], fixed: dict[int, Any], ends: _Step, *args: Any) 
 def _evaluate(jaxpr: Any, *args: Any) -> list[Any]:
     body, _, consts = equations.opened(jaxpr)
     return jax.core.eval_jaxpr(body, consts, *args)
+
+
+@functools.cache
+def _kernel(make: Make, call: Any, shapes: Any, hot: bool) -> Any:
+    return make(call, [*shapes], hot)
 
 
 class Stages:
@@ -131,14 +164,15 @@ class Stages:
 
     def _shared(self, equation: Any) -> Any:
         """Return the program of a shared call. JAX traces such a function once for each shape."""
+        shapes = tuple(_shape(v.aval) for v in equation.invars)
+        if equation.primitive is KERNEL:
+            return _kernel(self._make, equation.params["call"], shapes, HOT in _name(equation))
         jaxpr = equation.params["jaxpr"]
         if jaxpr not in _known:
-            if any(_cuts(inner) for inner in equations.opened(jaxpr)[0].eqns):
+            if any(map(_cuts, equations.opened(jaxpr)[0].eqns)):
                 _known[jaxpr] = Stages(jaxpr, self._make)
             else:
-                shapes = [_shape(v.aval) for v in equation.invars]
-                hot = _name(equation).startswith(SHARED + HOT)
-                _known[jaxpr] = self._make(functools.partial(_evaluate, jaxpr), shapes, hot)
+                _known[jaxpr] = self._make(functools.partial(_evaluate, jaxpr), [*shapes], False)
         return _known[jaxpr]
 
     def _flatten(self, jaxpr: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.controllers.base import STATE
-from jaxlqr.core.lanes import if_any, is_wide, repeat_while, shared
+from jaxlqr.core.lanes import HOT, RARE, any_member, if_any, is_wide
 from jaxlqr.core.node import select
 from jaxlqr.engine import agent as agents
 from jaxlqr.engine import leap, noise
@@ -16,6 +16,7 @@ from jaxlqr.engine.derivative import step, step_in_pieces
 from jaxlqr.engine.step import Moments, Played, Segment, Style, no_moments
 from jaxlqr.engine.world import World
 
+_SHORT = 20_000  # steps in a stretch, up to which the leap does without the fastest kernel
 COPIES = "copies"  # names the vmapped axis of runs that share their noise
 
 
@@ -41,6 +42,7 @@ class Engine:
     copies: int = 1  # the innermost vmap is over so many runs on the same noise
     careful: bool = True  # a whole run in one program includes the solvers' second tier
     brief: bool = False  # it takes longer to compile than to run
+    staged: bool = False  # the host drives it, and compiles a kernel only when it is reached
 
 
 class Run(NamedTuple):
@@ -198,46 +200,67 @@ def _try_leap(world: World, run: Run, end: Array, burnt: Array, turn: Array) -> 
     return moved, burning, wanted, jnp.where(doomed, 0, jnp.minimum(wanted, allowance))
 
 
-_shared_try = shared("leap", _try_leap)
+def _step_instead(engine: Engine, world: World, segment: Segment) -> tuple[Moments, Played]:
+    """Step what cannot be leapt. That is seldom much, so the fastest kernel can wait."""
+    style = _style(engine, world)
+    if engine.longest:
+        return step(segment, style)
+    most = longest_call(*world.B.shape)
+    if not engine.staged:
+        return step_in_pieces(segment, style, most)
+    return lax.cond(
+        any_member(segment.length > min(_SHORT, most)),
+        lambda: step_in_pieces(segment, style._replace(tier=RARE + HOT), most),
+        lambda: step(segment, style._replace(lean=True, tier="")),
+    )
 
 
-def _by_leap(engine: Engine, world: World, run: Run, end: Array, burnt: Array, turn: Array) -> Any:
+class _Turn(NamedTuple):
+    """The state of the loop over a segment's stretches."""
+
+    busy: Array  # some member of the batch has more to play
+    run: Run
+    burnt: Array  # it has just stepped past its first state
+    count: Array
+
+
+def _most_turns(engine: Engine) -> int:
+    """A segment has a stretch before a trip and one after. Under the leap, each of the two may
+    first need a stretch of steps to forget its first state."""
+    return 4 if engine.leaps else 2
+
+
+def _next(engine: Engine, run: Run, burnt: Array, count: Array, end: Array) -> _Turn:
+    busy = any_member((run.stopped == 0) & (run.t < end)) & (count + 1 < _most_turns(engine))
+    return _Turn(busy, run, burnt, count + 1)
+
+
+def _by_leap(engine: Engine, world: World, turn: _Turn, end: Array) -> _Turn:
     """Leap to the end, or step. If only the first state is in the way, step just past it."""
-    run, burning, wanted, length = _shared_try(world, run, end, burnt, turn)
+    run, burning, wanted, length = _try_leap(world, turn.run, end, turn.burnt, turn.count)
 
-    def stepped() -> tuple[Run, Array]:
-        segment, style = _segment(world, run, end)._replace(length=length), _style(engine, world)
-        if engine.longest:
-            moments, played = step(segment, style)
-        else:
-            moments, played = step_in_pieces(segment, style, longest_call(*world.B.shape))
+    def stepped() -> _Turn:
+        segment = _segment(world, run, end)._replace(length=length)
+        moments, played = _step_instead(engine, world, segment)
         tripped, moved = played.steps < length, _absorb(world, run, segment, moments, played)
-        return _react(world, moved, tripped, (length < wanted) & ~tripped), burning & ~tripped
+        moved = _react(world, moved, tripped, (length < wanted) & ~tripped)
+        return _next(engine, moved, burning & ~tripped, turn.count, end)
 
-    return if_any(wanted > 0, stepped, (run, burning))
+    return if_any(wanted > 0, stepped, _Turn(jnp.array(False), run, burning, turn.count))
 
 
 def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
-    """Play up to step `end`, exclusive.
+    """Play up to step `end`, exclusive."""
 
-    That takes at most two stretches, before and after a trip. With leaps, each of the two may
-    first need a stretch of steps to forget its first state.
-    """
-    turns = 4 if engine.leaps else 2
-
-    def busy(carry: tuple[Run, Array, Array]) -> Array:
-        return (carry[0].stopped == 0) & (carry[0].t < end) & (carry[2] < turns)
-
-    def stretch(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
-        run, burnt, turn = carry
+    def stretch(turn: _Turn) -> _Turn:
         if engine.leaps:
-            run, burnt = _by_leap(engine, world, run, end, burnt, turn)
-        else:
-            run = by_steps(engine, world, run, end)
-        return run, burnt, turn + 1
+            return _by_leap(engine, world, turn, end)
+        return _next(engine, by_steps(engine, world, turn.run, end), turn.burnt, turn.count, end)
 
-    first = run, jnp.array(False), jnp.array(0)
+    first = _Turn(jnp.array(True), run, jnp.array(False), jnp.array(0))
     if not engine.longest:
-        return repeat_while(busy, stretch, first)[0]
+        return lax.while_loop(lambda turn: turn.busy, stretch, first).run
     # Reverse mode needs a fixed number of turns.
-    return lax.fori_loop(0, turns, lambda _, c: if_any(busy(c), lambda: stretch(c), c), first)[0]
+    return lax.fori_loop(
+        0, _most_turns(engine), lambda _, c: lax.cond(c.busy, lambda: stretch(c), lambda: c), first
+    ).run

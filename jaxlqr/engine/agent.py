@@ -180,7 +180,9 @@ def update(
         state = foreign.like("The controller's state", state, agent.state)
         arrays, reason = _as_arrays(policy, setting.known), jnp.asarray(policy.abort, int)
         bare = agent._replace(state=())
-        moved, sound = _shared_settle(setting.fallback, bare, arrays, reason.reshape(()), t, due)
+        # This gives every part an axis of seeds, whatever the rule, so that one program serves.
+        arrays, reason = select(due, arrays, agent.policy), due * reason.reshape(())
+        moved, sound = _shared_settle(setting.fallback, bare, arrays, reason, t, due)
         return moved._replace(state=select(due & sound, state, agent.state)), sound
 
     return if_any(due, updated, (agent, jnp.array(True)))

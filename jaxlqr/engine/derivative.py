@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import HOT, in_tiles, kept, over_lanes, repeat_while
+from jaxlqr.core.kernel import over_lanes
+from jaxlqr.core.lanes import in_tiles, kept, repeat_while
 from jaxlqr.core.linear import linear_map
 from jaxlqr.core.node import select
 from jaxlqr.engine.adjoint import pull_back
@@ -38,13 +39,20 @@ def _pull_back(segment: Segment, weights: Moments, *, style: Style) -> Any:
     return with_least_noise(pull_back, style, segment, weights)
 
 
+_LIKE = {
+    step_lanes: lambda segment: (no_moments(segment), Played(segment.length, segment.bound)),
+    _push_forward: lambda segment, _: no_moments(segment),
+    _pull_back: lambda segment, _: (segment.F, segment.G, segment.x),
+}
+
+
 @functools.cache
 def _tiled(kernel: Callable[..., Any], style: Style) -> Callable[..., Any]:
     def tiled(segment: Segment, *more: Any) -> Any:
         work = segment.length if style.copies == 1 else None  # sorting would part the copies
         return in_tiles(functools.partial(kernel, style=style), (segment, *more), style.width, work)
 
-    return over_lanes(tiled, HOT + "step")
+    return over_lanes(tiled, style.tier + "step", _LIKE[kernel])
 
 
 def _last_order(function: Callable[..., Any]) -> Callable[..., Any]:

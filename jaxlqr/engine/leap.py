@@ -119,13 +119,14 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     mean_root, N_root = covariance_root(mean), _bartlett(W.reshape(p, p), steps)
     N = N_root @ N_root.T
     surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
-    M = N_root / jnp.sqrt(steps) @ _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n))
+    whitened = _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n)) / jnp.sqrt(steps)
+    M = N_root @ whitened
     # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
     cross = G @ M @ F.T
     S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
 
     safe = _stays_inside(segment, covariance, steps)
 
-    joint = jnp.block([[S, M.T], [M, N]])
-    valid = has_root & mean_root.ok & _is_semidefinite(joint, joint)
+    # The sums of (x, ξ) are those of real data only if the Schur complement of N is semidefinite.
+    valid = has_root & mean_root.ok & _is_semidefinite(S - whitened.T @ whitened, S)
     return Moments(last, (S + S.T) / 2, M, N[:, n:]), allowed & safe & valid

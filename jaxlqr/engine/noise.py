@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlqr.core.generator import box_muller, threefry, words
-from jaxlqr.core.lanes import is_wide
+from jaxlqr.core.lanes import stored
 
 # The counter's second word holds a stream above bit 18, and the time's high bits below it.
 PROCESS, SPARE, EXPLORATION, CONTROLLER, LEAP = 0, 2048, 4096, 8192, 12288
@@ -23,18 +23,6 @@ def _counter(count: Array, stream: Any) -> tuple[Array, Array]:
     return count.astype(jnp.uint32), high.astype(jnp.uint32) | (
         jnp.asarray(stream, jnp.uint32) << 18
     )
-
-
-def stored(compute: Any, anchor: Array) -> Array:
-    """Compute an array once. XLA would otherwise fuse it into each reader, and repeat it there.
-
-    A conditional is the one fence that a CPU keeps; `anchor` is never negative.
-    On an accelerator it would make the host wait, and a barrier holds there.
-    """
-    if is_wide():
-        return lax.optimization_barrier(compute())
-    like = jax.eval_shape(compute)
-    return lax.cond(anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(like))
 
 
 def block(

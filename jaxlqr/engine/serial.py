@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.engine import noise
+from jaxlqr.core.lanes import stored
 from jaxlqr.linalg.small import add_all
 
 BLOCK = 16  # steps whose noise is drawn at once
@@ -57,7 +57,7 @@ class States(NamedTuple):
 
 
 def recur_in_pairs(F: Array, first: Array, drive: Array, anchor: Array) -> States:
-    """Return the states of `recur`, for a whole block. `anchor` is as in `noise.stored`."""
+    """Return the states of `recur`, for a whole block. `anchor` is as in `stored`."""
     square = apply(F, F.swapaxes(0, 1)).swapaxes(0, 1)
     even = recur(square, first, apply(F, drive[::2]) + drive[1::2])
-    return States(even, noise.stored(lambda: apply(F, even[:-1]) + drive[::2], anchor))
+    return States(even, stored(lambda: apply(F, even[:-1]) + drive[::2], anchor))

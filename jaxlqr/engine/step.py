@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr.core.lanes import HOT, stored
 from jaxlqr.engine import noise, parallel, serial
 from jaxlqr.linalg.small import add_all
 from jaxlqr.plants.laws import Law
@@ -43,6 +44,7 @@ class Style(NamedTuple):
     lean: bool = False  # always draw η, which halves the code to compile
     wide: bool = False  # for an accelerator
     law: tuple[Any, Any] = ("gaussian", None)
+    tier: str = HOT  # how a shared program of it is compiled
 
     @property
     def machine(self) -> Any:
@@ -76,7 +78,7 @@ def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple
     if style.law[0] != "gaussian":
         again = segment.key, segment.start + offset, size, noise.SPARE + streams[:n], x.dtype
         w = Law(*style.law)(xi[:, :n], lambda: noise.block(*again, style.copies))
-        xi = noise.stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), segment.start)
+        xi = stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), segment.start)
     slots = jnp.arange(size, dtype=jnp.int32)[:, None]
     idle, stop = slots < (offset < 0), jnp.clip(segment.length - offset, 0, size).astype(jnp.int32)
     drive = jnp.where(idle[:, None], x, serial.apply(segment.G, xi))

@@ -98,7 +98,7 @@ def run_seeds(
 
 @functools.cache
 def _program(*statics: Any) -> Compiled:
-    return Compiled(functools.partial(run_seeds, *statics), staged=False, hot=False)
+    return Compiled(functools.partial(run_seeds, *statics), staged=True)
 
 
 def allowed_range(pair: Pair, path: str) -> Range:

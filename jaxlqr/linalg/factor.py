@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array, lax
 
-from jaxlqr.core.lanes import kept, namespace, over_lanes, precise
+from jaxlqr.core.kernel import over_lanes
+from jaxlqr.core.lanes import kept, namespace, precise
 from jaxlqr.linalg import elimination
 from jaxlqr.linalg.batch import no_tangent
 from jaxlqr.linalg.small import symmetric
@@ -50,10 +50,12 @@ def is_definite(X: Array) -> Array:
 
 def _cholesky_on_host(X: Any) -> Cholesky:
     """Factor a matrix that has been checked, and is semidefinite within the checks' tolerance."""
-    root, failed = scipy.linalg.lapack.dpotrf(X, lower=True)
-    if failed:
+    try:
+        root = np.linalg.cholesky(X)
+    except np.linalg.LinAlgError:
         root = np.linalg.cholesky(X + np.diag(np.diag(X)) * 200 * len(X) * np.finfo(X.dtype).eps)
-    inverse = scipy.linalg.solve_triangular(root, np.eye(len(X)), lower=True)
+    # Lᵀ needs no pivots. scipy's triangular solve would leave BLAS threads spinning on our cores.
+    inverse = np.linalg.inv(root.T).T
     return Cholesky(root, inverse, np.True_)  # type: ignore[arg-type]
 
 

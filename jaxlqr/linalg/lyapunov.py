@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, over_lanes, precise
+from jaxlqr.core.kernel import over_lanes
+from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, precise
 from jaxlqr.core.node import select
 from jaxlqr.linalg import batch
 from jaxlqr.linalg.batch import CAREFUL_TILE, as_matrices, no_tangent, over_leading_axes, tile_width
@@ -22,7 +23,11 @@ class LyapunovSolution(NamedTuple):
     ok: Array
 
 
-_plain = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(F)))
+def _like(F: Array, W: Array, *_: Array) -> Series:
+    return Series(W, F[0, 0] > 0, F[0, 0], F[0, 0])
+
+
+_plain = over_lanes(lambda F, W: in_tiles(sum_series, (F, W), tile_width(F)), like=_like)
 
 
 def _sum_wide(F: Array, W: Array) -> Series:
@@ -33,7 +38,7 @@ def _sum_doubtful(F: Array, W: Array, wanted: Array) -> Series:
     return in_tiles(_sum_wide, (jnp.where(wanted, F, 0), W), CAREFUL_TILE, wanted.astype(int))
 
 
-_wide = over_lanes(_sum_doubtful, RARE + "series")
+_wide = over_lanes(_sum_doubtful, RARE + "series", _like)
 
 
 def _sum(careful: bool, F: Array, W: Array) -> Series:

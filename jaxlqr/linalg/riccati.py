@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.core.lanes import HOT, RARE, if_any, in_tiles, kept, on_host, over_lanes, precise
+from jaxlqr.core.kernel import over_lanes
+from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, on_host, precise
 from jaxlqr.core.node import select
 from jaxlqr.linalg.batch import (
     CAREFUL_TILE,
@@ -21,17 +22,23 @@ from jaxlqr.linalg.doubling import DareSolution, solve_lanes
 from jaxlqr.linalg.factor import invert
 from jaxlqr.linalg.lyapunov import solve_stable
 from jaxlqr.linalg.newton import polish_lanes
-from jaxlqr.linalg.small import symmetric
+from jaxlqr.linalg.small import symmetric, transposed
 
 
 def _polish(*problem: Array) -> DareSolution:
     return in_tiles(polish_lanes, problem, CAREFUL_TILE, problem[-1].astype(int))
 
 
+def _like(A: Array, B: Array, *more: Array) -> DareSolution:
+    return DareSolution(A, transposed(B), more[-1], A[0, 0])
+
+
 _doubling = over_lanes(
-    lambda *args: in_tiles(solve_lanes, args, tile_width(args[0])), HOT + "riccati"
+    lambda *args: in_tiles(solve_lanes, args, tile_width(args[0])),
+    "riccati",
+    lambda *args: (_like(*args), args[-1]),
 )
-_newton = over_lanes(_polish, RARE + "riccati")
+_newton = over_lanes(_polish, RARE + "riccati", _like)
 
 
 def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Array) -> DareSolution:

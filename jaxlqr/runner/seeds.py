@@ -4,6 +4,7 @@ These are the very functions that `rollout` traces. Apart, the engine and the so
 for a shape, and a controller adds only its own rule.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -125,7 +126,8 @@ class Seeds:
     def use(self, engine: Engine) -> None:
         """Advance by this engine from now on."""
         self.engine = engine
-        self._advance = self._program(advance, engine, fixed=1, staged=engine.leaps)
+        driven = dataclasses.replace(engine, staged=engine.leaps)
+        self._advance = self._program(advance, driven, fixed=1, staged=driven.staged)
 
     def _each(self, end: Any) -> np.ndarray:
         return np.full(self.size, end, self.run.t.dtype)

@@ -8,18 +8,22 @@ from typing import Any
 import jax
 import jax.extend
 
-from jaxlqr.core.lanes import is_wide
+from jaxlqr.core import equations
+from jaxlqr.core.lanes import trace_settings
 from jaxlqr.core.stages import Stages
 from jaxlqr.storage import cache
 
 # Options of one compilation for a CPU. Each is used only if this XLA knows it.
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # each core has its own chunk; small products go inline
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # nor is a loop split between cores
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_parallel_codegen_split_count": 2,  # programs compile side by side anyway
 }
 # Outside the kernels, these halve the time to compile.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# A program with less work than this takes about as long as the call, however it is compiled.
+_SLIGHT_WORK, _ROUGH = 100_000, _QUICK | {"xla_backend_optimization_level": 0}
 _MOST_TRACES = 256
 
 _compiled: dict[str, Any] = {}
@@ -57,9 +61,10 @@ class Program:
         def program(*args: Any) -> Any:
             return self._function(*args)
 
-        lowered = jax.jit(program).lower(*self._shapes)
-        text, options = lowered.as_text(), _ALWAYS | ({} if self.hot else _QUICK)
-        options = options if device.platform == "cpu" else {}
+        traced = jax.jit(program).trace(*self._shapes)
+        lowered, work = traced.lower(), equations.work(equations.opened(traced.jaxpr)[0])
+        effort = {} if self.hot else _QUICK if work > _SLIGHT_WORK else _ROUGH
+        text, options = lowered.as_text(), _ALWAYS | effort if device.platform == "cpu" else {}
         if "callback" in text:  # it points into this process
             return _compile(lowered, options)
         entry = cache.name(f"{options} {self._shapes} {text}", device)
@@ -101,7 +106,7 @@ class Compiled:
         self._lock = threading.Lock()
 
     def _trace(self, leaves: list[Any], tree: Any) -> tuple[Any, Any]:
-        key = tree, is_wide(), jax.config.jax_enable_x64, *[(v.shape, v.dtype) for v in leaves]  # type: ignore[attr-defined]
+        key = tree, trace_settings(), *[(v.shape, v.dtype) for v in leaves]
         if (found := self._traces.get(key)) is None:
             with self._lock:
                 if (found := self._traces.get(key)) is None:

@@ -1,0 +1,95 @@
+"""Kernels: hot loops with the batch on the last axis, under an ordinary `vmap`.
+
+`vmap` puts a loop's batch axis first, where a CPU cannot vectorise over it. A kernel is written
+over one trailing axis of *lanes* instead, and every enclosing `vmap` adds to that axis. To JAX's
+transformations it is one opaque operation, so it is traced only when compiled, at its final width.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxlqr.core.lanes import SHARED, precise, trace_settings
+
+KERNEL = Primitive("jaxlqr_kernel")
+KERNEL.multiple_results = True
+
+
+@functools.cache
+def _flat(
+    kernel: Any, like: Any, tree: Any, x64: bool, wide: bool, *shapes: Any
+) -> tuple[Any, Any]:
+    """Return the kernel on flat arguments, and its result's shapes for one lane."""
+    jitted = jax.jit(precise(kernel))
+
+    def call(*args: Array) -> list[Array]:
+        with jax.enable_x64(x64):  # as where it was called
+            return jax.tree.leaves(jitted(*tree.unflatten(args)))
+
+    return call, jax.eval_shape(like or jitted, *tree.unflatten(shapes))
+
+
+def over_lanes(
+    kernel: Callable[..., Any], name: str | None = None, like: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """Return the kernel as a function of one lane. Its callers supply its derivative.
+
+    A kernel with a name is `shared`. `like` is a cheap function whose results have its shapes.
+    """
+
+    def one_lane(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        leaves = [jnp.asarray(leaf)[..., None] for leaf in leaves]
+        shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        call, result = _flat(kernel, like, tree, *trace_settings(), *shapes)
+        results, tree = jax.tree.flatten(result)
+        values = KERNEL.bind(
+            *leaves,
+            call=call,
+            name=SHARED + name if name else "",
+            shapes=tuple((value.shape[:-1], value.dtype) for value in results),
+        )
+        return tree.unflatten([value[..., 0] for value in values])
+
+    return one_lane
+
+
+def _apply(*args: Any, call: Any, **_: Any) -> Any:
+    return call(*args)
+
+
+def _shapes(*args: Any, shapes: Any, **_: Any) -> Any:
+    return [jax.core.ShapedArray((*shape, args[0].shape[-1]), dtype) for shape, dtype in shapes]
+
+
+def _fold(args: Any, axes: Any, **params: Any) -> Any:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def merge(value: Array, axis: int | None) -> Array:
+        if axis is None:
+            value = jnp.broadcast_to(
+                value[..., None, :], (*value.shape[:-1], size, value.shape[-1])
+            )
+        else:
+            value = jnp.moveaxis(value, axis, -2)
+        return value.reshape(*value.shape[:-2], -1)
+
+    values = KERNEL.bind(*map(merge, args, axes), **params)
+    return [jnp.moveaxis(v.reshape(*v.shape[:-1], size, -1), -2, 0) for v in values], [0] * len(
+        values
+    )
+
+
+KERNEL.def_impl(_apply)
+KERNEL.def_abstract_eval(_shapes)
+mlir.register_lowering(KERNEL, mlir.lower_fun(_apply))
+batching.primitive_batchers[KERNEL] = _fold
+ad.primitive_jvps[KERNEL] = lambda args, tangents, *, call, **_: jax.jvp(
+    call, tuple(args), tuple(map(ad.instantiate_zeros, tangents))
+)
