@@ -55,8 +55,10 @@ def stored(compute: Any, anchor: Array) -> Array:
     """
     if is_wide():
         return lax.optimization_barrier(compute())
-    like = jax.eval_shape(compute)
-    return lax.cond(anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(like))
+    compute = jax.jit(compute)  # traced once
+    return lax.cond(
+        anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute))
+    )
 
 
 def on_host(kernel: Callable[..., Any], *args: Any) -> Any:

@@ -18,7 +18,7 @@ from jaxlqr.linalg.small import transposed
 def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
     """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
     machine = style.machine
-    BLOCK, recur, outer_sum = machine.BLOCK, machine.recur, machine.outer_sum
+    BLOCK, recur, outer_sum = style.block, machine.recur, machine.outer_sum
     stride = math.isqrt(style.longest // BLOCK + 2) + 1
     blocks, p = block_count(segment, BLOCK), segment.G.shape[1]
     on_states, on_noise = weights.S + transposed(weights.S), transposed(weights.M[:p])

@@ -42,6 +42,7 @@ class Engine:
     copies: int = 1  # the innermost vmap is over so many runs on the same noise
     careful: bool = True  # a whole run in one program includes the solvers' second tier
     brief: bool = False  # it takes longer to compile than to run
+    fine: bool = False  # most segments have a step or two
     staged: bool = False  # the host drives it, and compiles a kernel only when it is reached
 
 
@@ -73,7 +74,7 @@ def _style(engine: Engine, world: World) -> Style:
     Under the leap, tiles are narrower, so that a few stepping seeds cost little.
     """
     width = next((width for width in (256, 128, 64, 32) if len(world.A) * width < 512), 16)
-    width = max(width // 2, 16) if engine.leaps else width
+    width = max(width // 2, 16) if engine.leaps else width * 4 if engine.fine else width
     return Style(
         width // engine.copies * engine.copies,
         engine.longest,
@@ -81,6 +82,7 @@ def _style(engine: Engine, world: World) -> Style:
         engine.brief,
         is_wide(),
         (world.law.noise, world.law.freedom),
+        engine.fine,
     )
 
 

@@ -44,12 +44,18 @@ class Style(NamedTuple):
     lean: bool = False  # always draw η, which halves the code to compile
     wide: bool = False  # for an accelerator
     law: tuple[Any, Any] = ("gaussian", None)
+    fine: bool = False  # most segments have a step or two, so a CPU's blocks are that short
     tier: str = HOT  # how a shared program of it is compiled
 
     @property
     def machine(self) -> Any:
-        """The module with the recurrence, and its BLOCK."""
+        """The module with the recurrence."""
         return parallel if self.wide else serial
+
+    @property
+    def block(self) -> int:
+        """The steps whose noise is drawn at once."""
+        return 2 if self.fine and not self.wide else self.machine.BLOCK
 
 
 class Played(NamedTuple):
@@ -71,7 +77,7 @@ def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple
 
     Blocks begin at even steps, so an odd segment idles through the first step of block 0.
     """
-    (n, p, _), size = segment.G.shape, style.machine.BLOCK
+    (n, p, _), size = segment.G.shape, style.block
     offset = index * size - segment.start % 2
     streams = noise.streams(n, p - n)
     xi = noise.block(segment.key, segment.start + offset, size, streams, x.dtype, style.copies)
@@ -104,7 +110,7 @@ def _accumulate(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
 
 def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
     n, machine = len(segment.F), style.machine
-    block, F = machine.BLOCK, machine.powers(segment.F)
+    block, F = style.block, machine.powers(segment.F)
     slots = jnp.arange(block, dtype=jnp.int32)[:, None]
 
     def size(X: Array) -> Array:
@@ -134,12 +140,12 @@ def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
         if style.wide:  # a condition would make the host wait
             x, terms, length, top = masked(parallel.recur(F, *driven))
         else:
-            states = serial.recur_in_pairs(F, driven[0], driven[1], segment.start)
-            top = functools.reduce(jnp.maximum, map(size, states.listed()[:-1]))
+            states = serial.recur(F, *driven)
+            top = functools.reduce(jnp.maximum, map(size, states[:-1]))
             x, terms, length, top = lax.cond(
                 (inside[0] & inside[-1] & (top <= segment.bound)).all(),
-                lambda: (states.even[-1], products(states.listed()[:-1], xi[:, n:]), length, top),
-                lambda: masked(states.stacked()),
+                lambda: (states[-1], products(states[:-1], xi[:, n:]), length, top),
+                lambda: masked(states),
             )
         return index + 1, Played(length, jnp.maximum(peak, top)), x, *_accumulate(sums, lost, terms)
 

@@ -85,7 +85,7 @@ def double(A: Array, G: Array, H: Array, share: Any = 1.0) -> tuple[Array, Array
     The terms left out are of order A²X. Where X is a small `share` of the answer, A may be larger.
     """
     xp = namespace(A)
-    small = float(np.finfo(A.dtype).eps) ** (2 / 3) / share**0.5
+    small = float(np.finfo(A.dtype).eps) ** (2 / 3) / xp.sqrt(share)
 
     def busy(state: tuple[Array, ...]) -> Array:
         size = largest(state[0])

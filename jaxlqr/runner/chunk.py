@@ -47,9 +47,9 @@ def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves, first: int = 0) -
     engine = Engine(cell.settings.method == "leap")
     if cell.dense:
         brief = len(cell.plan.end) <= BLOCK
-        engine = dataclasses.replace(
-            engine, careful=cell.each or is_delicate(cell.world), brief=brief
-        )
+        fine = not engine.leaps and cell.settings.horizon <= 3 * len(cell.plan.end)
+        careful = cell.each or is_delicate(cell.world)
+        engine = dataclasses.replace(engine, careful=careful, brief=brief, fine=fine)
     fixed = cell.world, cell.controller
     if cell.each:
         fixed = jax.tree.map(lambda a: a.take(first + np.arange(len(keys)), 0, mode="clip"), fixed)
