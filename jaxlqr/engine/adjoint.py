@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.engine.serial import apply
-from jaxlqr.engine.step import Moments, Segment, Style, block_count, block_drive
+from jaxlqr.engine.step import Moments, Segment, Style, block_count, block_drive, block_mask
 from jaxlqr.linalg.small import transposed
 
 
@@ -31,10 +31,9 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
 
         def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, kept = carry
-            _, inside, *driven = block_drive(segment, first + k, x, style)
-            x = jnp.where(
-                inside[-1], recur(F, *driven)[-1], 0
-            )  # a finished lane must not run on and overflow
+            _, *driven = block_drive(segment, first + k, x, style)
+            # A finished lane must not run on and overflow.
+            x = jnp.where(block_mask(segment, first + k, style)[-1], recur(F, *driven)[-1], 0)
             return x, lax.dynamic_update_index_in_dim(kept, x, k // spacing + 1, 0)
 
         kept = jnp.broadcast_to(x, (stride + 1, *x.shape))
@@ -42,7 +41,10 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
 
     def reverse_block(index: Array, x: Array, carry: Any) -> Any:
         dF, dG, costate = carry
-        xi, inside, *driven = block_drive(segment, index, x, style)
+        (xi, *driven), inside = (
+            block_drive(segment, index, x, style),
+            block_mask(segment, index, style),
+        )
         states = recur(F, *driven)
         X, xi = (
             jnp.where(inside[:, None], states[:-1], 0),

@@ -30,7 +30,8 @@ def recur(F: Array, first: Array, drive: Array) -> Array:
 
     def step(t: Array, table: Array) -> Array:
         # Each state overwrites its drive. A carry beside the table would be copied at every step.
-        x, push = (lax.dynamic_index_in_dim(table, k, keepdims=False) for k in (t, t + 1))
-        return lax.dynamic_update_index_in_dim(table, apply(F, x) + push, t + 1, 0)
+        x, push = lax.dynamic_slice_in_dim(table, t, 2, allow_negative_indices=False)
+        moved = apply(F, x) + push
+        return lax.dynamic_update_index_in_dim(table, moved, t + 1, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, len(drive), step, jnp.concatenate([first[None], drive]))

@@ -72,23 +72,33 @@ def no_moments(segment: Segment) -> Moments:
     return Moments(segment.x, *(jnp.zeros((*s, *lanes), segment.F.dtype) for s in shapes))
 
 
-def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple[Array, ...]:
-    """Return a block's noise, which of its steps are the segment's, its first state and its drive.
+def _offset(segment: Segment, index: Array, style: Style) -> Array:
+    """Blocks begin at even steps, so an odd segment idles through the first step of block 0."""
+    return index * style.block - segment.start % 2
 
-    Blocks begin at even steps, so an odd segment idles through the first step of block 0.
-    """
-    (n, p, _), size = segment.G.shape, style.block
-    offset = index * size - segment.start % 2
+
+def block_mask(segment: Segment, index: Array, style: Style) -> Array:
+    """Say which of a block's steps are the segment's."""
+    offset, slots = (
+        _offset(segment, index, style),
+        jnp.arange(style.block, dtype=jnp.int32)[:, None],
+    )
+    stop = jnp.clip(segment.length - offset, 0, style.block).astype(jnp.int32)
+    return (slots >= (offset < 0)) & (slots < stop)
+
+
+def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple[Array, ...]:
+    """Return a block's noise, its first state and its drive."""
+    (n, p, _), size, offset = segment.G.shape, style.block, _offset(segment, index, style)
     streams = noise.streams(n, p - n)
     xi = noise.block(segment.key, segment.start + offset, size, streams, x.dtype, style.copies)
     if style.law[0] != "gaussian":
         again = segment.key, segment.start + offset, size, noise.SPARE + streams[:n], x.dtype
         w = Law(*style.law)(xi[:, :n], lambda: noise.block(*again, style.copies))
         xi = stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), segment.start)
-    slots = jnp.arange(size, dtype=jnp.int32)[:, None]
-    idle, stop = slots < (offset < 0), jnp.clip(segment.length - offset, 0, size).astype(jnp.int32)
+    idle = jnp.arange(size, dtype=jnp.int32)[:, None] < (offset < 0)
     drive = jnp.where(idle[:, None], x, serial.apply(segment.G, xi))
-    return xi, ~idle & (slots < stop), jnp.where(idle[0], 0, x), drive
+    return xi, jnp.where(idle[0], 0, x), drive
 
 
 def block_count(segment: Segment, size: int) -> Array:
@@ -118,23 +128,27 @@ def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
 
     def busy(carry: Any) -> Array:
         index, (length, _) = carry[:2]
-        return ((length > 0) & (index * block < length + segment.start % 2)).any()
+        return ((length > 0) & (_offset(segment, index, style) < length)).any()
 
     def advance(carry: Any) -> Any:
         index, (length, peak), x, sums, lost = carry
-        xi, inside, *driven = block_drive(segment._replace(length=length), index, x, style)
+        (xi, *driven), offset = (
+            block_drive(segment, index, x, style),
+            _offset(segment, index, style),
+        )
 
         def products(X: Any, eta: Array) -> tuple[Array, ...]:
             return tuple(machine.outer_sum(*pair) for pair in ((X, X), (xi, X), (xi, eta)))
 
         def masked(states: Array) -> Any:
+            inside = block_mask(segment._replace(length=length), index, style)
             # Written so that a NaN trips the guard too.
             trip = jnp.where(inside & ~(size(states[:-1]) <= segment.bound), slots, block).min(0)
             played = inside & (slots < trip)
             last = jnp.where(played, slots + 1, 0).max(0)
             final = jnp.take_along_axis(states, last[None, None], 0, mode="promise_in_bounds")[0]
             X, eta = (jnp.where(played[:, None], part, 0) for part in (states[:-1], xi[:, n:]))
-            steps = jnp.where(trip < block, index * block - segment.start % 2 + trip, length)
+            steps = jnp.where(trip < block, offset + trip, length)
             return jnp.where(last > 0, final, x), products(X, eta), steps, size(X).max(0)
 
         if style.wide:  # a condition would make the host wait
@@ -143,7 +157,7 @@ def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
             states = serial.recur(F, *driven)
             top = functools.reduce(jnp.maximum, map(size, states[:-1]))
             x, terms, length, top = lax.cond(
-                (inside[0] & inside[-1] & (top <= segment.bound)).all(),
+                ((offset >= 0) & (offset + block <= length) & (top <= segment.bound)).all(),
                 lambda: (states[-1], products(states[:-1], xi[:, n:]), length, top),
                 lambda: masked(states),
             )

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxlqr.controllers.base import Controller, Fallback, Known
 from jaxlqr.core.checks import Matrix
-from jaxlqr.core.lanes import namespace, on_host
+from jaxlqr.core.lanes import namespace
 from jaxlqr.engine.leap import MIXING_TIMES
 from jaxlqr.linalg.factor import covariance_root
-from jaxlqr.linalg.squaring import sum_series, tolerance
+from jaxlqr.linalg.lyapunov import plain_on_host
+from jaxlqr.linalg.squaring import tolerance
 from jaxlqr.plants.laws import Law
 from jaxlqr.plants.optimum import Optimum, optimum
 from jaxlqr.plants.problem import Plant
@@ -91,7 +92,7 @@ def make_world(
 def is_delicate(world: World) -> bool:
     """Say whether a loop near K0's or K*'s could need the solvers' second tier."""
     loops = (np.asarray(world.A + world.B @ K) for K in (world.fallback.gain, world.best.K))
-    return any(on_host(sum_series, F, F).error > tolerance(F.dtype) / 1e4 for F in loops)
+    return any(plain_on_host(F, F).error > tolerance(F.dtype) / 1e4 for F in loops)
 
 
 def rounded(tree: Any, dtype: Any) -> Any:

@@ -1,5 +1,6 @@
 """The discrete Lyapunov equation X = F X Fᵀ + W, by doubling."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -73,13 +74,25 @@ def _series_jvp(careful: bool, primals: Any, tangents: Any) -> tuple[Series, Ser
     return solution, Series(dX, no_tangent(ok), no_tangent(gap), no_tangent(gap))
 
 
+@functools.lru_cache(64)
+def _remembered(dtype: Any, n: int, *matrices: bytes) -> Series:
+    return on_host(sum_series, *(np.frombuffer(X, dtype).reshape(n, n) for X in matrices))
+
+
+def plain_on_host(F: Any, W: Any) -> Series:
+    """Sum the series in NumPy, with no second tier. Calls on one plant ask for the same sums."""
+    dtype = np.result_type(F, W)
+    found = _remembered(dtype, len(F), *(np.asarray(X, dtype).tobytes() for X in (F, W)))
+    return found._replace(X=found.X.copy())
+
+
 def series(F: Array, W: Array, *, careful: bool = True) -> Series:
     """Solve one equation, with no NaN in a failure's value or derivative.
 
     Without `careful`, a doubtful answer is not solved again, and the caller must read its error.
     """
     if namespace(F, W) is np:
-        found = on_host(sum_series, F, W)
+        found = plain_on_host(F, W)
         return found if found.error <= tolerance(F.dtype) else on_host(_sum_wide, F, W)
     return _series(careful and batch.careful.value, F, W)
 

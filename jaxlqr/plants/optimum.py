@@ -54,12 +54,18 @@ def suboptimality(A: Array, B: Array, covariance: Array, best: Optimum, K: Array
 def check_stabilizable(plant: Plant) -> None:
     """Refuse a plant that has no optimal stabilizing gain, without compiling anything."""
     plant = as_numpy(plant)
-    for mode in modes.unreachable_modes(plant.A, plant.B):
+    _check_modes(plant.n, *(X.tobytes() for X in (plant.A, plant.B, plant.Q)))
+
+
+@functools.lru_cache(64)
+def _check_modes(n: int, *matrices: bytes) -> None:
+    A, B, Q = (np.frombuffer(X).reshape(n, -1) for X in matrices)
+    for mode in modes.unreachable_modes(A, B):
         raise InputError(
             f"The plant (A, B) is not stabilizable: no input reaches the mode of A at "
             f"{modes.describe_mode(mode)}. Check B, and that A is a discrete-time matrix."
         )
-    for mode in modes.unseen_modes(plant.A, plant.Q):
+    for mode in modes.unseen_modes(A, Q):
         if modes.is_stable(1 / abs(mode)):
             continue  # outside the circle, the cheapest stabilizing gain still exists
         raise InputError(

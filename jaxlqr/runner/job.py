@@ -26,6 +26,7 @@ from jaxlqr.runner.tally import CURVES
 from jaxlqr.storage.description import describe
 
 _MOST_DRIVEN = 400
+_SLIGHT = 10**6  # bytes, which are not worth asking the system about
 _PRECISIONS = ("float64", "float32")
 
 
@@ -137,8 +138,7 @@ def _identity(pair: Any) -> Any:
 def _check_memory(settings: Settings, runs: int) -> None:
     """Refuse a per-seed result that would not fit. Assembling it takes a second copy."""
     needed = 2 * runs * (8 * len(CURVES) * len(settings.times) + 100)
-    free = limits.free_memory()
-    if not settings.summary_only and needed > free:
+    if not settings.summary_only and needed > _SLIGHT and needed > (free := limits.free_memory()):
         raise InputError(
             f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
             "is free. Use summary_only=True (--summary-only), or fewer seeds or checkpoints."
