@@ -7,8 +7,8 @@ from . import theory as theory
 from .core.errors import InputError as InputError
 from .core.errors import ResultWarning as ResultWarning
 from .engine.advance import Status as Status
-from .engine.traced import expected_regret as expected_regret
 from .engine.traced import rollout as rollout
+from .gradients.expectation import expected_regret as expected_regret
 from .gradients.sensitivity import sensitivity as sensitivity
 from .gradients.tuning import tune as tune
 from .linalg.lyapunov import lyapunov as lyapunov

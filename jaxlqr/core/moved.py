@@ -22,7 +22,7 @@ HOMES = {
     "analysis.tuning": ("gradients.tuning",),
     "runner.online": ("online.loop",),
     "runner.results": ("storage.runs",),
-    "runner.traced": ("engine.traced",),
+    "runner.traced": ("engine.traced", "gradients.expectation"),
     "study.matrices": ("readers.matrices",),
     "study.models": ("readers.models",),
 }

@@ -157,6 +157,13 @@ def _key_words(key: Array, t: Array, use: Array) -> Array:
 _shared_settle, _shared_words = shared("settle", _settle), shared("key", _key_words)
 
 
+def is_built_in(controller: Controller) -> bool:
+    """Say whether neither a controller nor its hints run any code of a user's."""
+    parts = (getattr(controller, name) for name in fields(controller))
+    hints = (part for part in parts if isinstance(part, Hint))
+    return not any(foreign.is_foreign(x) or isinstance(x, Custom) for x in (controller, *hints))
+
+
 def update(
     setting: Setting, agent: Agent, t: Array, key: Array, offered: Array
 ) -> tuple[Agent, Array]:
@@ -173,10 +180,7 @@ def update(
             seen = view._replace(sums=view.sums._replace(steps=due * view.sums.steps))
             return controller.update(agent.policy, agent.state, seen)
 
-        hints = [getattr(controller, name) for name in fields(controller)]
-        hints = [hint for hint in hints if isinstance(hint, Hint)]
-        own = not any(foreign.is_foreign(x) or isinstance(x, Custom) for x in (controller, *hints))
-        policy, state = rule() if own else foreign.unbatched_lapack(rule)
+        policy, state = rule() if is_built_in(controller) else foreign.unbatched_lapack(rule)
         state = foreign.like("The controller's state", state, agent.state)
         arrays, reason = _as_arrays(policy, setting.known), jnp.asarray(policy.abort, int)
         bare = agent._replace(state=())

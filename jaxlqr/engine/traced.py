@@ -61,13 +61,16 @@ class Setup(NamedTuple):
     times: np.ndarray
 
 
-def _is_careful(plant: Plant, controller: Controller) -> bool:
-    """Judge by the values where they are known, as they are under `grad` but not under `jit`."""
-    pair = jax.tree.map(
-        lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf,
-        (plant, controller),
+def undifferentiated(tree: Any) -> Any:
+    """Strip derivatives. That leaves plain values under `grad`, but not under `jit` or `vmap`."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, tree
     )
-    if checks.is_traced(pair):
+
+
+def _is_careful(plant: Plant, controller: Controller) -> bool:
+    """Judge by the values, where they are known."""
+    if checks.is_traced(pair := undifferentiated((plant, controller))):
         return True
     world = make_world(*as_numpy(pair))[0]
     return is_delicate(rounded(world, jnp.result_type(plant.A, plant.B, plant.Q, plant.R)))
@@ -106,9 +109,10 @@ def final_regret(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _mean_regret(
+def mean_regret(
     engine: Engine, seeds: int, plant: Plant, controller: Controller, plan: Plan, seed: Array
 ) -> Array:
+    """Return the mean of `final_regret` over the first seeds."""
     one_seed = functools.partial(final_regret, engine, plant, controller, plan, seed)
     return jax.vmap(one_seed)(jnp.arange(seeds))[0].mean()
 
@@ -131,25 +135,3 @@ def rollout(
     engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
     records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
     return Rollout(time=jnp.asarray(times), **records, **outcome._asdict())
-
-
-def expected_regret(
-    plant: Plant,
-    controller: Controller,
-    horizon: int,
-    seeds: int = 256,
-    seed: Any = 0,
-    method: str = "step",
-) -> Array:
-    """Estimate the expected regret at the horizon, as the mean pseudo-regret of the seeds.
-
-    It is inf if a seed diverges, and NaN if one stalls or fails; such a seed adds nothing to the
-    gradient. `horizon`, `seeds` and `method` are static.
-    """
-    if not checks.is_traced(seed):
-        words: Any = noise.seed_words(preflight.check_seed(seed))
-    elif (words := preflight.key_words(seed)) is None:
-        words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
-    seeds = preflight.check_seeds("seeds", seeds)
-    engine, plant, controller, plan, _ = prepare(plant, controller, horizon, [horizon], method)
-    return _mean_regret(engine, seeds, plant, controller, plan, words)

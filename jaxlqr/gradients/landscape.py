@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr.core.errors import InputError
-from jaxlqr.gradients.objective import Objective, Sample, Values, allowed_range
+from jaxlqr.gradients.objective import Objective, Values, allowed_range
+from jaxlqr.gradients.samples import Sample
 from jaxlqr.plants.physical import Physical, built
 from jaxlqr.runner.risk import assess, is_assessable
 

@@ -4,12 +4,11 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlqr.controllers import Controller, Known, Learner
 from jaxlqr.controllers.foreign import is_foreign
@@ -17,15 +16,12 @@ from jaxlqr.core import node
 from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.node import Node, Range, without_timing
 from jaxlqr.engine import noise, preflight, traced
-from jaxlqr.engine.advance import Engine
-from jaxlqr.engine.plan import Plan
-from jaxlqr.engine.run import Outcome
 from jaxlqr.engine.world import localise, make_world
+from jaxlqr.gradients.samples import Regret, Sample
 from jaxlqr.plants.optimum import solvable
 from jaxlqr.plants.physical import Physical, as_physical, built
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.runner.workers import Workers, halving, size_gradient_chunk
-from jaxlqr.storage.programs import Compiled
+from jaxlqr.runner.workers import Workers, size_gradient_chunk
 
 Values = dict[str, np.ndarray]
 _RIDGE = "controller.ridge"
@@ -36,14 +32,6 @@ class Pair(Node):
 
     plant: Any  # a Plant, or a Physical
     controller: Controller
-
-
-class Sample(NamedTuple):
-    """Per seed: the pseudo-regret at the horizon, its gradients if asked for, and the outcome."""
-
-    regret: np.ndarray
-    gradients: Values
-    outcome: Outcome
 
 
 def _variance(pair: Pair) -> Any:
@@ -64,41 +52,10 @@ def _with_values(pair: Pair, values: dict[str, Any]) -> Pair:
     return changed
 
 
-def as_traced(plant: Plant) -> Plant:
-    """A plant that a function built may hold constants beside traced values."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), plant)
-
-
-def run_seeds(
-    engine: Engine,
-    size: int,
-    differentiate: bool,
-    values: Any,
-    pair: Pair,
-    plan: Plan,
-    seed: Any,
-    first: Any,
-) -> Any:
-    """Return the fields of a Sample for seeds first, first + 1, and so on."""
-
-    def regret(values: Any, index: Array) -> tuple[Array, Outcome]:
-        moved = _with_values(pair, values)
-        return traced.final_regret(
-            engine, as_traced(built(moved.plant)), moved.controller, plan, seed, index
-        )
-
-    def one(index: Array) -> Any:
-        if differentiate:
-            return jax.value_and_grad(regret, has_aux=True)(values, index)
-        return regret(values, index), {}
-
-    (regrets, outcomes), gradients = jax.vmap(one)(first + jnp.arange(size))
-    return regrets, gradients, outcomes
-
-
-@functools.cache
-def _program(*statics: Any) -> Compiled:
-    return Compiled(functools.partial(run_seeds, *statics), staged=True)
+def _place(pair: Pair, values: dict[str, Any]) -> tuple[Plant, Controller]:
+    moved = _with_values(pair, values)
+    # A plant that a function built may hold constants beside traced values.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), built(moved.plant)), moved.controller
 
 
 def allowed_range(pair: Pair, path: str) -> Range:
@@ -156,42 +113,24 @@ class Objective:
 
     pair: Pair
     values: Values
-    engine: Engine
-    plan: Plan
-    seed: np.ndarray
+    regret: Regret
     size: int
-
-    @property
-    def fixed(self) -> tuple[Pair, Plan, np.ndarray]:
-        """The arguments of `run_seeds` that follow the values."""
-        return (
-            as_numpy(Pair(self.pair.plant, without_timing(self.pair.controller))),
-            self.plan,
-            self.seed,
-        )
 
     def sample(
         self, values: Values, seeds: range, *, differentiate: bool, progress: Any = None
     ) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
-
-        def attempt(first: int, count: int, size: int) -> Any:
-            program = _program(self.engine, size, differentiate)
-            found = program(as_numpy(values), *self.fixed, np.int64(first))
-            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
-
-        def run(first: int, device: Any) -> Any:
-            with jax.enable_x64(True), jax.default_device(device):
-                return halving(attempt, first, min(self.size, seeds.stop - first), self.size)
-
-        parts = []
         # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
         workers = Workers(1 if is_foreign(self.pair.controller) else None)
-        for part in workers.in_order(run, ((first,) for first in seeds[:: self.size])):
-            parts += part
-            if progress:
-                progress(sum(len(part[0]) for part in parts), len(seeds))
-        return Sample(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+        with jax.enable_x64(True):
+            return self.regret.sample(
+                as_numpy(values),
+                seeds,
+                self.size,
+                workers,
+                differentiate=differentiate,
+                progress=progress,
+            )
 
     def rebuilt(self, values: Values) -> Pair:
         """Return the plant and controller with these values, checked as a user's would be."""
@@ -225,4 +164,5 @@ def make_objective(
     preflight.warn_if_unexciting(local, world)
     preflight.warn_of_units([(plant, controller)])
     size = size_gradient_chunk(plant.n + plant.m, len(setup.plan.end), seeds, Workers())
-    return Objective(pair, values, setup.engine, setup.plan, words, size)
+    fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
+    return Objective(pair, values, Regret(_place, fixed, setup.engine, setup.plan, words), size)

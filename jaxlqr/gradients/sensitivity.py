@@ -14,7 +14,8 @@ from jaxlqr.core.errors import InputError, warn
 from jaxlqr.core.node import POSITIVE
 from jaxlqr.engine import preflight
 from jaxlqr.engine.advance import Status
-from jaxlqr.gradients.objective import Objective, Sample, Values, make_objective
+from jaxlqr.gradients.objective import Objective, Values, make_objective
+from jaxlqr.gradients.samples import Sample
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure

@@ -15,12 +15,8 @@ from jaxlqr.core.errors import InputError, warn
 from jaxlqr.core.node import POSITIVE
 from jaxlqr.engine import preflight
 from jaxlqr.gradients.landscape import Landscape
-from jaxlqr.gradients.objective import (
-    Sample,
-    Values,
-    make_objective,
-    run_seeds,
-)
+from jaxlqr.gradients.objective import Values, make_objective
+from jaxlqr.gradients.samples import Sample
 from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
@@ -72,10 +68,7 @@ def _descend(
     def loss(free: Any) -> Any:
         """Only an optimiser with a line search calls this."""
         values, count = land.values(free), len(land.seeds)
-        return (
-            weight
-            * run_seeds(objective.engine, count, False, values, *objective.fixed, 0)[0].mean()
-        )
+        return weight * objective.regret.of_seeds(values, 0, count, differentiate=False)[0].mean()
 
     @jax.jit
     def propose(free: Any, state: Any, value: Any, slopes: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxlqr.storage import cache
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # each core has its own chunk; small products go inline
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # nor is a loop split between cores
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # not small sums
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_parallel_codegen_split_count": 2,  # programs compile side by side anyway
 }
@@ -39,7 +40,7 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if f"'{name}'" not in str(error)}
+        known = {name: value for name, value in options.items() if name not in str(error)}
         if known == options:
             raise
         return _compile(lowered, known)
