@@ -168,12 +168,15 @@ class Stages:
         if equation.primitive is KERNEL:
             return _kernel(self._make, equation.params["call"], shapes, HOT in _name(equation))
         jaxpr = equation.params["jaxpr"]
-        if jaxpr not in _known:
+        known = _known.setdefault(jaxpr, {})
+        if self._make not in known:
             if any(map(_cuts, equations.opened(jaxpr)[0].eqns)):
-                _known[jaxpr] = Stages(jaxpr, self._make)
+                known[self._make] = Stages(jaxpr, self._make)
             else:
-                _known[jaxpr] = self._make(functools.partial(_evaluate, jaxpr), [*shapes], False)
-        return _known[jaxpr]
+                known[self._make] = self._make(
+                    functools.partial(_evaluate, jaxpr), [*shapes], False
+                )
+        return known[self._make]
 
     def _flatten(self, jaxpr: Any, inputs: Sequence[int], steps: list[_Step]) -> list[int]:
         """Append a jaxpr's steps, with the calls that lead to shared ones opened up."""

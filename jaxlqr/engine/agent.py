@@ -157,11 +157,13 @@ def _key_words(key: Array, t: Array, use: Array) -> Array:
 _shared_settle, _shared_words = shared("settle", _settle), shared("key", _key_words)
 
 
-def is_built_in(controller: Controller) -> bool:
+def is_built_in(rule: Controller | Hint) -> bool:
     """Say whether neither a controller nor its hints run any code of a user's."""
-    parts = (getattr(controller, name) for name in fields(controller))
+    parts = (getattr(rule, name) for name in fields(rule))
     hints = (part for part in parts if isinstance(part, Hint))
-    return not any(foreign.is_foreign(x) or isinstance(x, Custom) for x in (controller, *hints))
+    return not (foreign.is_foreign(rule) or isinstance(rule, Custom)) and all(
+        map(is_built_in, hints)
+    )
 
 
 def update(

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr.controllers import Controller, Known, Learner
-from jaxlqr.controllers.foreign import is_foreign
 from jaxlqr.core import node
 from jaxlqr.core.errors import InputError, unknown
 from jaxlqr.core.node import Node, Range, without_timing
 from jaxlqr.engine import noise, preflight, traced
+from jaxlqr.engine.agent import is_built_in
 from jaxlqr.engine.world import localise, make_world
 from jaxlqr.gradients.samples import Regret, Sample
 from jaxlqr.plants.optimum import solvable
@@ -121,7 +121,7 @@ class Objective:
     ) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
         # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
-        workers = Workers(1 if is_foreign(self.pair.controller) else None)
+        workers = Workers(None if is_built_in(self.pair.controller) else 1)
         with jax.enable_x64(True):
             return self.regret.sample(
                 as_numpy(values),

@@ -15,7 +15,7 @@ from jaxlqr.engine.advance import Engine
 from jaxlqr.engine.plan import Plan
 from jaxlqr.engine.run import Outcome
 from jaxlqr.runner.workers import Workers, halving
-from jaxlqr.storage.programs import Compiled
+from jaxlqr.storage.programs import SLIGHT_WORK, Compiled
 
 _MOST_DRIVEN = 32  # segments
 
@@ -93,4 +93,6 @@ def _program(place: Any, engine: Engine, size: int, differentiate: bool, staged:
         regret = Regret(place, fixed, engine, plan, seed)
         return regret.of_seeds(values, first, size, differentiate=differentiate)
 
-    return Compiled(chunk, staged=staged, hot=False)
+    # Beside the steps, all else that a small plant needs is slight.
+    slight = 30_000 * size if staged and not engine.leaps else SLIGHT_WORK
+    return Compiled(chunk, staged=staged, hot=False, slight=slight)

@@ -3,11 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from jaxlqr.controllers import Controller
 from jaxlqr.core.errors import InputError, warn
@@ -18,11 +17,16 @@ from jaxlqr.gradients.objective import Objective, Values, make_objective
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
-from jaxlqr.report.figures import new_figure
+from jaxlqr.runner.job import identity
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.rare import unseen_regret
-from jaxlqr.runner.risk import assess, is_assessable
+from jaxlqr.runner.risk import Risk, assess, is_assessable
 from jaxlqr.runner.tally import STATUSES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_last_risk: dict[Any, Risk] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +52,10 @@ class Sensitivity:
     branching: float
     risk_share: float = 0.0
 
-    def plot(self) -> Figure:
+    def plot(self) -> "Figure":
         """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
+        from jaxlqr.report.figures import new_figure  # matplotlib is slow to import
+
         names = [name for name, value in self.gradient.items() if value.ndim == 2]
         if not names:
             raise InputError("There is no matrix among the parameters, so there is no heat map.")
@@ -106,6 +112,16 @@ def branching_share(sample: Sample) -> float:
     return float(unusual.mean())
 
 
+def _risk(plant: Plant, controller: Controller, horizon: Any) -> Risk:
+    """The search takes far longer than a gradient, so the last one is remembered."""
+    key = identity((plant, controller)), horizon
+    if (risk := _last_risk.get(key)) is None:
+        risk = assess(plant, controller, horizon, negligible=0.05).risk
+        _last_risk.clear()
+        _last_risk[key] = risk
+    return risk
+
+
 def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sample) -> float:
     """Return the share of expected regret that aborts add, and warn if it is most of it."""
     finite, aborted = np.isfinite(sample.regret), sample.outcome.abort_time > 0
@@ -117,7 +133,7 @@ def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sampl
         and aborted.sum() < 10
         and is_assessable(plant, controller)
     ):
-        risk = assess(plant, controller, horizon, negligible=0.05).risk
+        risk = _risk(plant, controller, horizon)
         added = risk.regret if risk.kind == "estimate" else added
     share = 1.0 if added == math.inf else max(added, 0) / (abs(calm) + abs(added) or 1)
     if share > 0.5:

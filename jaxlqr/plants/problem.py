@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlqr.core import checks
 from jaxlqr.core.checks import Matrix, Real

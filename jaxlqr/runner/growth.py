@@ -7,7 +7,7 @@ is a staircase of epochs, and windows of whole epochs keep the stairs out of the
 import math
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # it loads `optimize` on first use
 
 
 def windows(times: np.ndarray, first_update: float, epoch_ratio: float) -> tuple[int, ...] | None:
@@ -54,7 +54,7 @@ def exponent(times: np.ndarray, mean: np.ndarray, error: np.ndarray) -> tuple[fl
     measured = math.log(mean[1] / mean[0])
     if not log_ratio(-15) < measured < log_ratio(15):
         return math.nan, math.nan
-    alpha = brentq(lambda a: log_ratio(a) - measured, -15, 15)
+    alpha = scipy.optimize.brentq(lambda a: log_ratio(a) - measured, -15, 15)
     covariance = (error[2] ** 2 - error[0] ** 2 - error[1] ** 2) / 2
     variance = np.sum((error[:2] / mean[:2]) ** 2) - 2 * covariance / (mean[0] * mean[1])
     slope = (log_ratio(alpha + 1e-4) - log_ratio(alpha - 1e-4)) / 2e-4

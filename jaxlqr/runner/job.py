@@ -130,7 +130,8 @@ def _epoch_ratio(controller: Controller) -> float:
     return timetable.ratio if isinstance(timetable, schedules.Geometric) else 4.0
 
 
-def _identity(pair: Any) -> Any:
+def identity(pair: Any) -> Any:
+    """Return a key that is equal for equal plants and controllers."""
     leaves, structure = jax.tree.flatten(as_numpy(pair))
     return structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves)
 
@@ -245,7 +246,7 @@ def make_job(
         driven = lattice or getattr(controller, "on_host", False)
         cells.append(
             Cell(
-                names.setdefault(_identity(members), str(len(cells))),
+                names.setdefault(identity(members), str(len(cells))),
                 dataclasses.replace(settings, method="step")
                 if lattice and settings.method != "step"
                 else settings,

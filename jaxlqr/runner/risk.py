@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.base import STATE

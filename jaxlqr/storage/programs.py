@@ -1,6 +1,9 @@
 """Programs that compile once: on first use, in any thread, and for all callers."""
 
 import collections
+import contextlib
+import functools
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,7 +13,7 @@ import jax.extend
 
 from jaxlqr.core import equations
 from jaxlqr.core.lanes import trace_settings
-from jaxlqr.core.stages import Stages
+from jaxlqr.core.stages import Make, Stages
 from jaxlqr.storage import cache
 
 # Options of one compilation for a CPU. Each is used only if this XLA knows it.
@@ -23,8 +26,9 @@ _ALWAYS: dict[str, Any] = {
 }
 # Outside the kernels, these halve the time to compile.
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-# A program with less work than this takes about as long as the call, however it is compiled.
-_SLIGHT_WORK, _ROUGH = 100_000, _QUICK | {"xla_backend_optimization_level": 0}
+# These take off two thirds of the rest, and the code runs three to six times slower.
+_ROUGH = _QUICK | {"xla_backend_optimization_level": 0}
+SLIGHT_WORK = 100_000  # numbers computed. With fewer, even a rough program is as quick as its call.
 _MOST_TRACES = 256
 
 _compiled: dict[str, Any] = {}
@@ -34,6 +38,19 @@ _locks: collections.defaultdict[str, threading.Lock] = collections.defaultdict(t
 def activity() -> tuple[int, int]:
     """Return how many programs this process has begun to compile or load, and how many it has."""
     return len(_locks), len(_compiled)
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Hold off Python's collector. Tracing makes few cycles, but so many objects that the search
+    for them takes a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
@@ -47,10 +64,15 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 class Program:
-    """A function of flat arrays of fixed shapes. It runs on the thread's default device."""
+    """A function of flat arrays of fixed shapes. It runs on the thread's default device.
 
-    def __init__(self, function: Callable[..., Any], shapes: list[Any], hot: bool) -> None:
-        self._function, self._shapes, self.hot = function, shapes, hot
+    It is optimised fully if it is `hot`, and not at all if it has only `slight` work.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], shapes: list[Any], hot: bool, slight: int
+    ) -> None:
+        self._function, self._shapes, self._hot, self._slight = function, shapes, hot, slight
         self._ready: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -62,9 +84,10 @@ class Program:
         def program(*args: Any) -> Any:
             return self._function(*args)
 
-        traced = jax.jit(program).trace(*self._shapes)
-        lowered, work = traced.lower(), equations.work(equations.opened(traced.jaxpr)[0])
-        effort = {} if self.hot else _QUICK if work > _SLIGHT_WORK else _ROUGH
+        with _uncollected():
+            traced = jax.jit(program).trace(*self._shapes)
+            lowered, work = traced.lower(), equations.work(equations.opened(traced.jaxpr)[0])
+        effort = {} if self._hot else _QUICK if work > self._slight else _ROUGH
         text, options = lowered.as_text(), _ALWAYS | effort if device.platform == "cpu" else {}
         if "callback" in text:  # it points into this process
             return _compile(lowered, options)
@@ -94,6 +117,11 @@ class Program:
         return self.ready()(*args)
 
 
+@functools.cache
+def _maker(slight: int) -> Make:
+    return functools.partial(Program, slight=slight)
+
+
 class Compiled:
     """Like `jax.jit`, with programs that are kept between processes.
 
@@ -101,15 +129,22 @@ class Compiled:
     which is optimised fully if it is `hot`.
     """
 
-    def __init__(self, function: Callable[..., Any], *, staged: bool, hot: bool = True) -> None:
-        self._function, self._staged, self._hot = function, staged, hot
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        staged: bool,
+        hot: bool = True,
+        slight: int = SLIGHT_WORK,
+    ) -> None:
+        self._function, self._staged, self._hot, self._make = function, staged, hot, _maker(slight)
         self._traces: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def _trace(self, leaves: list[Any], tree: Any) -> tuple[Any, Any]:
         key = tree, trace_settings(), *[(v.shape, v.dtype) for v in leaves]
         if (found := self._traces.get(key)) is None:
-            with self._lock:
+            with self._lock, _uncollected():
                 if (found := self._traces.get(key)) is None:
                     if len(self._traces) >= _MOST_TRACES:
                         self._traces.pop(next(iter(self._traces)))
@@ -123,8 +158,8 @@ class Compiled:
         )
         jaxpr, result = flat(*shapes)
         if self._staged:
-            return Stages(jaxpr, Program), result
-        return Program(jax.extend.core.jaxpr_as_fun(jaxpr), shapes, self._hot), result
+            return Stages(jaxpr, self._make), result
+        return self._make(jax.extend.core.jaxpr_as_fun(jaxpr), shapes, self._hot), result
 
     def outline(self, *args: Any) -> tuple[list[Program], Any]:
         """Trace for arguments like these. Return the likely programs, and the result's shapes."""
