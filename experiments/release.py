@@ -17,6 +17,7 @@ from typing import Any
 RELEASE = "074e1ca"
 ROOT = Path(__file__).parents[1]
 KINDS = "hint_b", "hint_a", "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"
+COLD = "seven controllers", "bartos_uav", "sensitivity under the leap", "sensitivity", "jax.grad"
 
 
 def _cases(scale: float) -> dict[str, Callable[[], Any]]:
@@ -58,6 +59,9 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
         ),
         "a further kind": run(controllers.given_estimate(K0), 1e12, 1024, method="leap"),
         "bartos_uav": bartos_uav,
+        "sensitivity under the leap": lambda: jaxlqr.sensitivity(
+            plant, hinted, 10**6, 128, method="leap"
+        ),
         "sensitivity": lambda: jaxlqr.sensitivity(plant, hinted, 10**4, 128),
         "jax.grad": in_float64(lambda: jax.grad(jaxlqr.expected_regret)(plant, hinted, 10**4, 32)),
         "8,192 Riccati solves": in_float64(lambda: jaxlqr.dare(A, B, eye, eye)),
@@ -96,7 +100,7 @@ def compare(scale: float, *, cold: bool) -> None:
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxlqr"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for case in ("seven controllers", "bartos_uav", "sensitivity", "jax.grad") if cold else ():
+        for case in COLD if cold else ():
             with _side(old, scale) as then, _side(ROOT, scale) as now:
                 _report(f"{case}, cold", then(case), now(case))
                 if case == "seven controllers":
@@ -104,7 +108,7 @@ def compare(scale: float, *, cold: bool) -> None:
                     more = (side("a further kind") - side("a further kind") for side in (then, now))
                     _report("compiling a further kind", *more)
         with _side(old, scale) as then, _side(ROOT, scale) as now:
-            for case in () if cold else list(_cases(scale))[5:]:
+            for case in () if cold else list(_cases(scale))[len(COLD) + 1 :]:
                 rounds = [(then(case), now(case)) for _ in range(2)]
                 while (
                     len(rounds) < 40 and sum(map(sum, rounds[1:])) < 15 * (rounds[1][0] > 0.3) + 2

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 from jaxlqr.core.lanes import SHARED, precise, trace_settings
 
@@ -48,14 +49,14 @@ def over_lanes(
         leaves = [jnp.asarray(leaf)[..., None] for leaf in leaves]
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         call, result = _flat(kernel, like, tree, *trace_settings(), *shapes)
-        results, tree = jax.tree.flatten(result)
+        results, structure = jax.tree.flatten(result)
         values = KERNEL.bind(
             *leaves,
             call=call,
             name=SHARED + name if name else "",
             shapes=tuple((value.shape[:-1], value.dtype) for value in results),
         )
-        return tree.unflatten([value[..., 0] for value in values])
+        return jax.tree.unflatten(structure, [value[..., 0] for value in values])
 
     return one_lane
 
@@ -65,7 +66,22 @@ def _apply(*args: Any, call: Any, **_: Any) -> Any:
 
 
 def _shapes(*args: Any, shapes: Any, **_: Any) -> Any:
-    return [jax.core.ShapedArray((*shape, args[0].shape[-1]), dtype) for shape, dtype in shapes]
+    like = next((arg for arg in args if not arg.sharding.mesh.empty), args[0])
+    whole = like.sharding.update(spec=PartitionSpec())
+    return [
+        jax.core.ShapedArray((*shape, like.shape[-1]), dtype, sharding=whole)
+        for shape, dtype in shapes
+    ]
+
+
+def _bind(*args: Any, **params: Any) -> Any:
+    """Where the lanes' sharding is part of their type, leave the kernel's to the compiler."""
+    for sharding in (jax.typeof(arg).sharding for arg in args):
+        if (lanes := sharding.spec[-1]) is not None:
+            specs = (PartitionSpec(*[None] * len(shape), lanes) for shape, _ in params["shapes"])
+            results = [NamedSharding(sharding.mesh, spec) for spec in specs]
+            return auto_axes(params["call"], out_sharding=results)(*args)
+    return KERNEL.bind(*args, **params)
 
 
 def _fold(args: Any, axes: Any, **params: Any) -> Any:
@@ -80,7 +96,7 @@ def _fold(args: Any, axes: Any, **params: Any) -> Any:
             value = jnp.moveaxis(value, axis, -2)
         return value.reshape(*value.shape[:-2], -1)
 
-    values = KERNEL.bind(*map(merge, args, axes), **params)
+    values = _bind(*map(merge, args, axes), **params)
     return [jnp.moveaxis(v.reshape(*v.shape[:-1], size, -1), -2, 0) for v in values], [0] * len(
         values
     )

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxlqr.core.node import select
 
 KEPT = "kept"
-HOT = "hot_"  # is in the name of a shared function that is worth optimising fully
+HOT = "hot_"  # is in the name of a shared kernel that is worth optimising fully
 RARE = "rare_"  # is in the name of one that most runs never call
 SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 

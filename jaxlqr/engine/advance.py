@@ -223,7 +223,7 @@ class _Turn(NamedTuple):
     busy: Array  # some member of the batch has more to play
     run: Run
     burnt: Array  # it has just stepped past its first state
-    count: Array
+    number: Array
 
 
 def _most_turns(engine: Engine) -> int:
@@ -232,23 +232,23 @@ def _most_turns(engine: Engine) -> int:
     return 4 if engine.leaps else 2
 
 
-def _next(engine: Engine, run: Run, burnt: Array, count: Array, end: Array) -> _Turn:
-    busy = any_member((run.stopped == 0) & (run.t < end)) & (count + 1 < _most_turns(engine))
-    return _Turn(busy, run, burnt, count + 1)
+def _next(engine: Engine, run: Run, burnt: Array, number: Array, end: Array) -> _Turn:
+    busy = any_member((run.stopped == 0) & (run.t < end)) & (number + 1 < _most_turns(engine))
+    return _Turn(busy, run, burnt, number + 1)
 
 
 def _by_leap(engine: Engine, world: World, turn: _Turn, end: Array) -> _Turn:
     """Leap to the end, or step. If only the first state is in the way, step just past it."""
-    run, burning, wanted, length = _try_leap(world, turn.run, end, turn.burnt, turn.count)
+    run, burning, wanted, length = _try_leap(world, turn.run, end, turn.burnt, turn.number)
 
     def stepped() -> _Turn:
         segment = _segment(world, run, end)._replace(length=length)
         moments, played = _step_instead(engine, world, segment)
         tripped, moved = played.steps < length, _absorb(world, run, segment, moments, played)
         moved = _react(world, moved, tripped, (length < wanted) & ~tripped)
-        return _next(engine, moved, burning & ~tripped, turn.count, end)
+        return _next(engine, moved, burning & ~tripped, turn.number, end)
 
-    return if_any(wanted > 0, stepped, _Turn(jnp.array(False), run, burning, turn.count))
+    return if_any(wanted > 0, stepped, _Turn(jnp.array(False), run, burning, turn.number))
 
 
 def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
@@ -257,7 +257,7 @@ def advance(engine: Engine, world: World, run: Run, end: Array) -> Run:
     def stretch(turn: _Turn) -> _Turn:
         if engine.leaps:
             return _by_leap(engine, world, turn, end)
-        return _next(engine, by_steps(engine, world, turn.run, end), turn.burnt, turn.count, end)
+        return _next(engine, by_steps(engine, world, turn.run, end), turn.burnt, turn.number, end)
 
     first = _Turn(jnp.array(True), run, jnp.array(False), jnp.array(0))
     if not engine.longest:

@@ -39,7 +39,7 @@ def _pull_back(segment: Segment, weights: Moments, *, style: Style) -> Any:
     return with_least_noise(pull_back, style, segment, weights)
 
 
-_LIKE = {
+_LIKE: dict[Any, Callable[..., Any]] = {
     step_lanes: lambda segment: (no_moments(segment), Played(segment.length, segment.bound)),
     _push_forward: lambda segment, _: no_moments(segment),
     _pull_back: lambda segment, _: (segment.F, segment.G, segment.x),

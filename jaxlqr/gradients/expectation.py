@@ -26,7 +26,7 @@ from jaxlqr.runner.workers import Workers, size_gradient_chunk
 
 def _place(pair: Any, values: dict[int, Any]) -> Any:
     leaves, tree = jax.tree.flatten(pair)
-    return tree.unflatten([values.get(k, leaf) for k, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
 def _in_chunks(setup: Setup, seeds: int, words: Any) -> Array:

@@ -18,6 +18,7 @@ from jaxlqr.runner.workers import Workers, halving
 from jaxlqr.storage.programs import SLIGHT_WORK, Compiled
 
 _MOST_DRIVEN = 32  # segments
+_COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
 
 class Sample(NamedTuple):
@@ -35,7 +36,7 @@ class Regret(NamedTuple):
     fixed: Any
     engine: Engine
     plan: Plan
-    seed: np.ndarray
+    seed: Any
 
     def of_seeds(self, values: Any, first: Any, size: int, *, differentiate: bool) -> Any:
         """Trace the fields of a Sample, for seeds first, first + 1, and so on."""
@@ -77,7 +78,7 @@ class Regret(NamedTuple):
             with jax.enable_x64(x64), jax.default_device(device):
                 return halving(attempt, first, min(size, seeds.stop - first), size)
 
-        for _ in range(workers.count - len(seeds[::size]) if staged else 0):
+        for _ in range(min(workers.count, _COMPILERS) - len(seeds[::size]) if staged else 0):
             workers.submit(run, seeds.stop)  # with no seeds left, it only helps to compile
         parts = []
         for part in workers.in_order(run, ((first,) for first in seeds[::size])):

@@ -44,8 +44,8 @@ def activity() -> tuple[int, int]:
 def _uncollected() -> Iterator[None]:
     """Hold off Python's collector. Tracing makes few cycles, but so many objects that the search
     for them takes a tenth of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
+    if was_on := gc.isenabled():  # if not, another thread may be about to turn it on
+        gc.disable()
     try:
         yield
     finally:

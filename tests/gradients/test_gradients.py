@@ -59,6 +59,47 @@ def test_every_leaf_of_a_run(kind):
 
 
 @SLOW
+@pytest.mark.parametrize(
+    ("kind", "options", "horizon", "method"),
+    [
+        ("hint_b", {"state_bound": 25.0}, 1001, "step"),
+        ("ofu", {}, 300, "step"),
+        ("greedy", {"schedule": schedules.every(5)}, 300, "step"),
+        ("certainty_equivalent", {"r": 8}, 10**7, "leap"),
+    ],
+)
+def test_a_bare_gradient_is_that_under_jit(kind, options, horizon, method):
+    """It runs other programs, here in two chunks of which the second is short."""
+    pair = PLANT, KINDS[kind](K0, warmup=60, **options)
+
+    def regret(pair):
+        return jaxlqr.expected_regret(*pair, horizon, seeds=35, method=method)
+
+    bare, whole = jax.value_and_grad(regret)(pair), quickly(jax.value_and_grad(regret))(pair)
+    for found, wanted in zip(jax.tree.leaves(bare), jax.tree.leaves(whole), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-9 * abs(whole[0]))
+
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=SLOW)])
+def test_a_bare_derivative_in_either_mode_has_the_closed_form(x64):
+    """With no noise and x1 = 1, x[t] = fᵗ⁻¹ for f = a + k, and the regret is a geometric sum."""
+
+    def regret(k):
+        plant = jaxlqr.Plant(0.9, 1, 1, 1, sigma=1e-10, x1=[1.0])
+        return jaxlqr.expected_regret(plant, controllers.fixed(k), 40, seeds=2)
+
+    def formula(k):
+        return (1 + k**2) * (1 - (0.9 + k) ** 80) / (1 - (0.9 + k) ** 2)
+
+    with jax.enable_x64(x64):
+        wanted = pytest.approx(
+            np.array(jax.value_and_grad(formula)(-0.2)), rel=1e-7 if x64 else 1e-4
+        )
+        assert np.array(jax.value_and_grad(regret)(-0.2)) == wanted
+        assert np.array(jax.jvp(regret, (-0.2,), (1.0,))) == wanted
+
+
+@SLOW
 @pytest.mark.parametrize("kind", LEARNERS)
 def test_every_leaf_of_every_rule(kind):
     """Rules meet the engine only through the sums and the policy, so one update shows it all."""

@@ -9,6 +9,7 @@ from common import problem
 
 import jaxlqr
 from jaxlqr import controllers
+from jaxlqr.core import kernel
 from jaxlqr.runner.job import Settings, make_job
 from jaxlqr.storage import programs
 
@@ -60,4 +61,5 @@ def test_a_further_controller_compiles_no_engine_and_no_solver(monkeypatch):
     jaxlqr.simulate(plant, controllers.hint_b(K0), 1000, 256)
     monkeypatch.setattr(programs.Program, "_build", lambda p, d: built.append(p) or build(p, d))
     assert np.isfinite(jaxlqr.simulate(plant, Further(K0), 1000, 256).regret).all()
-    assert built and not any(program.hot for program in built)
+    assert built and not any(program._hot for program in built)  # as the engine is
+    assert kernel.__name__ not in {getattr(p._function, "__module__", "") for p in built}
