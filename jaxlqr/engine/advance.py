@@ -204,15 +204,16 @@ def _try_leap(world: World, run: Run, end: Array, burnt: Array, turn: Array) -> 
 
 def _step_instead(engine: Engine, world: World, segment: Segment) -> tuple[Moments, Played]:
     """Step what cannot be leapt. That is seldom much, so the fastest kernel can wait."""
-    style = _style(engine, world)
-    if engine.longest:
-        return step(segment, style)
-    most = longest_call(*world.B.shape)
+    style, most = _style(engine, world), longest_call(*world.B.shape)
+
+    def any_length(style: Style) -> tuple[Moments, Played]:
+        return step(segment, style) if engine.longest else step_in_pieces(segment, style, most)
+
     if not engine.staged:
-        return step_in_pieces(segment, style, most)
+        return any_length(style)
     return lax.cond(
         any_member(segment.length > min(_SHORT, most)),
-        lambda: step_in_pieces(segment, style._replace(tier=RARE + HOT), most),
+        lambda: any_length(style._replace(tier=RARE + HOT)),
         lambda: step(segment, style._replace(lean=True, tier="")),
     )
 

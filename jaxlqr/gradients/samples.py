@@ -1,5 +1,6 @@
 """Each seed's regret and its gradient, chunk by chunk on every core."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -65,9 +66,10 @@ class Regret(NamedTuple):
     ) -> Sample:
         """Run these seeds in chunks of `size`, in JAX's current precision."""
         staged, x64 = len(self.plan.end) <= _MOST_DRIVEN and not is_wide(), trace_settings()[0]
+        engine = dataclasses.replace(self.engine, staged=staged)
 
         def attempt(first: int, count: int, size: int) -> Any:
-            program = _program(self.place, self.engine, size, differentiate, staged)
+            program = _program(self.place, engine, size, differentiate)
             args = self.fixed, self.plan, self.seed, values, np.uint32(first)
             for part in program.outline(*args)[0]:
                 part.ready(wait=False)
@@ -89,11 +91,11 @@ class Regret(NamedTuple):
 
 
 @functools.cache
-def _program(place: Any, engine: Engine, size: int, differentiate: bool, staged: bool) -> Compiled:
+def _program(place: Any, engine: Engine, size: int, differentiate: bool) -> Compiled:
     def chunk(fixed: Any, plan: Plan, seed: Any, values: Any, first: Array) -> Any:
         regret = Regret(place, fixed, engine, plan, seed)
         return regret.of_seeds(values, first, size, differentiate=differentiate)
 
     # Beside the steps, all else that a small plant needs is slight.
-    slight = 30_000 * size if staged and not engine.leaps else SLIGHT_WORK
-    return Compiled(chunk, staged=staged, hot=False, slight=slight)
+    slight = 30_000 * size if engine.staged and not engine.leaps else SLIGHT_WORK
+    return Compiled(chunk, staged=engine.staged, hot=False, slight=slight)
