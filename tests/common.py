@@ -1,10 +1,12 @@
 """Problems that many tests share, so that they share compiled programs too."""
 
+import functools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -33,6 +35,21 @@ DATA = Path(__file__).parent / "data"
 def mostly_slow(cases, *quick):
     """Return parameters, of which all but a few are left to `make test-slow`."""
     return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+@functools.cache
+def _rough():
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # this XLA has no such choice
+        options.popitem()
+    return options
+
+
+def quickly(function):
+    """Jit without optimising, for a program that runs for milliseconds."""
+    return jax.jit(function, compiler_options=_rough())
 
 
 def lqr(A, B, Q, R, S=None):

@@ -4,7 +4,7 @@ import collections
 import math
 import queue
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -111,7 +111,9 @@ class Workers:
         return self._pool.submit(on_a_device)
 
     def result(self, future: Any) -> Any:
-        """Wait for a task's result."""
+        """Wait for a task's result. A wait with no end could sleep through a Ctrl-C."""
+        while not wait([future], 0.2).done:
+            pass
         return future.result()
 
     def in_order(

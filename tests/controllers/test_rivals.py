@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import semidefinite
-from common import assert_mean_near, problem
+from common import assert_mean_near, problem, quickly
 from test_rules import FIT, K0, TRUTH, Q, R, W, solve, update
 
 from jaxlqr import controllers, hints
@@ -30,7 +30,7 @@ def test_oslo_on_a_scalar_model():
     one, eye = jnp.ones((1, 1)), jnp.eye(2)
     fit = Fit(jnp.array([[0.9, 1.0]]), 10**0.5 * eye, eye / 10**0.5, True)
     view = View(Known(one, one, one), Sums.empty(1, 1, float), 1.0, 1.0, None, None)
-    gain = jax.jit(lambda: controllers.oslo(0.0, mu=1.0, bonus=0.0).choose(fit, view).gain)()
+    gain = quickly(lambda: controllers.oslo(0.0, mu=1.0, bonus=0.0).choose(fit, view).gain)()
     assert gain.item() == pytest.approx(-0.53766656, abs=1e-8)
 
 
@@ -38,7 +38,7 @@ def test_robust_solves_its_semidefinite_program():
     plant, _ = problem()
     model, known = np.hstack([plant.A, plant.B]), Known(plant.Q, plant.R, np.eye(3))
     errors = np.array([[0.2, 0.2], [0.05, 0.4], [0.3, 0.0], [0.0, 0.0], [1.2, 1.2]])
-    gains, found = jax.jit(jax.vmap(lambda e: robust_gain(model, known, e, 0.999)))(errors)
+    gains, found = quickly(jax.vmap(lambda e: robust_gain(model, known, e, 0.999)))(errors)
     assert found.tolist() == [True] * 4 + [False]
     assert gains[0, 0, 0] == pytest.approx(-0.93695, abs=1e-5)
     for pair, gain in zip(errors[:4], gains, strict=False):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from common import KINDS, lqr, mostly_slow, problem
+from common import KINDS, lqr, mostly_slow, problem, quickly
 
 import jaxlqr
 from jaxlqr import controllers, hints
@@ -37,7 +37,7 @@ def sums():
 
 
 def update(controller, key=0):
-    @jax.jit
+    @quickly
     def updated(controller):
         def ask(hint, block, estimate):
             return hint(
@@ -71,7 +71,7 @@ def test_the_contract(kind):
         asked.append(block)
         return jnp.asarray(TRUTH[:, columns(block, 2)])
 
-    @jax.jit
+    @quickly
     @chex.assert_max_traces(n=1)
     def advance(controller, known, keys):
         fallback, units = fallback_of(controller, known), given_units(3, known.Q)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import KINDS, LEARNERS, problem
+from common import KINDS, LEARNERS, problem, quickly
 
 import jaxlqr
 from jaxlqr import ResultWarning, controllers, hints, schedules
@@ -16,11 +16,6 @@ from jaxlqr.linalg.batch import careful
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, K0 = problem("wang_janson")
 SLOW = pytest.mark.slow
-
-
-def quickly(function):
-    """Compile without optimising: these programs run for milliseconds."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def check_every_leaf(plant, controller, horizon, method="step"):

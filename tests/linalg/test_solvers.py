@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from common import lqr
+from common import lqr, quickly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -209,8 +209,8 @@ def test_scalar_derivatives_match_the_closed_form_to_second_order():
     first, second = 2 + 8 / 20**0.5, 1 + 12 / 20**0.5 - 128 / 20**1.5
     assert jax.jvp(solved, (2.0,), (1.0,))[1] == pytest.approx(first, rel=1e-12)
     assert jax.grad(solved)(2.0) == pytest.approx(first, rel=1e-12)
-    assert jax.jit(jax.hessian(solved))(2.0) == pytest.approx(second, rel=1e-12)
-    assert jax.jit(jax.grad(jax.grad(solved)))(2.0) == pytest.approx(second, rel=1e-12)
+    assert quickly(jax.hessian(solved))(2.0) == pytest.approx(second, rel=1e-12)
+    assert quickly(jax.grad(jax.grad(solved)))(2.0) == pytest.approx(second, rel=1e-12)
 
 
 @pytest.mark.slow
@@ -219,7 +219,7 @@ def test_a_failed_member_leaves_the_other_gradients_alone():
         found = dare(a, np.array([[[1.0]], [[0.0]], [[np.nan]]]), 1.0, 1.0)
         return jnp.where(found.ok, found.P[:, 0, 0], 0).sum()
 
-    value, slope = jax.jit(jax.value_and_grad(loss))(2.0)
+    value, slope = quickly(jax.value_and_grad(loss))(2.0)
     assert (value, slope) == pytest.approx((2 + 5**0.5, 2 + 8 / 20**0.5), rel=1e-12)
 
 
@@ -255,5 +255,5 @@ def test_matrix_derivatives_match_differences_of_scipy(solver):
         (jax.jacrev(ours), first),
         (jax.hessian(ours), second),
     ):
-        found = jax.jit(jax.vmap(derivative))(jnp.zeros(2))[1]
+        found = quickly(jax.vmap(derivative))(jnp.zeros(2))[1]
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())

@@ -57,14 +57,16 @@ def test_progress_moves_within_a_chunk():
 
 def test_an_interrupt_ends_the_call_and_its_chunks(monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    running, compute = set(), chunk.compute
+    running, sent, compute = set(), [-np.inf], chunk.compute
 
     def tracked(cells, first, count, size, watch, device):
         def interrupting(share):
-            if share and not first and "sent" not in running:
-                running.add("sent")
-                os.kill(os.getpid(), signal.SIGINT)
             watch(share)
+            # Python drops an interrupt that lands in a finalizer, so a user would press again.
+            if share and not first and time.monotonic() > sent[-1] + 10:
+                assert len(sent) < 3
+                sent.append(time.monotonic())
+                os.kill(os.getpid(), signal.SIGINT)
 
         running.add(first)
         try:
@@ -76,7 +78,7 @@ def test_an_interrupt_ends_the_call_and_its_chunks(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         simulate(PLANT, controllers.hint_b(K0), 1e12, 512)  # it would take months
     deadline = time.monotonic() + 120
-    while running != {"sent"}:
+    while running:
         assert time.monotonic() < deadline
         time.sleep(0.01)
 
