@@ -69,7 +69,7 @@ def run(
     K, scale, Ai, Bi = K0, sigma, 0 * A, 0 * B
     warming, abort_time, n_s, cause = True, 0, 0, None
     regret = martingale = 0.0
-    trips, recovering = 0, False
+    trips, recovering, priced = 0, False, None
     out = {name: [] for name in ("regret", "pseudo_regret", "suboptimality", "model_error")}
     for t in range(1, horizon + 1):
         x = xs[-1]
@@ -106,11 +106,11 @@ def run(
         xs.append(A @ x + B @ u + w)
         regret += x @ Q @ x + u @ R @ u - optimal
         martingale += 2 * w @ P @ (A @ x + B @ u) + w @ P @ w - optimal
-        F, cost = A + B @ K, math.inf
-        if np.abs(np.linalg.eigvals(F)).max() < 1:
-            cost = np.trace(
-                scipy.linalg.solve_discrete_lyapunov(F.T, Q + K.T @ R @ K) @ plant.covariance
-            )
+        if K is not priced:
+            F, cost, priced = A + B @ K, math.inf, K
+            if np.abs(np.linalg.eigvals(F)).max() < 1:
+                value = scipy.linalg.solve_discrete_lyapunov(F.T, Q + K.T @ R @ K)
+                cost = np.trace(value @ plant.covariance)
         values = (
             regret,
             regret - martingale,
