@@ -21,7 +21,8 @@ def far():
 
 def assert_same_law(step, leap):
     for name in ("regret", "pseudo_regret", "suboptimality"):
-        a, b = (runs[name].isel(time=-1).values for runs in (step, leap))
+        # Aborted seeds all have K0's suboptimality, whose last bit must not split the tie.
+        a, b = (runs[name].isel(time=-1).values.astype(np.float32) for runs in (step, leap))
         assert scipy.stats.ks_2samp(a, b).pvalue > 1e-3, name
     a, b = (runs.pseudo_regret.diff("time").values[:, -1] for runs in (step, leap))
     assert_mean_near(a - b, 0)
