@@ -3,6 +3,7 @@
 It needs no GPU, but it needs the public tool ../shared/tools/gpu_program.py, and what that names.
 """
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,9 +23,11 @@ SEEDS = 4096
 
 
 def loops(region: Any, within: str) -> Iterator[Any]:
-    """Yield the innermost loops of unknown length whose name has this word."""
+    """Yield the innermost loops of unknown length whose name has this pattern."""
     inner = [loop for child in region.children for loop in loops(child, within)]
-    is_one = region.kind == "while" and region.trips is None and within in region.source
+    is_one = (
+        region.kind == "while" and region.trips is None and bool(re.search(within, region.source))
+    )
     yield from inner or [region] * is_one
 
 
@@ -40,7 +43,7 @@ def count(name: str, n: int, kind: str, *, gradient: bool = False, method: str =
     program = gpu_program.parse(gpu_program.compile_for_a100(function, plant, controller))
     launches, waits, *_ = gpu_program.cost(program)
     print(f"{name}: {launches:,.0f} launches and {waits:.0f} waits, with each open loop run once")
-    for loop in loops(program, "step"):
+    for loop in loops(program, "step|pull_back"):
         launches, waits, read, written = gpu_program.cost(loop)
         print(
             f"    a block loop: {launches / BLOCK:.2f} launches a step, {waits:.0f} waits in "
