@@ -6,6 +6,7 @@ python experiments/benchmark.py [--quick] [SECTION ...]
 import argparse
 import functools
 import multiprocessing
+import os
 import shutil
 import subprocess
 import tempfile
@@ -84,10 +85,14 @@ def _measure_alone(
     return first, first - again, peak * 1024 / 1e9
 
 
+def _in_a_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args, **options).result()
+
+
 def alone(*args: Any, **options: Any) -> tuple[float, float, float]:
     """In a new process: the first call's seconds, those spent compiling, and the peak GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure_alone, *args, **options).result()
+    return _in_a_new_process(_measure_alone, *args, **options)
 
 
 def stepping(T: int, seeds: int) -> None:
@@ -123,6 +128,19 @@ def riccati(T: int, seeds: int) -> None:
 
 def cold(T: int, seeds: int) -> None:
     release.compare(T / 10**5, cold=True)
+
+
+def _compile_in_turn(kinds: list[str], seeds: int) -> list[float]:
+    os.environ["JAXLQR_CACHE"] = "off"
+    calls = (run(10**4, seeds, kind=kind, method="leap") for kind in kinds)
+    return [timed(call) - timed(call) for call in calls]
+
+
+def kinds(T: int, seeds: int) -> None:
+    """Time what each further kind of controller adds to a cold start."""
+    names = ["hint_b", "hint_a", *RIVALS]
+    times = _in_a_new_process(_compile_in_turn, names, seeds // 4)
+    print(", ".join(f"{kind} {t:.1f} s" for kind, t in zip(names, times, strict=True)))
 
 
 def warm(T: int, seeds: int) -> None:
@@ -272,6 +290,7 @@ SECTIONS = {
         stepping,
         riccati,
         cold,
+        kinds,
         warm,
         limit,
         risk,

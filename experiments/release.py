@@ -103,8 +103,10 @@ def compare(scale: float, *, cold: bool) -> None:
         for case in COLD if cold else ():
             with _side(old, scale) as then, _side(ROOT, scale) as now:
                 _report(f"{case}, cold", then(case), now(case))
+                if case in ("seven controllers", "jax.grad"):
+                    again = [(then(case), now(case)) for _ in range(3)]
+                    _report("the same again", *map(min, zip(*again, strict=True)))
                 if case == "seven controllers":
-                    _report("the same again", then(case), now(case))
                     more = (side("a further kind") - side("a further kind") for side in (then, now))
                     _report("compiling a further kind", *more)
         with _side(old, scale) as then, _side(ROOT, scale) as now:
