@@ -14,12 +14,28 @@ from jaxlqr.controllers.intrinsic import solve_joint
 from jaxlqr.controllers.learner import Choice
 from jaxlqr.controllers.sums import Fit
 from jaxlqr.core.checks import Real
+from jaxlqr.core.lanes import shared
 from jaxlqr.core.node import POSITIVE, real, select
+from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.lyapunov import series
 
 _BISECTIONS = 26
 _DECADES = 18  # below the largest multiplier, that the bisection searches
+
+
+def _excess(problem: Any, joint: Array, solution: DareSolution) -> tuple[Array, Array]:
+    """Return the constraint's relative excess under a solution, and whether that is a minimum."""
+    (A, B, _, spread, covariance), (P, K, ok, _) = problem, solution
+    n = len(A)
+    ok &= is_definite(joint[n:, n:] + B.T @ P @ B)
+    states = series(A + B @ K, covariance, careful=False).X
+    doubt = spread @ jnp.vstack([jnp.eye(n, dtype=A.dtype), K[:-n]])
+    used, allowed = (jnp.sum(X * (X @ states)) for X in (K[-n:], doubt))
+    return jnp.where(ok, used / jnp.where(ok, allowed, 1) - 1, -1), ok
+
+
+_shared_excess = shared("excess", _excess)
 
 
 class LagLQ(Confident):
@@ -40,15 +56,11 @@ class LagLQ(Confident):
 
         def relax(log_mu: Array, problem: Any) -> tuple[Array, Choice]:
             """Return the constraint's relative excess at this multiplier, and the policy."""
-            A, B, cost, spread, covariance = problem
+            A, B, cost, spread, _ = problem
             joint = cost + jnp.exp(log_mu) * block_diag(-spread.T @ spread, eye)
-            P, K, ok, _ = solve_joint(jnp.hstack([A, B]), joint, retry=False)
-            ok &= is_definite(joint[n:, n:] + B.T @ P @ B)
-            states = series(A + B @ K, covariance, careful=False).X
-            gain, push = K[: d - n], K[d - n :]
-            doubt = spread @ jnp.vstack([eye, gain])
-            used, allowed = (jnp.sum(X * (X @ states)) for X in (push, doubt))
-            excess = jnp.where(ok, used / jnp.where(ok, allowed, 1) - 1, -1)
+            solution = solve_joint(jnp.hstack([A, B]), joint, retry=False)
+            excess, ok = _shared_excess(problem, joint, solution)
+            gain, push = jnp.split(solution.K, [d - n])
             return excess, Choice(gain, fit.model.at[:, :n].add(push), ok)
 
         problem = A, B, block_diag(Q, R, 0 * eye), spread, covariance
