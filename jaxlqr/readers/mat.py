@@ -60,7 +60,8 @@ def _state_space(path: Path, name: str, packed: list[memoryview]) -> Variables:
     import pandas as pd
 
     # Importing mat-io sets this option for the whole process, and pandas 2 then needs pyarrow.
-    with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
+    option = "future.infer_string"
+    with warnings.catch_warnings(action="ignore"), pd.option_context(option, pd.get_option(option)):
         import matio
 
     for content in packed:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.special
 import scipy.stats
 import xarray as xr
 from common import problem
@@ -16,7 +17,7 @@ SCALAR, K0 = jaxlqr.Plant(1.0, 0.3, 1, 1), -0.5
 
 
 def normals(keys):
-    return scipy.stats.norm.ppf((keys[..., 0] + 0.5) / 2**32)
+    return scipy.special.ndtri((keys[..., 0] + 0.5) / 2**32)
 
 
 @pytest.mark.parametrize("z", [3.0, 5.2, 7.5])
