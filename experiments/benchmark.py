@@ -6,7 +6,6 @@ python experiments/benchmark.py [--quick] [SECTION ...]
 import argparse
 import functools
 import multiprocessing
-import os
 import shutil
 import subprocess
 import tempfile
@@ -77,7 +76,6 @@ def _measure_alone(
     make: Callable[..., Call], *args: Any, **options: Any
 ) -> tuple[float, float, float]:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
     call = make(*args, **options)
     first, again = timed(call), timed(call) if args[1] <= 256 else 0.0
     with open("/proc/self/status") as status:  # ru_maxrss would carry over the parent's peak
@@ -85,8 +83,12 @@ def _measure_alone(
     return first, first - again, peak * 1024 / 1e9
 
 
+def _keep_no_programs() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)  # jaxlqr's cache obeys this too
+
+
 def _in_a_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _keep_no_programs) as pool:
         return pool.submit(function, *args, **options).result()
 
 
@@ -131,7 +133,6 @@ def cold(T: int, seeds: int) -> None:
 
 
 def _compile_in_turn(kinds: list[str], seeds: int) -> list[float]:
-    os.environ["JAXLQR_CACHE"] = "off"
     calls = (run(10**4, seeds, kind=kind, method="leap") for kind in kinds)
     return [timed(call) - timed(call) for call in calls]
 
