@@ -4,16 +4,17 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
-from jaxlqr.core.node import Range
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import Range
 
 __all__ = ["at", "every", "geometric", "linear"]
 
-MAX_UPDATES = 10**7
+MAX_UPDATES = 10**7  # their times are laid out in memory before a run
 
 
 def ratio_above_one(name: str, value: float) -> float:
@@ -45,7 +46,16 @@ class Schedule:
 
 @dataclasses.dataclass(frozen=True)
 class Geometric(Schedule):
-    """τᵢ = ⌈τ₁ ratio^(i−1)⌉. The paper's r is √ratio."""
+    """Updates at τᵢ = ⌈τ₁ ratio^(i−1)⌉.
+
+    Args:
+        ratio: Above 1; 4. The paper's r is its root.
+
+    Example:
+        >>> learner = controllers.greedy(-0.4, warmup=10, schedule=schedules.geometric(2))
+        >>> learner.update_times(45).tolist()
+        [10, 20, 40]
+    """
 
     ratio: float = 4.0
 
@@ -56,7 +66,9 @@ class Geometric(Schedule):
         count = _check_count(math.log(horizon / first, self.ratio) + 2, horizon, 10**5)
         # Read as a 14-digit decimal, r = √2 gives exactly 2 and r = 1.1 exactly 1.21, so no
         # rounding error pushes a whole τᵢ up by one.
-        ratio, time, times = Fraction(f"{self.ratio:.14g}"), Fraction(first), []
+        ratio = Fraction(f"{self.ratio:.14g}")
+        time = Fraction(first)
+        times = []
         for _ in range(count):
             times += [math.ceil(time)] if time <= horizon else []
             time = Fraction(math.floor(time * ratio * 10**40), 10**40)
@@ -64,8 +76,32 @@ class Geometric(Schedule):
 
 
 @dataclasses.dataclass(frozen=True)
+class Capped(Schedule):
+    """Geometric epochs until they would exceed `longest` steps, and epochs of that length after."""
+
+    ratio: float
+    longest: int
+
+    def times(self, first: int, horizon: int) -> np.ndarray:
+        growing = Geometric(self.ratio).times(first, horizon)
+        growing = growing[np.diff(growing, prepend=first) <= self.longest]
+        if not len(growing):
+            return growing
+        return np.union1d(growing, Every(self.longest).times(int(growing[-1]), horizon))
+
+
+@dataclasses.dataclass(frozen=True)
 class Linear(Schedule):
-    """Epoch i lasts i·step steps."""
+    """Updates with epochs that grow evenly.
+
+    Args:
+        step: Epoch i lasts i·`step` steps; 100.
+
+    Example:
+        >>> learner = controllers.greedy(-0.4, warmup=10, schedule=schedules.linear(5))
+        >>> learner.update_times(45).tolist()
+        [10, 15, 25, 40]
+    """
 
     step: int = 100
 
@@ -80,7 +116,16 @@ class Linear(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class Every(Schedule):
-    """An update every k steps."""
+    """Updates at even steps.
+
+    Args:
+        k: The steps between two updates; 1.
+
+    Example:
+        >>> learner = controllers.greedy(-0.4, warmup=10, schedule=schedules.every(15))
+        >>> learner.update_times(45).tolist()
+        [10, 25, 40]
+    """
 
     k: int = 1
 
@@ -93,7 +138,16 @@ class Every(Schedule):
 
 @dataclasses.dataclass(frozen=True)
 class At(Schedule):
-    """Updates at exactly these steps. The earliest ends the warm-up, whatever `warmup` says."""
+    """Updates at exactly these steps. The earliest ends the warm-up, whatever `warmup` says.
+
+    Args:
+        steps: Whole numbers.
+
+    Example:
+        >>> learner = controllers.greedy(-0.4, warmup=10, schedule=schedules.at([7, 30]))
+        >>> learner.update_times(45).tolist()
+        [7, 30]
+    """
 
     steps: Iterable[int]
 
@@ -105,4 +159,22 @@ class At(Schedule):
         return np.array([step for step in self.steps if step <= horizon], np.int64)
 
 
-geometric, linear, every, at = Geometric, Linear, Every, At
+geometric = Geometric
+linear = Linear
+every = Every
+at = At
+
+
+class Lattice(NamedTuple):
+    """The steps first, first + every, ... before which an update is offered."""
+
+    first: int
+    every: int
+
+    def place(self, t: int) -> int:
+        """Return the place of the first such step from t on."""
+        return max(-(-(t - self.first) // self.every), 0)
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        """Return the steps at these places."""
+        return self.first + self.every * index

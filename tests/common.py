@@ -12,7 +12,7 @@ import pytest
 import scipy.linalg
 
 from jaxlqr import controllers, plants
-from jaxlqr.storage.description import kinds
+from jaxlqr.results.description import kinds
 
 
 def _hinting_B(K0, **options):

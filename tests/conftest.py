@@ -16,6 +16,23 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def missing(reason):
+    """Skip a test that lacks its data, unless the run has been told that it must have them."""
+    (pytest.fail if os.environ.get("JAXLQR_TESTS_NEED_DATA") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """JAX keeps all that the tests' own jit calls compile, and XLA crashes when maps run out."""
+    import jax
+
+    from jaxlqr._base import limits
+    from jaxlqr._compile import loaded
+
+    if limits.share_of_maps() > loaded.FULL:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     import jax
@@ -28,7 +45,7 @@ def x64():
 def shared():
     """Return a reader of the public benchmark data, which is not part of the project."""
     if not SHARED.is_dir():
-        pytest.skip("the public benchmark data is not at ../shared/data")
+        missing("the public benchmark data is not at ../shared/data")
     return lambda name: json.loads((SHARED / f"{name}.json").read_text())
 
 

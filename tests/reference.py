@@ -1,5 +1,6 @@
 """The algorithms' pseudo-code, read step by step in NumPy and scipy. Only the noise is jaxlqr's."""
 
+import functools
 import math
 
 import jax
@@ -8,8 +9,8 @@ import numpy as np
 import scipy.linalg
 from common import lqr
 
-from jaxlqr.core.generator import normal
-from jaxlqr.engine import noise
+from jaxlqr._kernels.generator import normal
+from jaxlqr.engines import noise
 
 
 class Noise:
@@ -38,6 +39,52 @@ def ridge_fit(regressors, targets, ridge):
     d = regressors.shape[1]
     stacked = np.vstack([regressors, math.sqrt(ridge) * np.eye(d)])
     return np.linalg.lstsq(stacked, np.vstack([targets, np.zeros((d, targets.shape[1]))]))[0].T
+
+
+def run_in_a_world(at, K0, draws, horizon, *, warmup, x_b, memory=None, updates=None):
+    """Run `known_b` with recovery, and the reference. at(t) is (plant, limit, step) at step t."""
+    updates = updates or [warmup * 4**i for i in range(10)]
+
+    def play(choose):
+        x, total, states, limited = np.zeros(at(1)[0].n), 0.0, [], 0
+        for t in range(1, horizon + 1):
+            plant, limit, step = at(t)
+            asked = choose(t, x, states)
+            u = np.clip(asked, -limit, limit)
+            S = 0 * plant.B if plant.S is None else plant.S
+            total += x @ plant.Q @ x + 2 * x @ S @ u + u @ plant.R @ u
+            moved = plant.A @ x + plant.B @ u if step is None else np.asarray(step(x, u))
+            moved = moved + np.linalg.cholesky(plant.covariance) @ draws.w[t]
+            states.append((x, u, moved))
+            x, limited = moved, limited + np.any(u != asked)
+        return total, states, limited
+
+    @functools.cache
+    def best(plant):
+        return lqr(plant.A, plant.B, plant.Q, plant.R, plant.S)[1]
+
+    learner = {"K": K0, "scale": 1.0, "bound": np.inf, "trips": 0, "weights": np.zeros(0)}
+
+    def learn(t, x, states):
+        plant = at(t)[0]
+        if t in updates:
+            new = len(states) - len(learner["weights"])
+            faded = learner["weights"] * (math.exp(-new / memory) if memory else 1)
+            learner["weights"] = np.r_[faded, np.ones(new)]
+            X, U, after = (
+                np.array(v) * np.sqrt(learner["weights"])[:, None]
+                for v in zip(*states, strict=True)
+            )
+            A = ridge_fit(X, after - U @ plant.B.T, 1.0)
+            learner.update(K=lqr(A, plant.B, plant.Q, plant.R, plant.S)[1], scale=0.0, bound=x_b)
+        if x @ x > learner["bound"]:
+            learner.update(K=K0, scale=1.0, bound=np.inf, trips=learner["trips"] + 1)
+        return learner["K"] @ x + learner["scale"] * draws.eta[t]
+
+    cost, states, limited = play(learn)
+    reference, *_ = play(lambda t, x, _: best(at(t)[0]) @ x)
+    x, u, _ = map(np.array, zip(*states, strict=True))
+    return {"cost": cost, "reference": reference, "x": x, "u": u, "limited": limited} | learner
 
 
 def run(

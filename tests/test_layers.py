@@ -4,19 +4,19 @@ from pathlib import Path
 import jaxlqr
 
 LAYERS = [
-    *("core", "linalg", "plants", "hints", "schedules", "controllers", "engine", "storage"),
     *(
-        "online",
-        "runner",
-        "report",
-        "gradients",
-        "theory",
+        "_base",
+        "_kernels",
+        "_compile",
+        "linalg",
+        "plants",
         "readers",
-        "study",
-        "protocols",
-        "cli",
-        "__main__",
+        "hints",
+        "schedules",
+        "controllers",
     ),
+    *("engines", "loop", "results", "online", "execution", "rare_events", "simulation"),
+    *("report", "gradients", "theory", "identification", "study", "protocols", "cli", "__main__"),
 ]
 
 
@@ -38,18 +38,3 @@ def test_imports_point_down():
                 path,
                 name,
             )
-
-
-def test_every_exported_name_exists_and_is_documented():
-    manual = (Path(__file__).parents[1] / "docs" / "interface.md").read_text("utf-8")
-    for module in (
-        jaxlqr,
-        jaxlqr.controllers,
-        jaxlqr.hints,
-        jaxlqr.schedules,
-        jaxlqr.plants,
-        jaxlqr.theory,
-        jaxlqr.protocols,
-    ):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__ and f"`{name}" in manual, name

@@ -47,13 +47,15 @@ def test_a_notebook(notebook, tmp_path):
     "script",
     [
         ["findings.py"],
+        ["unstable.py"],
+        ["large_plants.py"],
         ["leap_accuracy.py"],
         ["tuning.py"],
         ["defaults.py"],
         ["precision.py"],
         ["protocols.py"],
         ["rare_aborts.py"],
-        ["benchmark.py", "riccati", "leaping", "limit"],
+        ["benchmark.py", "riccati", "leaping", "limit", "logs"],
     ],
     ids=lambda script: script[0],
 )

@@ -1,14 +1,15 @@
-"""What commit 074e1ca computed and stored still holds. Never regenerate tests/data."""
+"""What 074e1ca (v1) and 41dbe91 (v2) computed and stored holds. Never regenerate tests/data."""
 
-import importlib
 import json
 import shutil
+import sys
 
 import numpy as np
 import pytest
 import released
 import xarray as xr
 from common import DATA, mostly_slow, problem
+from own_rule import Halved
 
 import jaxlqr
 
@@ -53,37 +54,36 @@ def test_an_online_state_continues_as_it_would_have(name):
     assert online.aborted == (name == "aborted")
 
 
-PATHS = {
-    "plant": "Plant",
-    "plants": "load names about timid_gain",
-    "analysis.theory": "constants controller sharp_constant",
-    "analysis.theorems": "constants regret_bound strong_stability",
-    "analysis.perturbation": "sharp_constant estimate_perturbation",
-    "analysis.conditions": "hint_conditions",
-    "analysis.audit": "audit",
-    "analysis.comparison": "compare",
-    "analysis.plotting": "plot",
-    "analysis.sensitivity": "sensitivity",
-    "analysis.summary": "summarize",
-    "analysis.tuning": "tune",
-    "core.errors": "InputError ResultWarning",
-    "engine.advance": "Status",
-    "linalg.lyapunov": "lyapunov",
-    "linalg.riccati": "dare",
-    "runner.online": "Online",
-    "runner.results": "load save",
-    "runner.simulate": "simulate",
-    "runner.traced": "rollout expected_regret",
-    "runner.trajectory": "trajectory",
-    "study.matrices": "read_matrix",
-    "study.models": "read_plant from_system",
-    "study.study": "read_study",
-}
+def stored_v2(name):
+    return json.loads((DATA / "stored_v2.json").read_text())[name]
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_a_public_name_is_still_where_it_was(path):
-    module = importlib.import_module(f"jaxlqr.{path}")
-    for name in PATHS[path].split():
-        homes = jaxlqr, jaxlqr.plants, jaxlqr.theory
-        assert getattr(module, name) in [getattr(home, name, None) for home in homes]
+@pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.parametrize("name", ["", "_summary"])
+def test_a_folder_of_version_2_has_its_summary_and_takes_more_seeds(name, tmp_path):
+    folder = shutil.copytree(DATA / f"folder{name}_v2", tmp_path / "out")
+    stored, expected = jaxlqr.load(folder), stored_v2(f"summary{name}")
+    summary = jaxlqr.summarize(stored).iloc[0]
+    assert summary[list(expected)].to_dict() == pytest.approx(expected, rel=1e-9)
+
+    study = jaxlqr.read_study(DATA / f"study{name}_v2.toml")
+    again = study.run(out=folder)
+    xr.testing.assert_allclose(again[list(stored)], stored, rtol=1e-9)
+    xr.testing.assert_allclose(study.run(out=folder, seeds=10), study.run(seeds=10), rtol=1e-9)
+
+
+def test_a_folder_of_version_2_with_a_users_rule_takes_more_seeds(tmp_path):
+    folder = shutil.copytree(DATA / "folder_own_v2", tmp_path / "out")
+    job = jaxlqr.Plant(0.9, 1, 1, 1), Halved([[-0.4]], warmup=20), 300, 8
+    xr.testing.assert_allclose(jaxlqr.simulate(*job, out=folder), jaxlqr.simulate(*job), rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["hint_b", "own"])
+def test_an_online_state_of_version_2_continues_as_it_would_have(name):
+    controller = Halved([[-0.4]], warmup=20) if name == "own" else None
+    if controller and sys.version_info[:2] != (3, 11):
+        pytest.skip("version 2 knows a rule only by its bytecode, here that of Python 3.11")
+    online = jaxlqr.Online.load(DATA / f"online_{name}_v2.npz", controller)
+    states = np.random.default_rng(1).normal(size=(120, 1))[30:]
+    inputs = [online.step(x, [[1.0]] if online.needs_hint else None) for x in states]
+    np.testing.assert_allclose(inputs, stored_v2(name), rtol=1e-9, atol=1e-11)

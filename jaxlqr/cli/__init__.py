@@ -4,9 +4,9 @@ import os
 import sys
 import warnings
 
+from jaxlqr._base.errors import InputError, ResultWarning
 from jaxlqr.cli import output
 from jaxlqr.cli.commands import app
-from jaxlqr.core.errors import InputError, ResultWarning
 
 
 def main() -> None:

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from jaxlqr._base.errors import InputError
 from jaxlqr.cli import output
-from jaxlqr.core.errors import InputError
 
 app = typer.Typer(
     help="Measure what it costs to learn to control a linear system.",
@@ -35,13 +35,22 @@ Result = Annotated[Path, Argument(help="A runs.nc, or the folder that holds it."
 Horizon = Annotated[float | None, _count("The number of steps T, such as 1e5.")]
 Seeds = Annotated[float | None, _count("How many independent runs.")]
 Seed = Annotated[float | None, _count("Picks the noise.")]
-Method = Annotated[str | None, Option(help="step is exact; leap reaches horizons of 1e15.")]
+Method = Annotated[
+    str | None,
+    Option(help="step plays every step; leap draws long stretches at once, for horizons to 1e15."),
+]
 Dt = Annotated[float | None, Option(help="Hold a continuous-time plant for steps of this length.")]
 Continuous = Annotated[
     bool | None, Option("--continuous/--discrete", help="The time base, if the file does not say.")
 ]
 Units = Annotated[
     str | None, Option(help="given or natural. For a plant file, natural if its units matter.")
+]
+Start = Annotated[
+    str | None,
+    Option(
+        help="safe lets the learners leave their first gain only on evidence; fixed is the paper's."
+    ),
 ]
 Chosen = Annotated[str | None, Option(help="A controller of the study, or a kind such as hint_b.")]
 Parameters = Annotated[
@@ -87,11 +96,12 @@ def run(
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
+    start: Start = None,
 ) -> None:
     """Simulate, print the results, and write runs.nc, summary.csv and regret.png."""
-    from jaxlqr.cli import running, targets
+    from jaxlqr.cli import simulating, targets
 
-    study = targets.Target(target, dt, continuous, units).study(
+    study = targets.Target(target, dt, continuous, units, start).study(
         risk=risk,
         horizon=horizon,
         seeds=seeds,
@@ -102,7 +112,7 @@ def run(
         max_seeds=max_seeds,
         precision=precision,
     )
-    running.run(study, Path(target).stem, out, force, threads, workers, scheduler)
+    simulating.run(study, Path(target).stem, out, force, threads, workers, scheduler)
 
 
 @app.command()
@@ -111,12 +121,12 @@ def summary(
     format: Annotated[str | None, Option(help="latex, markdown or csv, for a paper.")] = None,
 ) -> None:
     """Print the tables of a saved result."""
-    from jaxlqr.cli import tables
+    from jaxlqr.cli import summaries
     from jaxlqr.report.tables import table
-    from jaxlqr.storage.runs import load
+    from jaxlqr.results.netcdf import load
 
     if format is None:
-        tables.show(load(result))
+        summaries.show(load(result))
     else:
         typer.echo(table(load(result), format), nl=False)
 
@@ -131,8 +141,8 @@ def plot(
 ) -> None:
     """Draw a saved result."""
     from jaxlqr.report.plotting import plot
-    from jaxlqr.storage.folder import PICTURE
-    from jaxlqr.storage.runs import load
+    from jaxlqr.results.folder import PICTURE
+    from jaxlqr.results.netcdf import load
 
     out = out or (result if result.is_dir() else result.parent) / PICTURE
     plot(load(result), out, statistic=statistic)
@@ -142,13 +152,52 @@ def plot(
 @app.command()
 def plants() -> None:
     """List the catalogue of plants."""
-    from jaxlqr import plants
+    from jaxlqr.plants import catalogue
 
-    rows = [
-        (name, plants.load(name).n, plants.load(name).m, *plants.about(name).values())
-        for name in plants.names()
-    ]
+    loaded = {name: catalogue.load(name) for name in catalogue.every_name()}
+    rows = [(name, p.n, p.m, *catalogue.about(name).values()) for name, p in loaded.items()]
     output.table(["name", "n", "m", "description", "source"], rows, numbers=False)
+    output.say("The chain, the rod and the string come in any size, as in mass_chain_50.")
+
+
+@app.command()
+def identify(
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="CSV, Excel, .mat or .npz files.")],
+    states: Annotated[
+        list[str] | None, Option(help="The states' columns, such as T1,T2. By default, x1, x2, ...")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None, Option(help="The inputs' columns. By default, u or u1, u2, ...")
+    ] = None,
+    time: Annotated[
+        list[str] | None, Option(help="The clock's column, or none. By default, found by its name.")
+    ] = None,
+    dayfirst: Annotated[
+        bool | None,
+        Option("--dayfirst/--monthfirst", help="How to read a date such as 01/03/2024."),
+    ] = None,
+    sheet: Annotated[str | None, Option(help="The sheet, in a workbook that has several.")] = None,
+    q: Annotated[float, Option("--q", help="The weight Q of each state in the cost.")] = 1.0,
+    r: Annotated[float, Option("--r", help="The weight R of each input in the cost.")] = 1.0,
+    out: Annotated[
+        Path | None, Option(help="The study file to write. By default, the log's name with .toml.")
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Replace the study file and its picture.")
+    ] = False,
+) -> None:
+    """Fit a plant to a log, say what the log could not tell, and write a study of that plant."""
+    from jaxlqr.cli import identifying
+
+    columns = {
+        "states": states,
+        "inputs": inputs,
+        "time": time,
+        "dayfirst": dayfirst,
+        "sheet": sheet,
+    }
+    out = out or Path(logs[0].stem + ".toml")
+    identifying.run(logs, columns, {"Q": q, "R": r}, out, force=force)
 
 
 @app.command()
@@ -249,12 +298,13 @@ def risk(
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
+    start: Start = None,
 ) -> None:
     """Estimate the chance of an abort, however rare, and the regret that it adds."""
-    from jaxlqr.cli import aborts, targets
+    from jaxlqr.cli import risks, targets
 
-    study = targets.Target(target, dt, continuous, units).study(horizon=horizon, seed=seed)
-    aborts.risk(study, controller)
+    study = targets.Target(target, dt, continuous, units, start).study(horizon=horizon, seed=seed)
+    risks.risk(study, controller)
 
 
 @app.command()
@@ -266,12 +316,13 @@ def warmup(
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
+    start: Start = None,
 ) -> None:
     """Find the warm-up of least expected regret, rare aborts included."""
-    from jaxlqr.cli import aborts, targets
+    from jaxlqr.cli import risks, targets
 
-    study = targets.Target(target, dt, continuous, units).study(horizon=horizon, seed=seed)
-    aborts.warmup(study, controller)
+    study = targets.Target(target, dt, continuous, units, start).study(horizon=horizon, seed=seed)
+    risks.warmup(study, controller)
 
 
 @app.command()
@@ -292,14 +343,15 @@ def sensitivity(
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
+    start: Start = None,
 ) -> None:
     """Rank the derivatives of expected regret, and draw them for the matrices."""
-    from jaxlqr.cli import gradients, targets
+    from jaxlqr.cli import sensitivities, targets
 
-    study = targets.Target(target, dt, continuous, units).study(
+    study = targets.Target(target, dt, continuous, units, start).study(
         horizon=horizon, seeds=seeds, seed=seed, method=method
     )
-    gradients.sensitivity(study, controller, parameters, difference, out)
+    sensitivities.sensitivity(study, controller, parameters, difference, out)
 
 
 @app.command()
@@ -321,15 +373,16 @@ def tune(
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
+    start: Start = None,
 ) -> None:
     """Optimise parameters with optax, and measure the gain on fresh seeds."""
-    from jaxlqr.cli import gradients, targets
+    from jaxlqr.cli import sensitivities, targets
 
-    study = targets.Target(target, dt, continuous, units).study(
+    study = targets.Target(target, dt, continuous, units, start).study(
         horizon=horizon, seeds=seeds, seed=seed, method=method
     )
-    chosen = gradients.optimizer(optimizer, learning_rate)
-    gradients.tune(
+    chosen = sensitivities.optimizer(optimizer, learning_rate)
+    sensitivities.tune(
         study,
         controller,
         parameters or [],

@@ -5,14 +5,14 @@ import math
 from pathlib import Path
 from typing import Any
 
-from jaxlqr.cli import output, tables, targets
-from jaxlqr.core import limits
-from jaxlqr.core.errors import InputError, printable, warn
-from jaxlqr.engine import preflight
+from jaxlqr._base import limits
+from jaxlqr._base.errors import InputError, printable, warn
+from jaxlqr.cli import output, summaries, targets
+from jaxlqr.execution import workers
+from jaxlqr.loop import preflight
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.report.figures import write_figure
-from jaxlqr.runner import workers
-from jaxlqr.storage.files import make_folder
+from jaxlqr.results.files import make_folder
 from jaxlqr.theory import audit as audits
 from jaxlqr.theory.advice import best_entries
 from jaxlqr.theory.bounds import regret_bound
@@ -43,7 +43,8 @@ def check(target: targets.Target) -> None:
 
 def devices() -> None:
     """Print the devices, and the threads that drive each."""
-    slots, memory = collections.Counter(workers.device_slots()), workers.free_memory()
+    slots = collections.Counter(workers.device_slots())
+    memory = workers.free_memory()
     output.table(
         ["device", "kind", "threads"],
         [(f"{d.platform}:{d.id}", d.device_kind, n) for d, n in slots.items()],
@@ -64,6 +65,7 @@ def devices() -> None:
 def audit(target: targets.Target, algorithm: str | None, given: dict[str, Any]) -> None:
     """Audit one algorithm, or both, from the first K0 of the study."""
     study = target.study()
+    preflight.check_plant(study.plant)
     K0 = next((c.K0 for c in study.controllers.values() if c.K0 is not None), None)
     for name in [algorithm] if algorithm else ALGORITHMS:
         if (
@@ -127,6 +129,6 @@ def advise(target: targets.Target, count: int | None, out: Path) -> None:
     )
     output.say(f"{search}. The order within it is greedy. Indices count from 0.")
     make_folder(out)
-    tables.write_csv(found.table, out / "advice.csv")
+    summaries.write_csv(found.table, out / "advice.csv")
     write_figure(found.plot(), out / "advice.png")
     output.say(f"Wrote advice.csv and advice.png to {out}")

@@ -15,9 +15,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxlqr.core.errors import printable
+from jaxlqr._base.errors import printable
 
-_COLUMNS = 80
+_COLUMNS = 80  # of output that goes to a file or a pipe
 _ASCII = {
     "√": "sqrt ",
     "−": "-",
@@ -35,9 +35,8 @@ _ASCII = {
 
 def _spelled_out(error: Any) -> tuple[str, int]:
     """Write what an encoding lacks in ASCII: μ as mu, and ₀ as 0."""
-    plain = _ASCII.get(letter := error.object[error.start]) or unicodedata.normalize(
-        "NFKD", letter
-    ).replace("−", "-")
+    letter = error.object[error.start]
+    plain = _ASCII.get(letter) or unicodedata.normalize("NFKD", letter).replace("−", "-")
     if not plain.isascii():
         name = unicodedata.name(plain[0], "")
         greek = name.split()[-1].lower().replace("lamda", "lambda") if name[:5] == "GREEK" else ""

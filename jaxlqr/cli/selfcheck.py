@@ -13,9 +13,9 @@ from jaxlqr import controllers, plants
 from jaxlqr.cli import output
 from jaxlqr.gradients.sensitivity import sensitivity
 from jaxlqr.linalg.riccati import dare
-from jaxlqr.runner.simulate import simulate
+from jaxlqr.simulation.simulate import simulate
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # relative. Rounding in float64 stays well below it.
 
 
 def _measure(platform: str | None, seeds: int) -> tuple[str, dict[str, tuple[np.ndarray, float]]]:
@@ -24,7 +24,8 @@ def _measure(platform: str | None, seeds: int) -> tuple[str, dict[str, tuple[np.
         jax.config.update("jax_platforms", platform)
     jax.config.update("jax_enable_x64", True)
     plant = plants.load("laplacian")
-    hinted = controllers.hint_b(K0 := plants.timid_gain(plant))
+    K0 = plants.timid_gain(plant)
+    hinted = controllers.hint_b(K0)
     tripping = controllers.certainty_equivalent(K0, state_bound=40.0)
     A, B = np.random.default_rng(0).normal(size=(2, 2 * seeds, 3, 3))
     cases: dict[str, Any] = {
@@ -50,8 +51,10 @@ def _alone(platform: str | None, seeds: int) -> Any:
 def compare(seeds: int = 4096) -> None:
     """Print each case's error and speed against the CPU's. Exit with 1 if an error is large."""
     output.say(f"Running {seeds:,} seeds on the device, and then on the CPU. It takes minutes.")
-    (kind, device), (_, cpu) = _alone(None, seeds), _alone("cpu", seeds)
-    rows, errors = [], []
+    kind, device = _alone(None, seeds)
+    _, cpu = _alone("cpu", seeds)
+    rows = []
+    errors = []
     for name, (expected, reference) in cpu.items():
         values, seconds = device[name]
         errors.append(np.abs(values - expected).max() / np.abs(expected).max())

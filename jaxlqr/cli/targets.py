@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlqr import controllers, plants
+from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.cli import output
-from jaxlqr.core.errors import InputError, unknown, warn
-from jaxlqr.engine.preflight import units_fault
-from jaxlqr.plants.problem import Plant
+from jaxlqr.loop.preflight import units_fault
+from jaxlqr.plants import catalogue
 from jaxlqr.readers import models
-from jaxlqr.storage.description import kinds
+from jaxlqr.results.description import kinds
 from jaxlqr.study import protocols
 from jaxlqr.study import study as studies
 from jaxlqr.study.study import Study
@@ -23,6 +23,7 @@ class Target(NamedTuple):
     dt: float | None = None
     continuous: bool | None = None
     units: str | None = None
+    start: str | None = None
 
     @property
     def is_study(self) -> bool:
@@ -38,21 +39,23 @@ class Target(NamedTuple):
         given = {"dt": self.dt, "hold": self.dt and True, "continuous": self.continuous}
         return {key: value for key, value in given.items() if value is not None}
 
-    def plant(self) -> Plant:
+    def plant(self) -> Any:
         """Return its plant alone."""
         path = self._path
         if self.is_study:
             return studies.read_plant_of_study(path, self._timebase)
         if path.suffix:
             return models.assemble(models.file_values(path, self._timebase), self._timebase)
-        if self.name not in plants.names():
-            raise unknown("plant or protocol", self.name, [*plants.names(), *protocols.names()])
+        if not catalogue.has(self.name):
+            raise unknown(
+                "plant or protocol", self.name, [*catalogue.every_name(), *protocols.names()]
+            )
         plant = plants.load(self.name)
         if self.dt is not None or self.continuous:
             raise InputError(f"{self.name} is in discrete time already. Leave --dt out.")
         return plant
 
-    def study(self, plant: Plant | None = None, **options: Any) -> Study:
+    def study(self, plant: Any = None, **options: Any) -> Study:
         """Return its study, or its plant's default one, with the options that were given."""
         units = self.units
         if self.is_study:
@@ -60,7 +63,7 @@ class Target(NamedTuple):
         else:
             study = studies.default_study(plant or self.plant())
             if (
-                not units
+                not (units or self.start == "safe")
                 and Path(self.name).suffix
                 and units_fault(study.plant, study.controllers["B hint"])
             ):
@@ -70,22 +73,26 @@ class Target(NamedTuple):
                     "the plant's units are far from natural ones, so the controllers use "
                     'units="natural". Results stay in your units. --units given turns that off.',
                 )
-        study = studies.with_units(study, units) if units else study
+        chosen = {"units": units, "start": self.start}
+        study = studies.with_options(study, **{k: v for k, v in chosen.items() if v})
         given = {name: value for name, value in options.items() if value is not None}
         return dataclasses.replace(study, settings=study.settings | given)
 
 
 def problem(study: Study, name: str | None, used: tuple[str, ...]) -> dict[str, Any]:
     """Return the arguments for a study of one controller: one of the study's, or a kind."""
-    name, known = name or next(iter(study.controllers)), kinds(controllers)
+    name = name or next(iter(study.controllers))
+    known = kinds(controllers)
     if name not in study.controllers and name not in known:
         raise unknown("controller", name, [*study.controllers, *known])
-    if (controller := study.controllers.get(name)) is None:
+    controller = study.controllers.get(name)
+    if controller is None:
         controller = studies.default_controller(name, study)
     settings = {key: value for key, value in study.settings.items() if key in used}
-    if unused := sorted(study.settings.keys() - {*used, "seeds", "method", "risk"}) + [
-        "sweep"
-    ] * bool(study.sweep):
+    unused = sorted(study.settings.keys() - {*used, "seeds", "method", "risk"})
+    if study.sweep:
+        unused.append("sweep")
+    if unused:
         warn(f"This command does not use the study's {', '.join(unused)}.")
     output.say(f"Controller: {name}")
     return {"plant": study.plant, "controller": controller, "progress": True, **settings}

@@ -2,29 +2,51 @@
 
 from inspect import cleandoc
 
-from jaxlqr.controllers.base import Controller, Known, Policy, View
+from jaxlqr.controllers.arbmle import Arbmle
 from jaxlqr.controllers.baselines import Fixed, Optimal
-from jaxlqr.controllers.certainty import CertaintyEquivalent, ExploreThenCommit, Greedy
-from jaxlqr.controllers.divergence import Med
-from jaxlqr.controllers.hinted import GivenEstimate, HintA, HintB, KnownA, KnownB
-from jaxlqr.controllers.intrinsic import IrLqr
-from jaxlqr.controllers.lagrangian import LagLQ
-from jaxlqr.controllers.learner import Choice, Learner
-from jaxlqr.controllers.optimism import Ofu
-from jaxlqr.controllers.partial import HintEntries, Structured
-from jaxlqr.controllers.policy_gradient import Deepo
-from jaxlqr.controllers.relaxation import Oslo
-from jaxlqr.controllers.reward_bias import Arbmle
-from jaxlqr.controllers.sampling import Thompson
-from jaxlqr.controllers.sums import Fit, Sums
-from jaxlqr.controllers.synthesis import Robust
+from jaxlqr.controllers.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.controllers.common.contract import Controller, Policy, View
+from jaxlqr.controllers.common.known import Known
+from jaxlqr.controllers.common.learner import Choice, Learner
+from jaxlqr.controllers.common.options import GROUPS
+from jaxlqr.controllers.common.sums import Fit, Sums
+from jaxlqr.controllers.deepo import Deepo
+from jaxlqr.controllers.explore_then_commit import ExploreThenCommit
+from jaxlqr.controllers.given_estimate import GivenEstimate
+from jaxlqr.controllers.greedy import Greedy
+from jaxlqr.controllers.hint_a import HintA, KnownA
+from jaxlqr.controllers.hint_b import HintB, KnownB
+from jaxlqr.controllers.hint_entries import HintEntries
+from jaxlqr.controllers.irlqr import IrLqr
+from jaxlqr.controllers.laglq import LagLQ
+from jaxlqr.controllers.med import Med
+from jaxlqr.controllers.ofu import Ofu
+from jaxlqr.controllers.oslo import Oslo
+from jaxlqr.controllers.robust import Robust
+from jaxlqr.controllers.structured import Structured
+from jaxlqr.controllers.thompson import Thompson
 
-hint_b, hint_a, given_estimate, known_b, known_a = HintB, HintA, GivenEstimate, KnownB, KnownA
-hint_entries, structured = HintEntries, Structured
-oslo, robust, med, arbmle, deepo = Oslo, Robust, Med, Arbmle, Deepo
-optimal, fixed = Optimal, Fixed
-certainty_equivalent, greedy, explore_then_commit = CertaintyEquivalent, Greedy, ExploreThenCommit
-thompson, ofu, laglq, irlqr = Thompson, Ofu, LagLQ, IrLqr
+hint_b = HintB
+hint_a = HintA
+given_estimate = GivenEstimate
+known_b = KnownB
+known_a = KnownA
+hint_entries = HintEntries
+structured = Structured
+oslo = Oslo
+robust = Robust
+med = Med
+arbmle = Arbmle
+deepo = Deepo
+optimal = Optimal
+fixed = Fixed
+certainty_equivalent = CertaintyEquivalent
+greedy = Greedy
+explore_then_commit = ExploreThenCommit
+thompson = Thompson
+ofu = Ofu
+laglq = LagLQ
+irlqr = IrLqr
 
 __all__ = [
     "Choice",
@@ -58,8 +80,16 @@ __all__ = [
     "thompson",
 ]
 
-# help() on a learner shows its own arguments first, and then those that it inherits.
-for _kind in map(globals().__getitem__, __all__):
-    if _kind is not Learner and issubclass(_kind, Learner):
-        _bases = (base for base in _kind.__mro__[1:] if issubclass(base, Learner))
-        _kind.__doc__ = "\n\n".join(cleandoc(c.__doc__ or "") for c in (_kind, *_bases))
+
+def _document_options() -> None:
+    """Let help() show a learner's own text first, and then each group of options that it has."""
+    own = {kind: kind.__doc__ for kind in map(globals().__getitem__, __all__)}
+    for kind, text in own.items():
+        if issubclass(kind, Learner):
+            groups = [base for base in kind.__mro__ if base not in own and base.__doc__]
+            groups = [base for base in groups if issubclass(base, Learner)] + list(GROUPS)
+            texts = text, *(group.__doc__ for group in groups)
+            kind.__doc__ = "\n\n".join(cleandoc(part or "") for part in texts)
+
+
+_document_options()

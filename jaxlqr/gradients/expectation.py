@@ -13,40 +13,46 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Tree
+from jaxlqr._base.node import holds_user_code
+from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
-from jaxlqr.core import checks
-from jaxlqr.core.lanes import is_wide
-from jaxlqr.engine import noise, preflight
-from jaxlqr.engine.agent import is_built_in
-from jaxlqr.engine.traced import Setup, mean_regret, prepare, undifferentiated
+from jaxlqr.engines import noise
+from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret
-from jaxlqr.plants.problem import Plant
-from jaxlqr.runner.workers import Workers, size_gradient_chunk
+from jaxlqr.loop import preflight
+from jaxlqr.loop.current import current_pair
+from jaxlqr.loop.rollout import Setup, mean_regret, prepare, undifferentiated
+from jaxlqr.plants.world import World
 
 
-def _place(pair: Any, values: dict[int, Any]) -> Any:
+def _place(pair: Tree, values: dict[int, Any]) -> Any:
     leaves, tree = jax.tree.flatten(pair)
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _in_chunks(setup: Setup, seeds: int, words: Any) -> Array:
-    def whole(pair: Any) -> Array:
-        return mean_regret(setup.engine, seeds, *pair, setup.plan, words)
+def _in_chunks(setup: Setup, seeds: int, words: checks.Vector) -> Array:
+    def whole(pair: Tree) -> Array:
+        return mean_regret(setup.engine, seeds, *pair, setup.plans, words)
 
     mean = jax.custom_jvp(whole)
 
     @functools.partial(mean.defjvp, symbolic_zeros=True)
-    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def slope(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
         changes = dict(enumerate(jax.tree.leaves(tangents)))
         changes = {k: change for k, change in changes.items() if type(change) is not SymbolicZero}
-        leaves = jax.tree.leaves(pair := primals[0])
+        pair = primals[0]
+        leaves = jax.tree.leaves(pair)
         values = {k: leaves[k] for k in changes}
         if checks.is_traced(pair):
             return jax.jvp(lambda values: whole(_place(pair, values)), (values,), (changes,))
-        pair, values, plan, seed = jax.tree.map(np.asarray, (pair, values, setup.plan, words))
-        workers, d = Workers(), setup.plant.n + setup.plant.m
-        size = min(size_gradient_chunk(d, len(plan.end), seeds, workers), seeds)
-        regrets, gradients, _ = Regret(_place, pair, setup.engine, plan, seed).sample(
+        pair, values, plans, seed = jax.tree.map(np.asarray, (pair, values, setup.plans, words))
+        workers = Workers()
+        plant, _ = pair
+        d = plant.n + plant.m
+        size = min(size_gradient_chunk(d, len(plans.own.end), seeds, workers), seeds)
+        regrets, gradients, _ = Regret(_place, pair, setup.engine, plans, seed).sample(
             values, range(seeds), size, workers, differentiate=True
         )
         with np.errstate(invalid="ignore"):
@@ -57,32 +63,59 @@ def _in_chunks(setup: Setup, seeds: int, words: Any) -> Array:
 
 
 @jax.jit
-def _along(slopes: Any, changes: Any) -> Any:
+def _along(slopes: Tree, changes: Tree) -> Any:
     return sum(jnp.sum(slopes[k] * changes[k]) for k in changes)
 
 
+def _key_words(seed: int | Array) -> checks.Vector:
+    """Return the two words of a key, or those of a whole number, which may be traced."""
+    if not checks.is_traced(seed):
+        return noise.seed_words(preflight.check_seed(seed))
+    words = preflight.key_words(seed)
+    if words is None:
+        return jnp.stack([jnp.zeros((), jnp.uint32), jnp.asarray(seed).astype(jnp.uint32)])
+    return words
+
+
 def expected_regret(
-    plant: Plant,
+    plant: World,
     controller: Controller,
     horizon: int,
     seeds: int = 256,
-    seed: Any = 0,
+    seed: int | Array = 0,
     method: str = "step",
 ) -> Array:
-    """Estimate the expected regret at the horizon, as the mean pseudo-regret of the seeds.
+    """Estimate expected regret at the horizon, in a function that `jit` and `grad` can transform.
 
-    It is inf if a seed diverges, and NaN if one stalls or fails; such a seed adds nothing to the
-    gradient. `horizon`, `seeds` and `method` are static.
+    Args:
+        plant: The true plant.
+        controller: The controller.
+        horizon: T, the number of steps. It is static.
+        seeds: How many runs are averaged; 256. It is static.
+        seed: Picks the noise: a whole number or a JAX key; 0.
+        method: "step", the default, "leap" or "scan", as in `simulate`.
+
+    Returns:
+        The mean pseudo-regret, a scalar. It is inf if a seed diverges, and NaN if one stalls or
+        fails. Such a seed adds nothing to the gradient.
+
+    Raises:
+        InputError: If the plant cannot be stabilized, or the controller does not fit it. Traced
+            values are not checked.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> slope = jax.grad(jaxlqr.expected_regret)(plant, learner, 300, seeds=32)
+        >>> bool(slope.sigma > 0)  # more noise costs more
+        True
     """
-    if not checks.is_traced(seed):
-        words: Any = noise.seed_words(preflight.check_seed(seed))
-    elif (words := preflight.key_words(seed)) is None:
-        words = jnp.stack([jnp.zeros((), jnp.uint32), seed.astype(jnp.uint32)])
+    words = _key_words(seed)
     seeds = preflight.check_seeds("seeds", seeds)
     setup = prepare(plant, controller, horizon, [horizon], method)
-    pair = setup.plant, setup.controller
+    plant, controller = pair = current_pair(setup.plant, setup.controller)
+    setup = setup._replace(plant=plant, controller=controller)
     is_bare = checks.is_traced(pair) and not checks.is_traced(undifferentiated(pair), words)
-    # A user's rule or hint may close over other traced values.
-    if is_bare and is_built_in(controller) and not is_wide():
+    # A user's rule, hint or plant may close over other traced values.
+    if is_bare and not any(map(holds_user_code, pair)) and not is_wide():
         return _in_chunks(setup, seeds, words)
-    return mean_regret(setup.engine, seeds, *pair, setup.plan, words)
+    return mean_regret(setup.engine, seeds, *pair, setup.plans, words)

@@ -5,20 +5,23 @@ none does it can lead to the very edge.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlqr.core.errors import InputError
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError
 from jaxlqr.gradients.objective import Objective, Values, allowed_range
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.plants.physical import Physical, built
-from jaxlqr.runner.risk import assess, is_assessable
+from jaxlqr.rare_events.risk import assess, is_assessable
 
-_SHIFTS = np.arange(-20, 21) * math.log(2)
-_RETREATS = 0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1
+Point = dict[str, Matrix]  # each parameter's free coordinate
+
+_SHIFTS = np.arange(-20, 21) * math.log(2)  # factors of two, over twelve decades
+_RETREATS = 0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1  # shares of the way back to the start
 _NEGLIGIBLE = 0.02  # of the mean regret
 
 
@@ -31,20 +34,23 @@ class _Chart(NamedTuple):
     high: float
     max_norm: float
 
-    def value(self, free: Any) -> Any:
+    def value(self, free: Matrix) -> Matrix:
         return self.scale * (jnp.exp(free) if self.logarithmic else free)
 
-    def project(self, free: Any) -> np.ndarray:
+    def project(self, free: Matrix) -> np.ndarray:
         """Return the free coordinate of the nearest value that is allowed."""
         value = np.clip(self.value(free), self.low, self.high)
         return self.free(value * min(1, self.max_norm / (np.linalg.norm(value) or 1e-300)))
 
-    def free(self, value: Any) -> np.ndarray:
+    def free(self, value: Matrix) -> np.ndarray:
         return np.asarray(np.log(value / self.scale) if self.logarithmic else value / self.scale)
 
 
 def _chart(objective: Objective, name: str, max_norm: float) -> _Chart:
-    value, (low, high, _, _) = objective.values[name], allowed_range(objective.pair, name)
+    value = objective.values[name]
+    allowed = allowed_range(objective.pair, name)
+    low = allowed.low
+    high = allowed.high
     size = float(np.abs(value).max())
     if isinstance(objective.pair.plant, Physical) and name.startswith("plant.") and value.min() > 0:
         low = 0  # a mass stays positive
@@ -57,20 +63,22 @@ class Landscape:
     """Mean regret on the training seeds, over points that map names to free coordinates."""
 
     def __init__(self, objective: Objective, seeds: range, max_norm: float, sign: int) -> None:
-        self.objective, self.seeds, self.sign = objective, seeds, sign
+        self.objective = objective
+        self.seeds = seeds
+        self.sign = sign
         self.charts = {name: _chart(objective, name, max_norm) for name in objective.values}
         self.start = self.project({k: c.free(objective.values[k]) for k, c in self.charts.items()})
         self.tripped = False  # some seed did, at some point that was tried
 
-    def values(self, point: Any) -> Values:
+    def values(self, point: Point) -> Values:
         """Return the parameters at a point."""
         return {name: chart.value(point[name]) for name, chart in self.charts.items()}
 
-    def project(self, point: Any) -> Any:
+    def project(self, point: Point) -> Point:
         """Return the nearest point that is allowed."""
         return {name: chart.project(point[name]) for name, chart in self.charts.items()}
 
-    def sample(self, point: Any) -> Sample | None:
+    def sample(self, point: Point) -> Sample | None:
         """Return the gradients, or None if this is not a valid problem with finite regret."""
         values = jax.device_get(self.values(point))
         try:
@@ -82,10 +90,10 @@ class Landscape:
         is_finite = all(np.isfinite(a).all() for a in (found.regret, *found.gradients.values()))
         return found if is_finite else None
 
-    def cross_plateau(self, point: Any) -> Any:
+    def cross_plateau(self, point: Point) -> Point:
         """Scan each positive parameter over twelve decades. A point counts with its neighbours."""
 
-        def regret(point: Any) -> float:
+        def regret(point: Point) -> float:
             found = self.sample(point)
             return math.inf if found is None else self.sign * found.regret.mean()
 
@@ -97,20 +105,25 @@ class Landscape:
                 point = points[worst.argmin()]
         return point
 
-    def back_off(self, end: Any, start: Any, horizon: int) -> Any:
+    def back_off(self, end: Point, start: Point, horizon: int) -> Point:
         """Return the point on the way back to the start with the least regret, risk included."""
-        best, least = end, math.inf
+        best = end
+        least = math.inf
         for share in _RETREATS:
             point = {name: end[name] + share * (start[name] - end[name]) for name in end}
-            if (found := self.sample(point)) is None:
+            found = self.sample(point)
+            if found is None:
                 continue
             pair = self.objective.rebuilt(jax.device_get(self.values(point)))
             calm = found.regret[found.outcome.abort_time == 0]
-            if not (len(calm) and is_assessable(plant := built(pair.plant), pair.controller)):
+            plant = built(pair.plant)
+            if not (len(calm) and is_assessable(plant, pair.controller)):
                 break
             risk = assess(plant, pair.controller, horizon, negligible=_NEGLIGIBLE).risk
-            if (total := calm.mean() + risk.regret) < least:
-                best, least = point, total
+            total = calm.mean() + risk.regret
+            if total < least:
+                best = point
+                least = total
             if risk.regret <= _NEGLIGIBLE * abs(calm.mean()) or calm.mean() > least:
                 break
         return best

@@ -4,24 +4,27 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlqr.controllers import Controller, Known, Learner
-from jaxlqr.core import node
-from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.core.node import Node, Range, without_timing
-from jaxlqr.engine import noise, preflight, traced
-from jaxlqr.engine.agent import is_built_in
-from jaxlqr.engine.world import localise, make_world
+from jaxlqr._base import node
+from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.node import Node, Range, holds_user_code, without_timing
+from jaxlqr._compile.editions import afresh
+from jaxlqr.controllers import Controller, Learner
+from jaxlqr.engines import noise
+from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret, Sample
+from jaxlqr.loop import preflight, rollout
+from jaxlqr.loop.setup import known_of, localise, make_scene
 from jaxlqr.plants.optimum import solvable
 from jaxlqr.plants.physical import Physical, as_physical, built
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.runner.workers import Workers, size_gradient_chunk
+from jaxlqr.plants.table import tabulated
+from jaxlqr.plants.world import World
 
 Values = dict[str, np.ndarray]
 _RIDGE = "controller.ridge"
@@ -34,33 +37,39 @@ class Pair(Node):
     controller: Controller
 
 
-def _variance(pair: Pair) -> Any:
-    """Return σ², in the controller's units."""
-    plant = built(pair.plant)
-    known = Known(plant.Q, plant.R, plant.covariance)
-    return localise(pair.controller, known)[1].sigma ** 2
+def _derived_ridge(pair: Pair) -> Any:
+    """Return the λ that ridge=None stands for, in the controller's units."""
+    known = localise(pair.controller, known_of(built(pair.plant).linear)).known
+    return cast(Learner, pair.controller).derived_ridge(known)
 
 
 def _with_values(pair: Pair, values: dict[str, Any]) -> Pair:
     changed = pair
     for path, value in values.items():
         changed = node.assign(changed, path, value, check=False)
-    if _RIDGE in values and node.lookup(pair, _RIDGE)[0] is None:
+    if _RIDGE in values and node.lookup(pair, _RIDGE).value is None:
         # A derived λ follows σ², also while its own effect is being measured.
-        follow = _variance(changed) / _variance(pair)
+        follow = _derived_ridge(changed) / _derived_ridge(pair)
         changed = node.assign(changed, _RIDGE, values[_RIDGE] * follow, check=False)
     return changed
 
 
-def _place(pair: Pair, values: dict[str, Any]) -> tuple[Plant, Controller]:
-    moved = _with_values(pair, values)
-    # A plant that a function built may hold constants beside traced values.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), built(moved.plant)), moved.controller
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """Puts values into a pair, and returns the world and the controller of its run."""
+
+    horizon: int | None  # None where the plant does not change, so that one program serves all
+
+    def __call__(self, pair: Pair, values: dict[str, Any]) -> tuple[World, Controller]:
+        moved = _with_values(pair, values)
+        world = tabulated(built(moved.plant), self.horizon or 1)
+        # A plant that a function built may hold constants beside traced values.
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), world), moved.controller
 
 
 def allowed_range(pair: Pair, path: str) -> Range:
     """Return the values that a parameter may take."""
-    return node.lookup(pair, path)[1].metadata.get("range", Range())
+    return node.lookup(pair, path).field.metadata.get("range", Range())
 
 
 def _value(pair: Pair, path: str) -> np.ndarray:
@@ -81,7 +90,7 @@ def _value(pair: Pair, path: str) -> np.ndarray:
             f"{path} is a threshold: regret jumps with it, and has no gradient. Sweep it instead."
         )
     if value is None and path == _RIDGE and isinstance(pair.controller, Learner):
-        value = _variance(pair)
+        value = _derived_ridge(pair)
     if value is None or not jax.tree_util.all_leaves([value]):
         raise InputError(f"{path} is not set to a number or a matrix. Give it such a value first.")
     return np.asarray(value, np.float64)
@@ -89,7 +98,8 @@ def _value(pair: Pair, path: str) -> np.ndarray:
 
 def _resolve(pair: Pair, names: Iterable[str] | str | None) -> Values:
     """Return the values of the named parameters, or of all that have a gradient."""
-    every, values = list(node.paths(pair)), {}
+    every = list(node.paths(pair))
+    values = {}
     if names is None:
         for path in every:
             with contextlib.suppress(InputError):
@@ -97,6 +107,8 @@ def _resolve(pair: Pair, names: Iterable[str] | str | None) -> Values:
         return values
     for name in [names] if isinstance(names, str) else names:
         matches = [path for path in every if f".{path}".endswith(f".{name}")]
+        if name in matches:
+            matches = [name]
         if not matches:
             raise unknown("parameter", name, every)
         if len(matches) > 1:
@@ -121,7 +133,7 @@ class Objective:
     ) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
         # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
-        workers = Workers(None if is_built_in(self.pair.controller) else 1)
+        workers = Workers(1 if holds_user_code(self.pair.controller) else None)
         with jax.enable_x64(True):
             return self.regret.sample(
                 as_numpy(values),
@@ -152,17 +164,20 @@ def make_objective(
 ) -> Objective:
     """Check the arguments of a sensitivity study or a tuning."""
     given = as_physical(plant, parameters)
-    preflight.check_pair(plant := built(given), controller)
+    plant = built(given)
+    preflight.check_pair(plant, controller)
     if isinstance(given, Physical) and parameters is None:
         parameters = [f"plant.{name}" for name in node.fields(given)]
-    pair, words = Pair(*as_numpy((given, controller))), noise.seed_words(preflight.check_seed(seed))
+    pair = Pair(*as_numpy((given, controller)))
+    words = noise.seed_words(preflight.check_seed(seed))
     values = _resolve(pair, parameters)
     with jax.enable_x64(True):
-        setup = traced.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
-    world, local = make_world(as_numpy(plant), pair.controller)
-    solvable(world.best)
-    preflight.warn_if_unexciting(local, world)
+        setup = rollout.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
+    scene, local = make_scene(as_numpy(plant.linear), pair.controller)
+    solvable(scene.best)
+    preflight.warn_if_unexciting(local, scene)
     preflight.warn_of_units([(plant, controller)])
-    size = size_gradient_chunk(plant.n + plant.m, len(setup.plan.end), seeds, Workers())
-    fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
-    return Objective(pair, values, Regret(_place, fixed, setup.engine, setup.plan, words), size)
+    size = size_gradient_chunk(plant.n + plant.m, len(setup.plans.own.end), seeds, Workers())
+    fixed = as_numpy(Pair(afresh(pair.plant), afresh(without_timing(pair.controller))))
+    place = _Place(None if isinstance(plant, Plant) else int(setup.times[-1]))
+    return Objective(pair, values, Regret(place, fixed, setup.engine, setup.plans, words), size)

@@ -10,41 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.lanes import is_wide, trace_settings
-from jaxlqr.engine import traced
-from jaxlqr.engine.advance import Engine
-from jaxlqr.engine.plan import Plan
-from jaxlqr.engine.run import Outcome
-from jaxlqr.runner.workers import Workers, halving
-from jaxlqr.storage.programs import SLIGHT_WORK, Compiled
+from jaxlqr._base.checks import Matrix, Real, Tree, Vector
+from jaxlqr._compile.programs import SLIGHT_WORK, Compiled
+from jaxlqr._kernels.lanes import is_wide, trace_settings
+from jaxlqr.engines.engine import Engine
+from jaxlqr.execution.progress import Progress
+from jaxlqr.execution.workers import Workers, halving
+from jaxlqr.loop import rollout
+from jaxlqr.loop.state import Outcome
+from jaxlqr.loop.traced import Plans
 
-_MOST_DRIVEN = 32  # segments
+Place = Callable[[Tree, Tree], Tree]
+
+_MOST_DRIVEN = 32  # segments. A longer run is one program, to spare the host its calls.
 _COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
 
 class Sample(NamedTuple):
     """Per seed: the pseudo-regret at the horizon, its gradients if asked for, and the outcome."""
 
-    regret: np.ndarray
-    gradients: dict[Any, np.ndarray]
+    regret: Vector
+    gradients: dict[Any, Matrix]
     outcome: Outcome
 
 
 class Regret(NamedTuple):
     """Regret as a function of some values. `place(fixed, values)` is the plant and controller."""
 
-    place: Callable[[Any, Any], Any]
-    fixed: Any
+    place: Place
+    fixed: Tree
     engine: Engine
-    plan: Plan
-    seed: Any
+    plans: Plans
+    seed: Vector  # the two words of its key
 
-    def of_seeds(self, values: Any, first: Any, size: int, *, differentiate: bool) -> Any:
-        """Trace the fields of a Sample, for seeds first, first + 1, and so on."""
+    def of_seeds(self, values: Tree, first: Real, size: int, *, differentiate: bool) -> Sample:
+        """Trace the seeds first, first + 1, and so on."""
 
-        def regret(values: Any, index: Array) -> tuple[Array, Outcome]:
+        def regret(values: Tree, index: Array) -> tuple[Array, Outcome]:
             plant, controller = self.place(self.fixed, values)
-            return traced.final_regret(self.engine, plant, controller, self.plan, self.seed, index)
+            return rollout.final_regret(
+                self.engine, plant, controller, self.plans, self.seed, index
+            )
 
         def one(index: Array) -> Any:
             if differentiate:
@@ -52,31 +58,32 @@ class Regret(NamedTuple):
             return regret(values, index), {}
 
         (regrets, outcomes), gradients = jax.vmap(one)(first + jnp.arange(size, dtype=jnp.uint32))
-        return regrets, gradients, outcomes
+        return Sample(regrets, gradients, outcomes)
 
     def sample(
         self,
-        values: Any,
+        values: Tree,
         seeds: range,
         size: int,
         workers: Workers,
         *,
         differentiate: bool,
-        progress: Any = None,
+        progress: Progress | None = None,
     ) -> Sample:
         """Run these seeds in chunks of `size`, in JAX's current precision."""
-        staged, x64 = len(self.plan.end) <= _MOST_DRIVEN and not is_wide(), trace_settings()[0]
+        staged = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
+        x64 = trace_settings().x64
         engine = dataclasses.replace(self.engine, staged=staged)
 
         def attempt(first: int, count: int, size: int) -> Any:
             program = _program(self.place, engine, size, differentiate)
-            args = self.fixed, self.plan, self.seed, values, np.uint32(first)
-            for part in program.outline(*args)[0]:
+            args = self.fixed, self.plans, self.seed, values, np.uint32(first)
+            for part in program.programs(*args):
                 part.ready(wait=False)
             if count > 0:
                 return jax.tree.map(lambda array: np.asarray(array)[:count], program(*args))
 
-        def run(first: int, device: Any) -> Any:
+        def run(first: int, device: jax.Device) -> Any:
             with jax.enable_x64(x64), jax.default_device(device):
                 return halving(attempt, first, min(size, seeds.stop - first), size)
 
@@ -86,14 +93,14 @@ class Regret(NamedTuple):
         for part in workers.in_order(run, ((first,) for first in seeds[::size])):
             parts += part
             if progress:
-                progress(sum(len(part[0]) for part in parts), len(seeds))
-        return Sample(*jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
+                progress(sum(len(part.regret) for part in parts), len(seeds))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 @functools.cache
-def _program(place: Any, engine: Engine, size: int, differentiate: bool) -> Compiled:
-    def chunk(fixed: Any, plan: Plan, seed: Any, values: Any, first: Array) -> Any:
-        regret = Regret(place, fixed, engine, plan, seed)
+def _program(place: Place, engine: Engine, size: int, differentiate: bool) -> Compiled:
+    def chunk(fixed: Tree, plans: Plans, seed: Vector, values: Tree, first: Array) -> Sample:
+        regret = Regret(place, fixed, engine, plans, seed)
         return regret.of_seeds(values, first, size, differentiate=differentiate)
 
     # Beside the steps, all else that a small plant needs is slight.

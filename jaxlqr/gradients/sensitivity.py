@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.node import POSITIVE, holds_user_code
 from jaxlqr.controllers import Controller
-from jaxlqr.core.errors import InputError, warn
-from jaxlqr.core.node import POSITIVE
-from jaxlqr.engine import preflight
-from jaxlqr.engine.advance import Status
+from jaxlqr.execution.layout import identity
+from jaxlqr.execution.progress import progress_bar
 from jaxlqr.gradients.objective import Objective, Values, make_objective
 from jaxlqr.gradients.samples import Sample
+from jaxlqr.loop import preflight
+from jaxlqr.loop.state import STATUSES, Status
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
-from jaxlqr.runner.job import identity
-from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.rare import unseen_regret
-from jaxlqr.runner.risk import Risk, assess, is_assessable
-from jaxlqr.runner.tally import STATUSES
+from jaxlqr.rare_events.risk import Risk, assess, is_assessable
+from jaxlqr.simulation.with_risk import unseen_regret
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NEGLIGIBLE = 0.05  # of the regret: a risk that adds less need not be known more closely
 _last_risk: dict[Any, Risk] = {}
 
 
@@ -63,7 +63,8 @@ class Sensitivity:
         down = math.ceil(len(names) / across)
         figure = new_figure(4.4 * across, 3.5 * down)
         for place, name in enumerate(names, 1):
-            axes, values = figure.add_subplot(down, across, place), self.gradient[name]
+            axes = figure.add_subplot(down, across, place)
+            values = self.gradient[name]
             top = np.nanmax(np.abs(values), initial=0) or 1.0
             figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top))
             axes.set(
@@ -95,9 +96,11 @@ def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
 
 def branching_share(sample: Sample) -> float:
     """Return the share of seeds off the usual branch, and warn if a gradient may mislead."""
-    status, n_s = sample.outcome.status, sample.outcome.n_s
+    status = sample.outcome.status
+    n_s = sample.outcome.n_s
     unusual = (status != Status.OK) | (n_s != np.bincount(n_s).argmax())
-    if lost := np.sum(status > Status.ABORTED):
+    lost = np.sum(status > Status.ABORTED)
+    if lost:
         warn(
             f"{lost:,} of {len(status):,} seeds have no finite regret. The gradient leaves them "
             "out."
@@ -114,9 +117,12 @@ def branching_share(sample: Sample) -> float:
 
 def _risk(plant: Plant, controller: Controller, horizon: Any) -> Risk:
     """The search takes far longer than a gradient, so the last one is remembered."""
+    if holds_user_code(plant) or holds_user_code(controller):  # which may have changed since
+        return assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
     key = identity((plant, controller)), horizon
-    if (risk := _last_risk.get(key)) is None:
-        risk = assess(plant, controller, horizon, negligible=0.05).risk
+    risk = _last_risk.get(key)
+    if risk is None:
+        risk = assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
         _last_risk.clear()
         _last_risk[key] = risk
     return risk
@@ -124,7 +130,8 @@ def _risk(plant: Plant, controller: Controller, horizon: Any) -> Risk:
 
 def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sample) -> float:
     """Return the share of expected regret that aborts add, and warn if it is most of it."""
-    finite, aborted = np.isfinite(sample.regret), sample.outcome.abort_time > 0
+    finite = np.isfinite(sample.regret)
+    aborted = sample.outcome.abort_time > 0
     mean, error = mean_and_error(sample.regret[finite])
     calm = sample.regret[finite & ~aborted].mean() if (finite & ~aborted).any() else 0.0
     added = mean - calm
@@ -181,29 +188,54 @@ def sensitivity(
 ) -> Sensitivity:
     """Differentiate expected regret at the horizon, in float64, with errors over the seeds.
 
-    `parameters` are paths such as "plant.A" or "controller.hint.decay", or their unique endings;
-    None is all that have a gradient. `difference` adds a central difference on common noise, with
-    that step relative to the parameter's largest entry, at two more runs an entry.
+    Args:
+        plant: The true plant, or a function of named physical parameters that returns one. Their
+            values are its defaults, or those of a dict given as `parameters`.
+        controller: The controller.
+        horizon: T, the number of steps.
+        seeds: How many runs; 1,024.
+        seed: Picks the noise: a whole number or a JAX key; 0.
+        method: "step", the default, "leap" or "scan", as in `simulate`.
+        parameters: Paths such as "plant.A" or "controller.hint.decay", or their unique endings.
+            None, the default, is all that have a gradient.
+        difference: Also take a central difference on common noise, with this step relative to the
+            parameter's largest entry; None. It costs two more runs for each entry.
+        progress: Show a progress bar; False.
 
-    `plant` may be a function of named physical parameters that returns a Plant. Their values are
-    its defaults, or those of a dict given as `parameters`.
+    Returns:
+        A `Sensitivity`.
+
+    Raises:
+        InputError: If a parameter is unknown or has no gradient, or almost no seed has a finite
+            regret.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> found = jaxlqr.sensitivity(plant, learner, 300, 32, parameters="plant.sigma")
+        >>> found.table.elasticity.round(1).item()  # regret grows as σ²
+        2.0
     """
     count = preflight.check_seeds("seeds", seeds, low=2)
     relative = None if difference is None else POSITIVE.check("difference", difference)
     objective = make_objective(plant, controller, parameters, horizon, count, seed, method)
     with progress_bar("seeds", progress) as bar:
         sample = objective.sample(objective.values, range(count), differentiate=True, progress=bar)
-    branching, finite = branching_share(sample), np.isfinite(sample.regret)
+    branching = branching_share(sample)
+    finite = np.isfinite(sample.regret)
     if finite.sum() < 2:
         raise InputError(
             "Almost no seed has a finite regret. Run simulate, and look at their status."
         )
-    regrets, gradient, stderr, rows = sample.regret[finite], {}, {}, {}
+    regrets = sample.regret[finite]
+    gradient = {}
+    stderr = {}
+    rows = {}
     for name, value in objective.values.items():
         slopes = sample.gradients[name][finite]
         gradient[name], stderr[name] = map(np.asarray, mean_and_error(slopes))
         for index, entry in np.ndenumerate(value):
-            slope, ratio = gradient[name][index], gradient[name][index] / regrets.mean()
+            slope = gradient[name][index]
+            ratio = gradient[name][index] / regrets.mean()
             # The delta method: the gradient and the regret that divides it share their seeds.
             spread = mean_and_error(slopes[:, *index] - ratio * regrets)[1] / abs(regrets.mean())
             row = {

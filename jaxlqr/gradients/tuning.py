@@ -9,20 +9,20 @@ import jax
 import numpy as np
 import optax
 
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.node import POSITIVE
 from jaxlqr.controllers import Controller
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, warn
-from jaxlqr.core.node import POSITIVE
-from jaxlqr.engine import preflight
-from jaxlqr.gradients.landscape import Landscape
+from jaxlqr.execution.progress import Progress, progress_bar
+from jaxlqr.gradients.landscape import Landscape, Point
 from jaxlqr.gradients.objective import Values, make_objective
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
+from jaxlqr.loop import preflight
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
-from jaxlqr.runner.progress import progress_bar
 
-_HALVINGS = 12
+_HALVINGS = 12  # of a step that leaves the valid problems, before tuning stops
 
 
 class Estimate(NamedTuple):
@@ -58,45 +58,59 @@ def _mean(sample: Sample) -> Estimate:
 
 
 def _descend(
-    land: Landscape, free: Any, optimizer: Any, steps: int, bar: Any
-) -> tuple[Any, list[float]]:
+    land: Landscape,
+    free: Point,
+    optimizer: optax.GradientTransformationExtraArgs,
+    steps: int,
+    bar: Progress,
+) -> tuple[Point, list[float]]:
     """Return the best point seen, and the mean regret after each step."""
-    objective, sample, history = land.objective, _sampled(land, free), list[float]()
+    objective = land.objective
+    sample = _sampled(land, free)
+    history = list[float]()
     # So that a learning rate means the same on any plant.
     weight = land.sign / abs(sample.regret.mean())
 
-    def loss(free: Any) -> Any:
+    def loss(free: Point) -> checks.Real:
         """Only an optimiser with a line search calls this."""
-        values, count = land.values(free), len(land.seeds)
-        return weight * objective.regret.of_seeds(values, 0, count, differentiate=False)[0].mean()
+        values = land.values(free)
+        traced = objective.regret.of_seeds(values, 0, len(land.seeds), differentiate=False)
+        return weight * traced.regret.mean()
 
     @jax.jit
-    def propose(free: Any, state: Any, value: Any, slopes: Any) -> Any:
-        (gradient,) = jax.vjp(land.values, free)[1](slopes)
+    def propose(free: Point, state: optax.OptState, value: checks.Real, slopes: Values) -> Any:
+        _, pull_back = jax.vjp(land.values, free)
+        (gradient,) = pull_back(slopes)
         return optimizer.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
 
-    state, best, least = optimizer.init(free), free, sample.regret.mean()
+    state = optimizer.init(free)
+    best = free
+    least = sample.regret.mean()
     for step in range(steps):
         bar(step, steps)
         slopes = {name: weight * each.mean(0) for name, each in sample.gradients.items()}
         move, state = propose(free, state, weight * sample.regret.mean(), slopes)
         for halving in range(_HALVINGS):
             trial = land.project({name: free[name] + move[name] / 2**halving for name in free})
-            if found := land.sample(trial):
-                free, sample = trial, found
+            found = land.sample(trial)
+            if found:
+                free = trial
+                sample = found
                 break
         else:
             warn(f"Tuning stopped after {step} steps: every further step left the valid problems.")
             break
         history.append(sample.regret.mean())
         if land.sign * history[-1] < land.sign * least:
-            best, least = free, history[-1]
+            best = free
+            least = history[-1]
     bar(steps, steps)
     return best, history
 
 
-def _sampled(land: Landscape, point: Any) -> Sample:
-    if (sample := land.sample(point)) is None:
+def _sampled(land: Landscape, point: Point) -> Sample:
+    sample = land.sample(point)
+    if sample is None:
         raise InputError(
             "Some seeds have no finite regret at the start. Turn the guard on, or lengthen the "
             "warm-up."
@@ -107,10 +121,11 @@ def _sampled(land: Landscape, point: Any) -> Sample:
 def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
     """At an optimum on the norm's bound, the gradient is parallel to the parameter."""
     for name, value in values.items():
-        slope, size = sample.gradients[name].mean(0), np.linalg.norm(value)
-        if size > 0.999 * max_norm and abs(np.sum(slope * value)) < (
-            0.99 * size * np.linalg.norm(slope)
-        ):
+        slope = sample.gradients[name].mean(0)
+        size = np.linalg.norm(value)
+        is_on_the_bound = size > 0.999 * max_norm
+        is_askew = abs(np.sum(slope * value)) < 0.99 * size * np.linalg.norm(slope)
+        if is_on_the_bound and is_askew:
             warn(
                 f"{name} ended on max_norm, but not at an optimum there. Take more steps, with an "
                 "optimiser that scales all entries alike, such as the default or sgd."
@@ -132,16 +147,42 @@ def tune(
     max_norm: float | None = None,
     progress: bool = False,
 ) -> Tuning:
-    """Minimise, or maximise, mean regret on fixed seeds; then measure on new ones.
+    """Minimise, or maximise, mean regret on fixed seeds, and then measure it on new ones.
 
-    `parameters` are named as in `sensitivity`. The optimiser sees regret relative to its first
-    value, and positive parameters by their logarithm; the default is NovoGrad, cosine-decayed.
-    Ranges are kept, and so is `max_norm`, a bound on each parameter's Frobenius norm. A step that
-    leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does not.
-    If seeds abort at the start, positive parameters are first scanned over a wide range. Where any
-    aborted, the answer backs away from that edge, to where regret with its risk is least.
+    A step that leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does
+    not. If seeds abort at the start, positive parameters are first scanned over a wide range. Where
+    any aborted, the answer backs away from that edge, to where regret with its risk is least.
+
+    Args:
+        plant: The true plant, or a function of named physical parameters that returns one. Their
+            values are its defaults, or those of a dict given as `parameters`.
+        controller: The controller.
+        parameters: Paths such as "plant.A" or "controller.hint.decay", or their unique endings.
+        horizon: T, the number of steps.
+        seeds: How many runs it is tuned on; 256.
+        seed: Picks the noise: a whole number or a JAX key; 0.
+        method: "step", the default, "leap" or "scan", as in `simulate`.
+        optimizer: An optax optimiser. It sees regret relative to its first value, and positive
+            parameters by their logarithm. The default is NovoGrad with a cosine decay.
+        steps: The optimiser's steps; 60.
+        maximize: Find the worst case; False.
+        max_norm: A bound on each parameter's Frobenius norm; None.
+        progress: Show a progress bar; False.
+
+    Returns:
+        A `Tuning`.
+
+    Raises:
+        InputError: If a parameter is unknown or has no gradient.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> tuned = jaxlqr.tune(plant, learner, "warmup_exploration", 300, 32, steps=3)
+        >>> bool(tuned.change.mean < 0)
+        True
     """
-    count, steps = preflight.check_seeds("seeds", seeds, low=2), checks.whole("steps", steps)
+    count = preflight.check_seeds("seeds", seeds, low=2)
+    steps = checks.whole("steps", steps)
     bound = math.inf if max_norm is None else POSITIVE.check("max_norm", max_norm)
     objective = make_objective(plant, controller, parameters or (), horizon, count, seed, method)
     # NovoGrad scales a matrix's gradient as a whole. Adam scales each entry, and on a norm's
@@ -155,7 +196,8 @@ def tune(
         end, history = _descend(land, start, chosen, steps, bar)
         if land.tripped and not maximize:
             end = land.back_off(end, start, horizon)
-        values, sample = jax.device_get(land.values(end)), _sampled(land, end)
+        values = jax.device_get(land.values(end))
+        sample = _sampled(land, end)
     branching_share(sample)
     _warn_if_stuck(values, sample, bound)
     before, after = (
@@ -167,12 +209,12 @@ def tune(
     tuned = objective.rebuilt(values)
     weigh_risk(built(tuned.plant), tuned.controller, horizon, after)
     return Tuning(
-        built(tuned.plant),
-        tuned.controller,
-        objective.values,
-        values,
-        _mean(before),
-        _mean(after),
-        change,
-        np.array([first, *history]),
+        plant=built(tuned.plant),
+        controller=tuned.controller,
+        start=objective.values,
+        values=values,
+        before=_mean(before),
+        after=_mean(after),
+        change=change,
+        history=np.array([first, *history]),
     )

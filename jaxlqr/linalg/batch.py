@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.errors import InputError
+from jaxlqr._base.errors import InputError
+from jaxlqr._kernels.lanes import in_tiles
 
-CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
+_WIDEST_TILE = 104  # lanes. Wider tiles leave the cache, and at 128 their rows share its sets.
+_VECTOR = 8  # lanes, of which a tile is a whole multiple
+_CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
+_LARGEST_SIDE_BY_SIDE = 16  # rows. A larger problem fills the cache by itself, and is solved alone.
 # Within `with careful(False)`, solvers are traced without their second tier, and compile sooner.
 careful = jax.make_user_context(default_value=True)
 
@@ -58,9 +62,19 @@ def no_tangent(value: Array) -> Any:
 
 
 def tile_width(matrices: Array) -> int:
-    """Return how many of these (n, n, lanes) problems a solver takes at a time on a CPU.
-
-    A chunk of 256 small problems stays whole, since tiles would add to its time to compile.
-    """
+    """Return how many of these (n, n, lanes) problems a solver takes at a time on a CPU."""
     n, _, lanes = matrices.shape
-    return 16 if n > 16 else 128 if lanes > 256 else 256
+    if n > _LARGEST_SIDE_BY_SIDE:
+        return 1
+    tiles = max(math.ceil(lanes / _WIDEST_TILE), 1)
+    return _VECTOR * max(math.ceil(lanes / tiles / _VECTOR), 1)
+
+
+def careful_width(matrices: Array) -> int:
+    """Likewise for the solvers' second tier."""
+    return min(tile_width(matrices), _CAREFUL_TILE)
+
+
+def alone_if_large(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Return a kernel of one matrix over lanes that takes large ones one at a time."""
+    return lambda X: in_tiles(kernel, (X,), 1) if tile_width(X) == 1 else kernel(X)

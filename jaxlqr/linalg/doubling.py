@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.lanes import namespace, while_any
+from jaxlqr._kernels.lanes import namespace, while_any
 from jaxlqr.linalg.small import (
     add_all,
     congruence,
     diagonal,
     identity,
+    inverse_of_one_plus,
     largest,
     product,
     solve,
@@ -26,7 +27,7 @@ from jaxlqr.linalg.squaring import max_doublings, sum_series, tolerance
 
 # Shifts are tried in this order. They are irregular so that no textbook example cancels one.
 _SHIFTS = (0.83, 7.9e3, 1.3e-4)
-_MAX_PASSES = 12
+_MAX_PASSES = 12  # of doubling, before a solve is given up
 
 
 class DareSolution(NamedTuple):
@@ -66,7 +67,8 @@ class _Search(NamedTuple):
 
 def judge(problem: Problem, X: Array) -> tuple[Array, Array, Array, Array]:
     """Return X's gain K, its closed loop F, BΛ⁻¹Bᵀ, and the equation's defect at X."""
-    (A, B, Q, R, S), xp = problem, namespace(X)
+    A, B, Q, R, S = problem
+    xp = namespace(X)
     BtX = product(transposed(B), X)
     right = xp.concatenate([product(BtX, A) + transposed(S), transposed(B)], axis=1)
     solved = solve(R + product(BtX, B), right)
@@ -93,9 +95,9 @@ def double(A: Array, G: Array, H: Array, share: Any = 1.0) -> tuple[Array, Array
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         A, G, H, count = state
-        inverse = solve(identity(A) + product(G, H), xp.broadcast_to(identity(A), A.shape))
-        onward = product(inverse, A)
-        G = G + congruence(A, product(inverse, G))
+        damping = inverse_of_one_plus(product(G, H))
+        onward = product(damping, A)
+        G = G + congruence(A, product(damping, G))
         H = H + product(transposed(A), product(H, onward))
         return product(A, onward), G, H, count + 1
 
@@ -119,9 +121,12 @@ def solve_lanes(
     Also say whether the answer is sure: a small defect means a small error only where the closed
     loop's powers do not swell.
     """
-    xp, problem = namespace(A), Problem(A, B, symmetric(Q), symmetric(R), S)
-    eps, tiny = float(np.finfo(A.dtype).eps), float(np.finfo(A.dtype).tiny)
-    shift, cost_size = _shift(problem), largest(problem.Q) + tiny
+    xp = namespace(A)
+    problem = Problem(A, B, symmetric(Q), symmetric(R), S)
+    eps = float(np.finfo(A.dtype).eps)
+    tiny = float(np.finfo(A.dtype).tiny)
+    shift = _shift(problem)
+    cost_size = largest(problem.Q) + tiny
 
     def attempt(search: _Search) -> _Search:
         """Judge X, and unless it is the answer, double from it or pick the next shift."""
@@ -166,7 +171,9 @@ def solve_lanes(
         hopeful = search.failures <= len(_SHIFTS) * retry
         return ~search.solution.ok & hopeful & (search.passes < _MAX_PASSES)
 
-    zero, no, count = xp.zeros_like(A), xp.zeros(A.shape[-1], bool), xp.zeros(A.shape[-1], int)
+    zero = xp.zeros_like(A)
+    no = xp.zeros(A.shape[-1], bool)
+    count = xp.zeros(A.shape[-1], int)
     blank = DareSolution(zero, xp.zeros_like(transposed(B)), no, zero[0, 0])
     first = _Search(blank, no, start, ~no, no, no, zero[0, 0], count, count)
     (P, K, ok, residual), sure, *_ = while_any(busy, attempt, first)

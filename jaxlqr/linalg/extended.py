@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.lanes import namespace
+from jaxlqr._kernels.lanes import namespace
 
 
 class Wide(NamedTuple):
@@ -46,10 +46,13 @@ def add(X: Wide, Y: Wide) -> Wide:
 
 def multiply(X: Wide, Y: Wide) -> Wide:
     """Return X Y. Its terms are rounded to a grid on which they add up exactly (Rump 2008)."""
-    xp, info = namespace(X.high), np.finfo(X.high.dtype)
-    (x, x_low), (y, y_low) = (part[:, :, None] for part in X), (part[None] for part in Y)
+    xp = namespace(X.high)
+    info = np.finfo(X.high.dtype)
+    x, x_low = (part[:, :, None] for part in X)
+    y, y_low = (part[None] for part in Y)
     x1, y1 = (_leading_bits(v, info.nmant // 2 + 1) for v in (x, y))
-    x2, y2 = x - x1, y - y1
+    x2 = x - x1
+    y2 = y - y1
     room = float(info.eps) * 2 ** (len(Y.high).bit_length() + 2)
     grid = _leading_bits(xp.abs(x * y).max(1, keepdims=True), info.nmant) * room
     grid = xp.maximum(grid, float(info.tiny))

@@ -1,27 +1,29 @@
 """Factors that report failure by a flag, since a NaN would spread through gradients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.core.kernel import over_lanes
-from jaxlqr.core.lanes import kept, namespace, precise
+from jaxlqr._base.checks import Matrix
+from jaxlqr._kernels.lanes import kept, namespace, precise
+from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import elimination
-from jaxlqr.linalg.batch import no_tangent
+from jaxlqr.linalg.batch import alone_if_large, no_tangent
 from jaxlqr.linalg.small import symmetric
 
-_factor, _solve = over_lanes(elimination.factor), over_lanes(elimination.solve_pivoted)
-_definite = over_lanes(elimination.definite)
+_factor = over_lanes(alone_if_large(elimination.factor))
+_solve = over_lanes(alone_if_large(elimination.solve_pivoted))
+_definite = over_lanes(alone_if_large(elimination.definite))
 
 
 class Cholesky(NamedTuple):
     """X = L Lᵀ. Where X is not positive definite, `ok` is false and L = I."""
 
-    root: Array  # L
-    inverse: Array  # L⁻¹
+    root: Matrix  # L
+    inverse: Matrix  # L⁻¹
     ok: Array
 
 
@@ -30,7 +32,8 @@ def cholesky(X: Array) -> Cholesky:
     """Factor the symmetric part of a matrix."""
     table, ok = _factor(symmetric(X))
     eye = jnp.eye(len(X), dtype=X.dtype)
-    root, inverse = jnp.tril(table[:, : len(X)].T), table[:, len(X) :]
+    root = jnp.tril(table[:, : len(X)].T)
+    inverse = table[:, len(X) :]
     return Cholesky(jnp.where(ok, root, eye), jnp.where(ok, inverse, eye), ok)
 
 
@@ -48,7 +51,7 @@ def is_definite(X: Array) -> Array:
     return _definite(lax.stop_gradient(X))
 
 
-def _cholesky_on_host(X: Any) -> Cholesky:
+def _cholesky_on_host(X: Matrix) -> Cholesky:
     """Factor a matrix that has been checked, and is semidefinite within the checks' tolerance."""
     try:
         root = np.linalg.cholesky(X)
@@ -59,10 +62,11 @@ def _cholesky_on_host(X: Any) -> Cholesky:
     return Cholesky(root, inverse, np.True_)  # type: ignore[arg-type]
 
 
-def covariance_root(X: Array) -> Cholesky:
+def covariance_root(X: Matrix) -> Cholesky:
     """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
     xp = namespace(X)
-    variances, rounding = xp.diag(X), 8 * len(X) * float(jnp.finfo(X.dtype).eps)
+    variances = xp.diag(X)
+    rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
     raised = X + xp.diag(xp.where(variances == 0, 1, rounding * variances))
     root, inverse, ok = _cholesky_on_host(raised) if xp is np else cholesky(raised)
     present = variances[:, None] != 0

@@ -1,18 +1,26 @@
 """The discrete Lyapunov equation X = F X Fᵀ + W, by doubling."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxlqr.core.kernel import over_lanes
-from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, precise
-from jaxlqr.core.node import select
+from jaxlqr._base.checks import Matrix, Tree
+from jaxlqr._base.node import select
+from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, precise
+from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import batch
-from jaxlqr.linalg.batch import CAREFUL_TILE, as_matrices, no_tangent, over_leading_axes, tile_width
+from jaxlqr.linalg.batch import (
+    as_matrices,
+    careful_width,
+    no_tangent,
+    over_leading_axes,
+    tile_width,
+)
 from jaxlqr.linalg.extended import widen
 from jaxlqr.linalg.squaring import Series, sum_series, sum_wide, tolerance
 
@@ -36,7 +44,7 @@ def _sum_wide(F: Array, W: Array) -> Series:
 
 
 def _sum_doubtful(F: Array, W: Array, wanted: Array) -> Series:
-    return in_tiles(_sum_wide, (jnp.where(wanted, F, 0), W), CAREFUL_TILE, wanted.astype(int))
+    return in_tiles(_sum_wide, (jnp.where(wanted, F, 0), W), careful_width(F), wanted.astype(int))
 
 
 _wide = over_lanes(_sum_doubtful, RARE + "series", _like)
@@ -66,7 +74,7 @@ _series = jax.custom_jvp(_sum, nondiff_argnums=(0,))
 
 @_series.defjvp
 @precise
-def _series_jvp(careful: bool, primals: Any, tangents: Any) -> tuple[Series, Series]:
+def _series_jvp(careful: bool, primals: Tree, tangents: Tree) -> tuple[Series, Series]:
     X, ok, gap, _ = solution = kept(_series(careful, *primals))
     F = jnp.where(ok, primals[0], 0)
     dF, dW = (jnp.where(ok, tangent, 0) for tangent in tangents)
@@ -75,11 +83,11 @@ def _series_jvp(careful: bool, primals: Any, tangents: Any) -> tuple[Series, Ser
 
 
 @functools.lru_cache(64)
-def _remembered(dtype: Any, n: int, *matrices: bytes) -> Series:
+def _remembered(dtype: DTypeLike, n: int, *matrices: bytes) -> Series:
     return on_host(sum_series, *(np.frombuffer(X, dtype).reshape(n, n) for X in matrices))
 
 
-def plain_on_host(F: Any, W: Any) -> Series:
+def plain_on_host(F: Matrix, W: Matrix) -> Series:
     """Sum the series in NumPy, with no second tier. Calls on one plant ask for the same sums."""
     dtype = np.result_type(F, W)
     found = _remembered(dtype, len(F), *(np.asarray(X, dtype).tobytes() for X in (F, W)))
@@ -106,6 +114,23 @@ def _solve(F: Array, W: Array) -> LyapunovSolution:
 _solve_batch = jax.jit(lambda F, W: over_leading_axes(_solve, F, W))
 
 
-def lyapunov(F: Any, W: Any) -> LyapunovSolution:
-    """Solve X = F X Fᵀ + W. Leading axes broadcast, and derivatives are implicit."""
+def lyapunov(F: Matrix, W: Matrix) -> LyapunovSolution:
+    """Solve the discrete Lyapunov equation X = F X Fᵀ + W.
+
+    Leading axes broadcast, and derivatives are implicit.
+
+    Args:
+        F: A stable matrix, of shape (..., n, n).
+        W: Of shape (..., n, n).
+
+    Returns:
+        A `LyapunovSolution`. Where F is not stable, `ok` is false and X is NaN.
+
+    Raises:
+        InputError: If the shapes do not fit.
+
+    Example:
+        >>> round(jaxlqr.lyapunov(0.5, 3.0).X.item(), 3)
+        4.0
+    """
     return _solve_batch(*as_matrices({"F": "nn", "W": "nn"}, F, W))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_RANK_TOLERANCE = 1e-10
-_CIRCLE_TOLERANCE = 1e-12
+_RANK_TOLERANCE = 1e-10  # of the largest singular value, below which one counts as zero
+_CIRCLE_TOLERANCE = 1e-12  # a mode so near the unit circle counts as on it
 
 
 def spectral_radius(F: np.ndarray) -> float:
@@ -30,9 +30,13 @@ def unreachable_modes(A: np.ndarray, B: np.ndarray) -> list[complex]:
     linked = strength > 0
     modes = list(np.linalg.eigvals(A[~linked][:, ~linked]))
     scale = strength[linked]
-    A, B = A[linked][:, linked] * scale / scale[:, None], B[linked] / scale[:, None]
+    A = A[linked][:, linked]
+    # Along a long chain the scales span hundreds of decades, and would ruin the eigenvalues.
+    candidates = np.linalg.eigvals(A)
+    A = A * scale / scale[:, None]
+    B = B[linked] / scale[:, None]
     B = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
-    for mode in np.linalg.eigvals(A):
+    for mode in candidates:
         if not is_stable(abs(mode)):
             sizes = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
             modes += [mode] if sizes[-1] < _RANK_TOLERANCE * sizes[0] else []

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.lanes import namespace, while_any
+from jaxlqr._kernels.lanes import namespace, while_any
 from jaxlqr.linalg import extended
 from jaxlqr.linalg.doubling import DareSolution, Problem, double, judge
 from jaxlqr.linalg.extended import Wide, widen
 from jaxlqr.linalg.small import identity, largest, product, symmetric, transposed
 from jaxlqr.linalg.squaring import sum_wide, tolerance
 
-_MAX_STEPS = 80
+_MAX_STEPS = 80  # far from the solution, Newton's method only halves its error
 
 
 class _Iterate(NamedTuple):
@@ -29,10 +29,12 @@ def _bold_gain(problem: Problem) -> Array:
     """Return the gain for cheap inputs and dear states, whose fast loop is easy to solve for."""
     A, B, *_ = problem
     xp = namespace(A)
-    B = B / xp.maximum(reach := xp.abs(B).max(0), float(np.finfo(A.dtype).tiny))
+    reach = xp.abs(B).max(0)
+    B = B / xp.maximum(reach, float(np.finfo(A.dtype).tiny))
     ones = xp.ones_like(A[0, 0])
     easy = Problem(A, B, identity(A) * ones, identity(transposed(B)) * ones, 0 * B)
-    K = judge(easy, double(A, product(B, transposed(B)), easy.Q)[0])[0]
+    P, *_ = double(A, product(B, transposed(B)), easy.Q)
+    K, *_ = judge(easy, P)
     return K / xp.where(reach > 0, reach, 1)[:, None]
 
 
@@ -40,7 +42,9 @@ def polish_lanes(
     A: Array, B: Array, Q: Array, R: Array, S: Array, K: Array, found: Array, wanted: Array
 ) -> DareSolution:
     """Solve the `wanted` lanes again: from K where doubling `found` one, and otherwise afresh."""
-    xp, n, eps = namespace(A), len(A), float(np.finfo(A.dtype).eps)
+    xp = namespace(A)
+    n = len(A)
+    eps = float(np.finfo(A.dtype).eps)
     problem = Problem(A, B, symmetric(Q), symmetric(R), S)
     rows = (A, B), (problem.Q, S), (transposed(S), problem.R)
     table = widen(xp.concatenate([xp.concatenate(row, axis=1) for row in rows]))
@@ -52,7 +56,8 @@ def polish_lanes(
         both = extended.multiply(table, lift)
         F, weighed = (Wide(*(part[s] for part in both)) for s in (slice(n), slice(n, None)))
         P, stable, gap, _ = sum_wide(F.T, extended.multiply(lift.T, weighed))
-        K, _, _, defect = judge(problem, P := symmetric(P))
+        P = symmetric(P)
+        K, _, _, defect = judge(problem, P)
         size = largest(P) + largest(problem.Q) + float(np.finfo(A.dtype).tiny)
         hopeful = stable & (gap > least_gap)
         ok = hopeful & (largest(P - last.solution.P) <= tolerance(A.dtype) / 100 * size)

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.core.kernel import over_lanes
-from jaxlqr.core.lanes import RARE, if_any, in_tiles, kept, on_host, precise
-from jaxlqr.core.node import select
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.node import select
+from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, on_host, precise
+from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg.batch import (
-    CAREFUL_TILE,
     as_matrices,
     careful,
+    careful_width,
     no_tangent,
     over_leading_axes,
     tile_width,
@@ -26,7 +27,7 @@ from jaxlqr.linalg.small import symmetric, transposed
 
 
 def _polish(*problem: Array) -> DareSolution:
-    return in_tiles(polish_lanes, problem, CAREFUL_TILE, problem[-1].astype(int))
+    return in_tiles(polish_lanes, problem, careful_width(problem[0]), problem[-1].astype(int))
 
 
 def _like(A: Array, B: Array, *more: Array) -> DareSolution:
@@ -56,10 +57,11 @@ def _solve(effort: int, *matrices: Array) -> DareSolution:
     return _in_two_tiers(_doubling, _newton, effort, *matrices)
 
 
-def riccati_on_host(A: Any, B: Any, Q: Any, R: Any) -> DareSolution:
+def riccati_on_host(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:
     """Solve one equation in NumPy, by the same kernels, so that nothing is compiled."""
+    S = 0 * B if S is None else S
     doubling, newton = (functools.partial(on_host, k) for k in (solve_lanes, polish_lanes))
-    return _in_two_tiers(doubling, newton, 2, A, B, Q, R, 0 * B, 0 * A)
+    return _in_two_tiers(doubling, newton, 2, A, B, Q, R, S, 0 * A)
 
 
 @_solve.defjvp
@@ -70,7 +72,9 @@ def _solve_jvp(
     P, K, ok, residual = solution = kept(_solve(effort, *primals))
     A, B, _, R, *_ = (jnp.where(ok, value, 0) for value in primals)
     dA, dB, dQ, dR, dS, _ = (jnp.where(ok, value, 0) for value in tangents)
-    F, dF, dR = A + B @ K, dA + dB @ K, symmetric(dR)
+    F = A + B @ K
+    dF = dA + dB @ K
+    dR = symmetric(dR)
     # K is optimal, so its own change leaves P as it is, to first order.
     dP = solve_stable(
         F.T, symmetric(dQ + K.T @ dR @ K + 2 * dS @ K + 2 * F.T @ P @ dF), effort == 2
@@ -108,12 +112,29 @@ def _solve_or_nan(*problem: Array) -> DareSolution:
 _solve_batch = jax.jit(lambda *problem: over_leading_axes(_solve_or_nan, *problem))
 
 
-def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> DareSolution:
-    """Solve P = AᵀPA − (AᵀPB + S)(R + BᵀPB)⁻¹(AᵀPB + S)ᵀ + Q for its stabilizing root.
+def dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:
+    """Solve the discrete algebraic Riccati equation for its stabilizing root.
 
-    The cost of a step is xᵀQx + uᵀRu + 2xᵀSu, and the gain is that of **u = K x**, the negative
-    of MATLAB's and python-control's. Leading axes broadcast. Derivatives of any order are
-    implicit; those of a failed member are zero.
+    It is P = AᵀPA − (AᵀPB + S)(R + BᵀPB)⁻¹(AᵀPB + S)ᵀ + Q. The gain is that of **u = K x**, the
+    negative of MATLAB's and python-control's. Leading axes broadcast. Derivatives of any order are
+    implicit, and those of a failed member are zero.
+
+    Args:
+        A: Of shape (..., n, n).
+        B: Of shape (..., n, m).
+        Q: Of shape (..., n, n).
+        R: Of shape (..., m, m).
+        S: The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu, of shape (..., n, m); None.
+
+    Returns:
+        A `DareSolution`. Where there is no solution, `ok` is false and the matrices are NaN.
+
+    Raises:
+        InputError: If the shapes do not fit.
+
+    Example:
+        >>> round(jaxlqr.dare(1.0, 1.0, 1.0, 1.0).P.item(), 3)  # the golden ratio
+        1.618
     """
     layout = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm"} | ({} if S is None else {"S": "nm"})
     return _solve_batch(*as_matrices(layout, *(A, B, Q, R, S)[: len(layout)]))

@@ -7,10 +7,10 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jaxlqr.core.lanes import is_wide
+from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.linalg.factor import Cholesky, cholesky
 
-_LARGEST_OVER_LANES = 32
+_LARGEST_OVER_LANES = 32  # unknowns, up to which a CPU solves all seeds side by side
 
 
 class RidgeSolution(NamedTuple):
@@ -34,8 +34,10 @@ def solve_definite(matrix: Array, vector: Array) -> tuple[Array, Array]:
         return jnp.where(ok, inverse.T @ (inverse @ vector), 0), ok
     # LAPACK is far quicker here. It takes one seed at a time; see `elimination`.
     root = sequential_vmap(jnp.linalg.cholesky)(lax.stop_gradient(matrix))
-    ok, eye = jnp.isfinite(root).all(), jnp.eye(len(vector), dtype=vector.dtype)
-    root, matrix = jnp.where(ok, root, eye), jnp.where(ok, matrix, eye)
+    ok = jnp.isfinite(root).all()
+    eye = jnp.eye(len(vector), dtype=vector.dtype)
+    root = jnp.where(ok, root, eye)
+    matrix = jnp.where(ok, matrix, eye)
     solve = sequential_vmap(lambda root, b: cho_solve((root, True), b))
     found = lax.custom_linear_solve(
         lambda x: matrix @ x, vector, lambda _, b: solve(root, b), symmetric=True

@@ -11,14 +11,18 @@ from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlqr.core.lanes import namespace
-from jaxlqr.linalg.elimination import LARGEST_WRITTEN_OUT, solve_pivoted
+from jaxlqr._kernels.lanes import namespace
+from jaxlqr.linalg.elimination import LARGEST_WRITTEN_OUT, PANEL, invert_in_panels, solve_pivoted
+
+MOST_TERMS = 16  # of a sum that is written out, so that no program grows with the plant
 
 
 def add_all(terms: Iterable[Array]) -> Array:
-    """Add arrays in one fused expression."""
+    """Add arrays in one fused expression, or the many rows of one array in a loop."""
+    if isinstance(terms, Array | np.ndarray) and len(terms) > MOST_TERMS:
+        return terms.sum(0)
     return functools.reduce(operator.add, terms)
 
 
@@ -53,8 +57,9 @@ def largest(X: Array) -> Array:
 
 def product(X: Array, Y: Array) -> Array:
     """Return X Y."""
-    if namespace(X, Y) is np:
-        return (X[..., 0] @ Y[..., 0])[..., None]  # type: ignore[return-value]
+    has_one_lane = X.shape[-1] == Y.shape[-1] == 1 and len(Y) > LARGEST_WRITTEN_OUT
+    if namespace(X, Y) is np or has_one_lane:
+        return (X[..., 0] @ Y[..., 0])[..., None]
     if len(Y) > LARGEST_WRITTEN_OUT:
         return jnp.einsum("ikl,kjl->ijl", X, Y, precision="highest")
     return add_all(X[:, k, None] * Y[None, k] for k in range(len(Y)))
@@ -80,3 +85,16 @@ def solve(X: Array, Y: Array) -> Array:
         is_pivot = (jnp.arange(len(X)) == k)[:, None, None]
         table = jnp.where(is_pivot, row, table[:, 1:] - table[:, :1] * row)
     return table
+
+
+def inverse_of_one_plus(X: Array) -> Array:
+    """Return (I + X)⁻¹. As with `solve`, callers must check a residual."""
+    xp = namespace(X)
+    eye = xp.broadcast_to(identity(X), X.shape)
+    if xp is np or X.shape[-1] > 1 or len(X) <= PANEL:
+        return solve(eye + X, eye)
+    # Where X² is below rounding, as it is while a solution is refined, the series ends at once.
+    is_slight = len(X) * largest(X)[0] <= np.finfo(X.dtype).eps ** 0.5
+    return lax.cond(
+        is_slight, lambda: eye - X, lambda: invert_in_panels((eye + X)[..., 0])[..., None]
+    )

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxlqr.core.lanes import namespace, while_any
+from jaxlqr._base.checks import Matrix
+from jaxlqr._kernels.lanes import namespace, while_any
 from jaxlqr.linalg import extended
 from jaxlqr.linalg.extended import Wide
 from jaxlqr.linalg.small import add_all, congruence, diagonal, largest, product, transposed
@@ -31,23 +33,26 @@ class _Squares(NamedTuple):
     swell: Array  # the largest |Pᵢⱼ Pⱼᵢ| of the powers P, which no choice of units changes
 
 
-def max_doublings(dtype: Any) -> int:
+def max_doublings(dtype: DTypeLike) -> int:
     """Return the doublings allowed. They take a pole 600 roundings inside the unit circle."""
     return int(np.finfo(dtype).nmant) - 4
 
 
-def tolerance(dtype: Any) -> float:
+def tolerance(dtype: DTypeLike) -> float:
     """Return the estimated error up to which an answer is accepted."""
     return 1e-8 if dtype == np.float64 else 1e-3
 
 
-def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Series:
+def _square(first: Any, W: Matrix, double: Any, high: Any, rounding: float) -> Series:
     F = high(first)
-    xp, eps, n = namespace(F), float(np.finfo(F.dtype).eps), len(F)
+    xp = namespace(F)
+    eps = float(np.finfo(F.dtype).eps)
+    n = len(F)
 
     def busy(state: _Squares) -> Array:
         power = high(state.power)
-        size, bounded = largest(power), xp.abs(add_all(diagonal(power))) <= 2 * n
+        size = largest(power)
+        bounded = xp.abs(add_all(diagonal(power))) <= 2 * n
         return (size > eps) & bounded & (state.terms < 2.0 ** max_doublings(F.dtype))
 
     def step(state: _Squares) -> _Squares:
@@ -57,7 +62,8 @@ def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Seri
 
     ones = xp.ones_like(F[0, 0])
     last = while_any(busy, step, _Squares(first, W, ones, ones), burst=8)
-    size, swell = largest(high(last.power)), last.swell
+    size = largest(high(last.power))
+    swell = last.swell
     stable = size <= eps
     gap = -xp.expm1(xp.log(n * xp.maximum(size, eps**2)) / last.terms)
     # The last 32 or so mixing times of terms only take the power down to rounding.
@@ -76,7 +82,9 @@ def sum_series(F: Array, W: Array) -> Series:
 
 def sum_wide(F: Wide, W: Wide) -> Series:
     """Sum it in twice the precision. Here `ok` also says that the error is within tolerance."""
-    xp, n, dtype = namespace(F), len(F.high), F.high.dtype
+    xp = namespace(F)
+    n = len(F.high)
+    dtype = F.high.dtype
 
     def double(power: Wide, X: Wide) -> tuple[Wide, Wide]:
         both = Wide(*(xp.concatenate(parts, axis=1) for parts in zip(power, X, strict=True)))

@@ -1,6 +1,32 @@
-"""Plants from the literature or at random, and a gain to start from."""
+"""Plants from the literature or at random, plants that are not ideal, and a gain to start from."""
 
 from jaxlqr.plants.catalogue import about, load, names
-from jaxlqr.plants.population import random, timid_gain
+from jaxlqr.plants.mechanisms import nonlinear_cart_pole, nonlinear_tanks
+from jaxlqr.plants.nonlinear import nonlinear
+from jaxlqr.plants.population import Plants, random, timid_gain
+from jaxlqr.plants.saturating import Saturating
+from jaxlqr.plants.scalable import heated_rod, mass_chain, vehicle_string
+from jaxlqr.plants.switching import Switching
+from jaxlqr.plants.varying import Varying
 
-__all__ = ["about", "load", "names", "random", "timid_gain"]
+saturating = Saturating
+switching = Switching
+varying = Varying
+
+__all__ = [
+    "Plants",
+    "about",
+    "heated_rod",
+    "load",
+    "mass_chain",
+    "names",
+    "nonlinear",
+    "nonlinear_cart_pole",
+    "nonlinear_tanks",
+    "random",
+    "saturating",
+    "switching",
+    "timid_gain",
+    "varying",
+    "vehicle_string",
+]

@@ -1,35 +1,112 @@
-"""A catalogue of plants from the literature."""
+"""A catalogue of plants: small ones from the literature, and others made from their physics."""
 
 import functools
+import inspect
 import json
+import re
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
-from jaxlqr.core.errors import unknown
+from jaxlqr._base.errors import unknown
+from jaxlqr.plants import mechanisms, scalable
 from jaxlqr.plants.problem import Plant
+
+_SCALABLE: dict[str, Callable[..., Any]] = {
+    "mass_chain": scalable.mass_chain,
+    "heated_rod": scalable.heated_rod,
+    "vehicle_string": scalable.vehicle_string,
+}
+_MADE: dict[str, Callable[..., Any]] = _SCALABLE | {
+    "nonlinear_cart_pole": mechanisms.nonlinear_cart_pole,
+    "nonlinear_tanks": mechanisms.nonlinear_tanks,
+}
+_SIZED = re.compile(rf"({'|'.join(_SCALABLE)})_(\d+)")
 
 
 @functools.cache
-def _catalogue() -> dict[str, dict[str, Any]]:
+def _published() -> dict[str, dict[str, Any]]:
     return json.loads(resources.files(__package__).joinpath("catalogue.json").read_text("utf-8"))
 
 
-def _entry(name: str) -> dict[str, Any]:
-    if name not in names():
-        raise unknown("plant", name, names())
-    return _catalogue()[name]
+def every_name() -> list[str]:
+    """Return the names of the published plants, and of those that are made."""
+    return [*_published(), *_MADE]
+
+
+def has(name: str) -> bool:
+    """Say whether `load` knows a name."""
+    return name in every_name() or bool(_SIZED.fullmatch(str(name)))
 
 
 def names() -> list[str]:
-    """Return the names of the catalogue's plants."""
-    return list(_catalogue())
+    """Return the names of the ten small linear plants from the literature.
+
+    `load` also knows "mass_chain", "heated_rod", "vehicle_string", "nonlinear_cart_pole" and
+    "nonlinear_tanks", which the functions of those names make.
+
+    Returns:
+        Names for `load` and `about`.
+
+    Example:
+        >>> len(plants.names()), "boeing747" in plants.names()
+        (10, True)
+    """
+    return list(_published())
 
 
 def about(name: str) -> dict[str, str]:
-    """Return a catalogue plant's description and source."""
-    return {key: _entry(name)[key] for key in ("description", "source")}
+    """Return a catalogue plant's description and source.
+
+    Args:
+        name: A name that `load` knows.
+
+    Returns:
+        A dict with the keys "description" and "source".
+
+    Raises:
+        InputError: If the name is unknown.
+
+    Example:
+        >>> plants.about("uav")["description"]
+        'A drone in the plane: one double integrator per axis'
+    """
+    if not has(name):
+        raise unknown("plant", name, every_name())
+    if name in _published():
+        return {key: _published()[name][key] for key in ("description", "source")}
+    family = name.rstrip("0123456789").rstrip("_")
+    summary = re.split(r"\.\s", (inspect.getdoc(_MADE[family]) or "") + " ")[0].removeprefix(
+        "Return "
+    )
+    return {
+        "description": summary.capitalize(),
+        "source": f"Made from its physics by plants.{family}",
+    }
 
 
-def load(name: str) -> Plant:
-    """Return a plant of the catalogue."""
-    return Plant(**{key: _entry(name)[key] for key in ("A", "B", "Q", "R", "sigma")})
+def load(name: str) -> Any:
+    """Return a plant of the catalogue.
+
+    Args:
+        name: One of `names()`, or of the plants that are made from their physics. Those of any
+            size take it as an ending: "mass_chain_50" is `mass_chain(50)`.
+
+    Returns:
+        A `Plant`, or a nonlinear plant.
+
+    Raises:
+        InputError: If the name is unknown. The message lists the known ones.
+
+    Example:
+        >>> plants.load("boeing747").n, plants.load("heated_rod_30").n
+        (4, 30)
+    """
+    if not has(name):
+        raise unknown("plant", name, every_name())
+    sized = _SIZED.fullmatch(name)
+    if sized:
+        return _SCALABLE[sized[1]](int(sized[2]))
+    if name in _MADE:
+        return _MADE[name]()
+    return Plant(**{key: _published()[name][key] for key in ("A", "B", "Q", "R", "sigma")})

@@ -3,7 +3,6 @@
 So every law is driven by the same draws, and runs under different laws can be compared by seed.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,9 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.core.node import Node, Range, static
+from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.node import Node, Range, static
+from jaxlqr._compile.editions import edition_of, running
 
 NAMES = "gaussian", "uniform", "laplace", "student"
 
@@ -27,6 +27,8 @@ class Law(Node):
 
     def __call__(self, z: Array, more: Callable[[], Array]) -> Array:
         """Return noise, given standard normals, and a way to draw as many more."""
+        if self.noise == "gaussian":
+            return z
         if self.noise == "uniform":
             return 3**0.5 * lax.erf(z * 0.5**0.5)
         if self.noise == "laplace":
@@ -34,10 +36,19 @@ class Law(Node):
         if self.freedom is not None:  # Bailey's polar method
             square = z**2 + more() ** 2
             return z * jnp.sqrt((self.freedom - 2) * jnp.expm1(square / self.freedom) / square)
-        return jnp.asarray(self.noise(z), z.dtype)
+        with running(self):
+            return jnp.asarray(self.noise(z), z.dtype)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Law) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.noise, self.freedom, edition_of(self)
 
 
-@functools.lru_cache(32)
 def _check_own(function: Callable[[Array], Array]) -> None:
     grid = scipy.special.ndtri((np.arange(2**18) + 0.5) / 2**18)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
@@ -58,7 +69,10 @@ def check_law(noise: Any, freedom: Any) -> float | None:
         raise unknown("noise", noise, NAMES)
     if (noise == "student") != (freedom is not None):
         raise InputError('noise="student" and noise_freedom, its degrees of freedom, go together.')
-    if freedom is not None and (freedom := Range().check("noise_freedom", freedom)) <= 2:
+    if freedom is None:
+        return None
+    freedom = Range().check("noise_freedom", freedom)
+    if freedom <= 2:
         raise InputError(
             f"Student's t with {freedom:g} degrees of freedom has no finite variance, so no cost "
             "is finite. Give noise_freedom above 2."

@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr.core.checks import Matrix
-from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import namespace
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError
+from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg import modes
 from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.riccati import riccati, riccati_on_host
 from jaxlqr.plants.problem import Plant, as_numpy
+
+_CANCELLED = 1e-13  # what rounding leaves of a weight, relative to it
 
 
 class Optimum(NamedTuple):
@@ -28,18 +30,32 @@ class Optimum(NamedTuple):
 
 @functools.lru_cache(64)
 def _solved(n: int, *matrices: bytes) -> DareSolution:
-    A, B, Q, R = map(np.frombuffer, matrices)
-    B = B.reshape(n, -1)
-    return riccati_on_host(A.reshape(n, n), B, Q.reshape(n, n), R.reshape(B.shape[1], -1))
+    A, B, Q, R, S = map(np.frombuffer, matrices)
+    m = len(B) // n
+    shapes = (n, n), (n, m), (n, n), (m, m), (n, m)
+    return riccati_on_host(*map(np.reshape, (A, B, Q, R, S), shapes))
 
 
-def optimum(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, covariance: Matrix) -> Optimum:
+def optimum(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, covariance: Matrix, S: Matrix | None = None
+) -> Optimum:
     """Solve the Riccati equation. NumPy values are solved in NumPy, once."""
-    if namespace(A, B, Q, R) is np:
-        P, K, ok, _ = _solved(len(A), *(np.asarray(X, float).tobytes() for X in (A, B, Q, R)))
+    if namespace(A, B, Q, R, S) is np:
+        matrices = A, B, Q, R, np.zeros_like(B) if S is None else S
+        P, K, ok, _ = _solved(len(A), *(np.asarray(X, float).tobytes() for X in matrices))
     else:
-        P, K, ok, _ = riccati(A, B, Q, R)
+        P, K, ok, _ = riccati(A, B, Q, R, S)
     return Optimum(P, K, R + B.T @ P @ B, (P * covariance).sum(), ok)
+
+
+def without_cross_term(plant: Plant) -> tuple[Matrix, Matrix]:
+    """Return the A and Q of the same problem in the input u + R⁻¹Sᵀx, which has no cross term."""
+    if plant.S is None:
+        return plant.A, plant.Q
+    shift = np.linalg.solve(plant.R, plant.S.T)
+    rest = plant.Q - plant.S @ shift
+    scale = np.sqrt(np.outer(np.diag(plant.Q), np.diag(plant.Q)))
+    return plant.A - plant.B @ shift, np.where(np.abs(rest) > _CANCELLED * scale, rest, 0)
 
 
 def suboptimality(A: Array, B: Array, covariance: Array, best: Optimum, K: Array) -> Array:
@@ -51,21 +67,29 @@ def suboptimality(A: Array, B: Array, covariance: Array, best: Optimum, K: Array
     )
 
 
+def _optimum_of(plant: Plant) -> Optimum:
+    return optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance, plant.S)
+
+
+def unreachable_modes(plant: Plant) -> list[complex]:
+    """Return the modes that keep a plant from being stabilized.
+
+    An optimum proves that there are none. A test of each mode is slow and frail on a long chain.
+    """
+    return [] if _optimum_of(plant).ok else modes.unreachable_modes(plant.A, plant.B)
+
+
 def check_stabilizable(plant: Plant) -> None:
     """Refuse a plant that has no optimal stabilizing gain, without compiling anything."""
     plant = as_numpy(plant)
-    _check_modes(plant.n, *(X.tobytes() for X in (plant.A, plant.B, plant.Q)))
-
-
-@functools.lru_cache(64)
-def _check_modes(n: int, *matrices: bytes) -> None:
-    A, B, Q = (np.frombuffer(X).reshape(n, -1) for X in matrices)
-    for mode in modes.unreachable_modes(A, B):
+    if _optimum_of(plant).ok:
+        return
+    for mode in unreachable_modes(plant):
         raise InputError(
             f"The plant (A, B) is not stabilizable: no input reaches the mode of A at "
             f"{modes.describe_mode(mode)}. Check B, and that A is a discrete-time matrix."
         )
-    for mode in modes.unseen_modes(A, Q):
+    for mode in modes.unseen_modes(*without_cross_term(plant)):
         if modes.is_stable(1 / abs(mode)):
             continue  # outside the circle, the cheapest stabilizing gain still exists
         raise InputError(
@@ -77,8 +101,7 @@ def _check_modes(n: int, *matrices: bytes) -> None:
 def checked_optimum(plant: Plant) -> Optimum:
     """Return the optimum in float64 as NumPy values, or refuse the plant."""
     check_stabilizable(plant)
-    plant = as_numpy(plant)
-    return solvable(optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance))
+    return solvable(_optimum_of(as_numpy(plant)))
 
 
 def solvable(best: Optimum) -> Optimum:

@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 
 import jax
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
-from jaxlqr.core.node import Node, fields
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import Node, fields
+from jaxlqr._compile.editions import edition_of, running, stamped
 from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.world import World
 
 
 class Physical(Node):
@@ -21,7 +23,11 @@ class Physical(Node):
 
 @functools.lru_cache(64)
 def _family(function: Callable[..., Plant], names: tuple[str, ...]) -> type[Physical]:
-    body = {"__annotations__": dict.fromkeys(names, Any), "_function": staticmethod(function)}
+    body: dict[str, Any] = {
+        "__annotations__": dict.fromkeys(names, Any),
+        "_function": staticmethod(function),
+    }
+    body["__module__"] = "<a user's plant>"  # so that it counts as a user's code
     return type("Physical", (Physical,), body)
 
 
@@ -29,7 +35,8 @@ def as_physical(plant: Any, values: Any = None) -> Any:
     """Return a function as a Physical, at its defaults or at given values. Leave all else alone."""
     if not callable(plant):
         return plant
-    found, given = {}, values if isinstance(values, Mapping) else {}
+    found = {}
+    given = values if isinstance(values, Mapping) else {}
     for name, parameter in inspect.signature(plant).parameters.items():
         value = given.get(name, given.get(f"plant.{name}", parameter.default))
         if value is parameter.empty and parameter.kind.name[:3] != "VAR":
@@ -43,8 +50,8 @@ def built(plant: Any) -> Any:
     """Return the plant of a Physical. Leave all else alone."""
     if not isinstance(plant, Physical):
         return plant
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), running(plant):
         made = type(plant)._function(**{name: getattr(plant, name) for name in fields(plant)})
-    if not isinstance(made, Plant):
+    if not isinstance(made, World):
         raise InputError(f"The plant's function must return a Plant, but returned {made!r:.60}.")
-    return made
+    return stamped(made, edition_of(plant))

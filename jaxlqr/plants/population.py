@@ -6,28 +6,56 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
 from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.plants.optimum import checked_optimum, optimum
 from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.world import World, check_world
 
-_TIMIDITY = 100
+_TIMIDITY = 100  # how many times dearer the timid gain takes input to be
 _DEAREST = 100  # tr P of a plant that is kept, over tr Q
 
 
 @dataclasses.dataclass(frozen=True)
 class Plants(Sequence[Plant]):
-    """A sequence of plants. Its A, B, Q and R are theirs, stacked."""
+    """Plants of one shape. `simulate` runs each seed on its own. Its A, B, Q and R are theirs,
+    stacked.
+
+    Args:
+        members: A tuple of `Plant`.
+
+    Raises:
+        InputError: If a member saturates, is nonlinear or changes.
+
+    Example:
+        >>> len(plants.Plants((jaxlqr.Plant(0.9, 1, 1, 1), jaxlqr.Plant(0.8, 1, 1, 1))))
+        2
+    """
 
     members: tuple[Plant, ...]
+
+    def __post_init__(self) -> None:
+        for member in self.members:
+            check_world(member)
+            if not isinstance(member, Plant):
+                raise InputError(
+                    "Plants holds only linear plants that do not change, but one member is "
+                    f"{type(member).__name__}. Simulate each such plant by itself, or sweep its "
+                    "numbers."
+                )
 
     def __len__(self) -> int:
         return len(self.members)
 
     def __getitem__(self, index: Any) -> Any:
         return Plants(self.members[index]) if isinstance(index, slice) else self.members[index]
+
+    @property
+    def linear(self) -> Plant:
+        """The first plant."""
+        return self.members[0]
 
     def __getattr__(self, name: str) -> Any:
         if name in ("n", "m"):
@@ -39,7 +67,8 @@ class Plants(Sequence[Plant]):
 
 def _drawn(n: int, m: int, generator: np.random.Generator) -> Iterator[Plant]:
     for _ in range(1000):
-        A, B = generator.normal(size=(n, n)), generator.normal(size=(n, m))
+        A = generator.normal(size=(n, n))
+        B = generator.normal(size=(n, m))
         plant = Plant(A * generator.uniform(0.5, 1.1) / spectral_radius(A), B, 1.0, 1.0)
         best = optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance)
         if best.ok and best.cost <= _DEAREST * n:
@@ -48,25 +77,55 @@ def _drawn(n: int, m: int, generator: np.random.Generator) -> Iterator[Plant]:
 
 
 def random(n: int, m: int, count: int, seed: int = 0) -> Plants:
-    """Return random plants, for `simulate` to give each seed its own. Plant i depends on (seed, i).
+    """Return random plants, for `simulate` to give each seed its own.
 
     A is Gaussian, scaled to a spectral radius that is uniform in (0.5, 1.1). B is standard normal,
     and Q, R and the noise's covariance are I. One whose optimal cost exceeds 100n is drawn again.
+
+    Args:
+        n: The number of states.
+        m: The number of inputs.
+        count: The number of plants.
+        seed: Plant i depends on this and on i alone; 0.
+
+    Returns:
+        A `Plants`.
+
+    Raises:
+        InputError: If such plants can hardly be steered by so few inputs.
+
+    Example:
+        >>> plants.random(3, 2, count=10).B.shape
+        (10, 3, 2)
     """
-    n, m, count = checks.whole("n", n), checks.whole("m", m), checks.whole("count", count)
+    n = checks.whole("n", n)
+    m = checks.whole("m", m)
+    count = checks.whole("count", count)
     checks.check_size("(A B)", (n, n + m))
     seed = checks.whole("seed", seed, low=0)
     return Plants(tuple(next(_drawn(n, m, np.random.default_rng([seed, i]))) for i in range(count)))
 
 
-def timid_gain(plant: Plant | Plants) -> checks.Matrix:
-    """Return the LQR gain for (Q, 100 R), with u = K x: a stabilizing but poor K0.
+def timid_gain(plant: World | Plants) -> checks.Matrix:
+    """Return a cautious stabilizing gain to start a learner from: the LQR gain for (Q, 100 R).
 
-    It is computed from the true plant, so it is a set-up for experiments and no controller. For
-    many plants, their gains are stacked.
+    Args:
+        plant: The true plant, or many. A real learner could not see it, so this is for experiments.
+
+    Returns:
+        K0, of shape (m, n), with u = K0 x. For many plants the gains are stacked.
+
+    Raises:
+        InputError: If no gain stabilizes the plant.
+
+    Example:
+        >>> plants.timid_gain(plants.load("laplacian")).shape
+        (3, 3)
     """
     if isinstance(plant, Plants):
         return np.stack([timid_gain(member) for member in plant])
+    check_world(plant)
+    plant = plant.linear
     if checks.is_traced(plant):
-        return dare(plant.A, plant.B, plant.Q, _TIMIDITY * plant.R).K
+        return dare(plant.A, plant.B, plant.Q, _TIMIDITY * plant.R, plant.S).K
     return np.array(checked_optimum(plant.replace(R=_TIMIDITY * plant.R)).K)

@@ -1,28 +1,50 @@
 """The control problem."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 import scipy
+from jax.typing import DTypeLike
 
-from jaxlqr.core import checks
-from jaxlqr.core.checks import Matrix, Real
-from jaxlqr.core.errors import InputError
-from jaxlqr.core.lanes import namespace, precise
-from jaxlqr.core.node import POSITIVE, Node, real, static
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix, Real, Tree
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import POSITIVE, real, static
+from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.plants.laws import check_law
+from jaxlqr.plants.world import World
 
-MATRICES = "A", "B", "Q", "R", "sigma", "noise_cov", "x1"  # the arguments of Plant that files hold
+MATRICES = "A", "B", "Q", "R", "sigma", "noise_cov", "x1", "S"  # the arguments that files hold
 
 
-class Plant(Node):
-    """x[t+1] = A x[t] + B u[t] + w[t] in discrete time, at a cost of xᵀQx + uᵀRu a step.
+class Plant(World):
+    """The plant x[t+1] = A x[t] + B u[t] + w[t], at a cost of xᵀQx + 2xᵀSu + uᵀRu a step.
 
-    The noise w has the covariance `sigma`² I, or `noise_cov`. The first state is `x1`,
-    by default zero. For Q, R and `noise_cov`, a number is a multiple of I and a list a diagonal.
-    `noise` is "gaussian", "uniform", "laplace", "student" with `noise_freedom` above 2, or your own
-    function that maps standard normals, entry by entry, to numbers of mean 0 and variance 1.
+    For Q, R and `noise_cov`, a number is a multiple of I, and a list is a diagonal.
+
+    Args:
+        A: The state matrix in discrete time, of shape (n, n). See `from_continuous` otherwise.
+        B: The input matrix, of shape (n, m). n + m is at most 256.
+        Q: The state's weight, of shape (n, n), positive semidefinite.
+        R: The input's weight, of shape (m, m), positive definite.
+        sigma: The noise w has the covariance `sigma`² I; 1.
+        noise_cov: The noise's covariance, of shape (n, n), in place of `sigma`; None.
+        x1: The first state, of shape (n,). None, the default, is zero.
+        noise: "gaussian", the default, "uniform", "laplace" or "student"; or your own function
+            that maps standard normals, entry by entry, to numbers of mean 0 and variance 1.
+        noise_freedom: The degrees of freedom of "student" noise, above 2; None.
+        S: The cost's cross term, of shape (n, m); None. A cost on y = Cx + Du has S = CᵀD.
+
+    Raises:
+        InputError: If the shapes do not fit, or a cost could be negative.
+
+    Example:
+        >>> plant = jaxlqr.Plant([[1, 0.1], [0, 1]], [[0], [0.1]], Q=1, R=0.1, sigma=0.01)
+        >>> plant.n, plant.m
+        (2, 1)
     """
 
     A: Matrix
@@ -34,6 +56,7 @@ class Plant(Node):
     x1: Matrix | None = None
     noise: Any = static(default="gaussian", added=True)
     noise_freedom: float | None = static(default=None, added=True)
+    S: Matrix | None = dataclasses.field(default=None, metadata={"added": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,6 +75,8 @@ class Plant(Node):
         Q = checks.weight("Q", self.Q, n, states, definite=False)
         R = checks.weight("R", self.R, m, f"B has {m} inputs", definite=True)
         self._set(A=A, B=B, Q=Q, R=R)
+        if self.S is not None:
+            self._set(S=checks.cross_term(self.S, Q, R))
         if self.noise_cov is not None:
             noise = checks.weight("noise_cov", self.noise_cov, n, states, definite=False)
             if not checks.is_traced(self.sigma) and self.sigma != 1:
@@ -76,14 +101,11 @@ class Plant(Node):
         return model.replace(A=A, B=B)
 
     @property
-    def n(self) -> int:
-        """The number of states."""
-        return self.B.shape[-2]
+    def linear(self) -> Self:
+        return self
 
-    @property
-    def m(self) -> int:
-        """The number of inputs."""
-        return self.B.shape[-1]
+    def with_linear(self, change: Callable[["Plant"], "Plant"]) -> World:
+        return change(self)
 
     @property
     def covariance(self) -> Matrix:
@@ -94,7 +116,8 @@ class Plant(Node):
 
 def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
     """Discretise x' = A x + B u by zero-order hold. A may be singular."""
-    xp, (n, m) = namespace(A, B, dt), B.shape
+    xp = namespace(A, B, dt)
+    n, m = B.shape
     generator = dt * xp.pad(xp.hstack([A, B]), ((0, m), (0, 0)))
     if xp is np:
         with np.errstate(all="ignore"):
@@ -106,6 +129,6 @@ def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
     return held[:n, :n], held[:n, n:]
 
 
-def as_numpy(tree: Any, dtype: Any = np.float64) -> Any:
+def as_numpy(tree: Tree, dtype: DTypeLike = np.float64) -> Any:
     """Return a pytree with NumPy leaves of one precision."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr.core.checks import Matrix
-from jaxlqr.core.lanes import namespace
+from jaxlqr._base.checks import Matrix
+from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg.factor import covariance_root
 
 
@@ -53,23 +53,28 @@ def _diagonal_blocks(xp: Any, X: Matrix, Y: Matrix) -> Matrix:
 
 def is_regular(covariance: Matrix) -> Any:
     """Say whether each state has noise of its own, beyond rounding, whatever its unit."""
-    xp, root = namespace(covariance), covariance_root(covariance).root
+    xp = namespace(covariance)
+    root = covariance_root(covariance).root
     floor = max(1e-10, 100 * len(root) * float(np.finfo(covariance.dtype).eps))
     return (xp.diag(root) ** 2 > floor * xp.diag(covariance)).all()
 
 
 def _scales(Q: Matrix, R: Matrix, covariance: Matrix, K0: Matrix) -> tuple[Any, Any]:
     """Return q, and the states' variances for a singular Σw. They are zero where nothing tells."""
-    xp, n = namespace(Q, R, covariance, K0), len(Q)
+    xp = namespace(Q, R, covariance, K0)
+    n = len(Q)
     charged = Q + K0.T @ R @ K0
-    q, costs, noise = xp.sum(Q * covariance) / n, xp.diag(charged), xp.diag(covariance)
+    q = xp.sum(Q * covariance) / n
+    costs = xp.diag(charged)
+    noise = xp.diag(covariance)
     q = xp.where(is_regular(covariance) & (q > 0), q, xp.sum(charged * covariance) / n)
     return q, xp.where(noise > 0, noise, xp.where(costs > 0, q, 0) / xp.where(costs > 0, costs, 1))
 
 
 def natural_units(Q: Matrix, R: Matrix, covariance: Matrix, K0: Matrix) -> Units:
     """Return the natural units, from what a controller knows. See also `unscaled`."""
-    xp, (q, variances) = namespace(Q, R, covariance, K0), _scales(Q, R, covariance, K0)
+    xp = namespace(Q, R, covariance, K0)
+    q, variances = _scales(Q, R, covariance, K0)
     spread = xp.where(
         is_regular(covariance), covariance, xp.diag(xp.where(variances > 0, variances, 1))
     )

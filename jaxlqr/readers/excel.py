@@ -11,12 +11,12 @@ from typing import Any
 
 import openpyxl
 
-from jaxlqr.core.checks import most_rows
-from jaxlqr.core.errors import InputError, naming
-from jaxlqr.readers.table import Expected, parse_matrix
-from jaxlqr.readers.variables import MAX_UNPACKED_BYTES, Variable, Variables, too_large
+from jaxlqr._base.checks import most_rows
+from jaxlqr._base.errors import InputError, naming
+from jaxlqr.readers.delimited import Expected, parse_matrix
+from jaxlqr.readers.variables import Variable, Variables, most_unpacked, too_large
 
-_MOST_ROWS = 2**20
+_MOST_ROWS = 2**20  # Excel's own limit
 
 
 def _filled(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
@@ -31,7 +31,8 @@ def _matrix(formulas: Any, results: Any, expected: Expected) -> Any:
     written, stored = (
         dict(itertools.islice(_filled(sheet), most_rows() + 1)) for sheet in (formulas, results)
     )
-    text, last = io.StringIO(), 0
+    text = io.StringIO()
+    last = 0
     for number, row in written.items():
         cells = stored.get(number, ())
         for column, (formula, cell) in enumerate(itertools.zip_longest(row, cells), 1):
@@ -50,7 +51,7 @@ def _matrix(formulas: Any, results: Any, expected: Expected) -> Any:
 def variables(path: Path) -> Variables:
     """Return the sheets that hold something. A formula gives the result that was saved with it."""
     with zipfile.ZipFile(path) as archive:  # zipfile unpacks no more than an entry declares
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+        if sum(entry.file_size for entry in archive.infolist()) > most_unpacked():
             raise too_large("the workbook")
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         formulas, results = (

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import h5py
 
-from jaxlqr.core.errors import InputError, naming
+from jaxlqr._base.errors import InputError, naming
 from jaxlqr.readers import market, mat, mat73, npy, octave, script
-from jaxlqr.readers.table import parse_matrix
-from jaxlqr.readers.text import MAX_BINARY_BYTES, check_file, decode, read_text
+from jaxlqr.readers.delimited import parse_matrix
+from jaxlqr.readers.text import MAX_BINARY_BYTES, check_file, decode, encoding_of, read_text
 from jaxlqr.readers.variables import UNNAMED, Variable, Variables, inflate
 
 _ASSIGNS = re.compile(r"(?m)(?:^|;)[ \t]*([A-Za-z][\w.]*)[ \t]*=[ \t]*(?:[\[\d.-]|np\.|array)")
+_LITERAL = re.compile(r"(?m)^\s*([\w.]+\s*=\s*)?([\w.]+\()?\[[\s\[]*[-+\d.]")
 
 
 def _from_text(text: str, suffix: str) -> Variables:
@@ -46,13 +47,24 @@ def _open(path: Path, stack: contextlib.ExitStack) -> Variables:
         raise InputError("it is in Octave's binary format. Save it with -v7 or -text.")
     if head.startswith(b"\x1f\x8b"):
         return _from_text(decode(inflate("it", path.read_bytes())), "")
-    if suffix == ".mat" and h5py.is_hdf5(path):
+    if head.startswith(b"\x89HDF") or (suffix == ".mat" and h5py.is_hdf5(path)):
         return mat73.variables(stack.enter_context(h5py.File(path, "r")))
     if suffix == ".mat" and not re.match(
         r"\s*(#|%|[-+.\d]+[eE\s])", head.decode("latin-1").lstrip("ï»¿")
     ):
         return mat.variables(path)
     return _from_text(read_text(path), suffix)
+
+
+def holds_variables(path: Path) -> bool:
+    """Say whether a file has named arrays or a literal, and is no plain table of text."""
+    if path.suffix.lower() in (".npy", ".npz", ".mat", ".m", ".xls", ".xlsb", ".ods", ".numbers"):
+        return True
+    with path.open("rb") as file:
+        head = file.read(2**12)
+    text = head.decode(encoding_of(head), "replace")
+    is_marked = market.MARK.match(text) or octave.MARK.search(text) or _LITERAL.search(text)
+    return bool(is_marked) or head.startswith((b"\x89HDF", b"Octave-1-"))
 
 
 @contextlib.contextmanager

@@ -5,9 +5,9 @@ import re
 
 import scipy.io
 
-from jaxlqr.core.checks import check_size
-from jaxlqr.core.errors import InputError
-from jaxlqr.readers.table import parse_number
+from jaxlqr._base.checks import check_size
+from jaxlqr._base.errors import InputError
+from jaxlqr.readers.delimited import parse_number
 from jaxlqr.readers.variables import UNNAMED, Variables, held
 
 MARK = re.compile(r"\s*%%?MatrixMarket\b", re.I)

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from jaxlqr.core.checks import check_size
-from jaxlqr.core.errors import InputError
+from jaxlqr._base.checks import check_size
+from jaxlqr._base.errors import InputError
 from jaxlqr.readers.variables import (
-    MAX_UNPACKED_BYTES,
     Variable,
     Variables,
     held,
     inflate,
+    most_unpacked,
     not_numbers,
     refusal,
     too_large,
@@ -31,8 +31,10 @@ from jaxlqr.readers.variables import (
 NUMBERS = {"double", "single", "sparse", "logical"} | {
     f"{u}int{b}" for u in ("", "u") for b in (8, 16, 32, 64)
 }
-_HEADER, _COMPRESSED = 128, 15
-_STRUCT, _OBJECT = 2, 17
+_HEADER = 128  # bytes
+_COMPRESSED = 15  # the format's code for a compressed element
+_STRUCT = 2  # and those for two classes of variable
+_OBJECT = 17
 _NOT_NUMBERS = {1: "cell", 3: "object", 4: "char", 16: "function"}
 
 
@@ -80,7 +82,8 @@ def _state_space(path: Path, name: str, packed: list[memoryview]) -> Variables:
 
 
 def _version_5(path: Path, data: bytes) -> Variables:
-    order, found = "<" if data[126:_HEADER] == b"IM" else ">", dict[str, Any]()
+    order = "<" if data[126:_HEADER] == b"IM" else ">"
+    found = dict[str, Any]()
     objects: list[memoryview] = []  # the packed objects, and the nameless store behind them
 
     def variable(packed: bool, content: memoryview) -> tuple[str, Variable]:
@@ -91,7 +94,8 @@ def _version_5(path: Path, data: bytes) -> Variables:
         if packed and (kind == _OBJECT or not name):
             objects.append(content)
         if kind == _OBJECT:
-            if (label := bytes(parts[2]).decode("latin-1")) == "ss":
+            label = bytes(parts[2]).decode("latin-1")
+            if label == "ss":
                 return name, Variable(lambda _: _state_space(path, name, objects), True)
             if label in ("tf", "zpk", "idss", "sparss"):
                 return name, refusal(unread_object(name, label), is_struct=True)
@@ -101,7 +105,7 @@ def _version_5(path: Path, data: bytes) -> Variables:
 
         def read(expected: Any) -> Any:
             check_size(name, tuple(np.frombuffer(parts[0], f"{order}i4").tolist()))
-            if len(content) > MAX_UNPACKED_BYTES:
+            if len(content) > most_unpacked():
                 raise too_large(name)
             tag = struct.pack(f"{order}II", 14, len(content))
             alone = data[:_HEADER] + (inflate(name, bytes(content)) if packed else tag + content)

@@ -1,4 +1,4 @@
-"""MATLAB's -v7.3 files, which are HDF5. Shapes are checked before anything is read."""
+"""MATLAB's -v7.3 files and Octave's -hdf5 files. Shapes are checked before anything is read."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from jaxlqr.core.checks import check_size
-from jaxlqr.core.errors import InputError
+from jaxlqr._base.checks import check_size
+from jaxlqr._base.errors import InputError
 from jaxlqr.readers.mat import NUMBERS, unread_object
 from jaxlqr.readers.variables import Variable, Variables, dense, not_numbers, refusal
 
@@ -33,9 +33,48 @@ def _numbers(name: str, item: Any, shape: tuple[int, ...]) -> np.ndarray:
     return item[()]
 
 
+def _octave_type(item: Any) -> str | None:
+    """Return the type of a variable of Octave's `save -hdf5`: a group of `type` and `value`."""
+    if not isinstance(item, h5py.Group) or "MATLAB_class" in item.attrs:
+        return None
+    if set(item) != {"type", "value"}:
+        return None
+    label = _member(item, "type")
+    if not isinstance(label, h5py.Dataset) or label.size != 1 or label.dtype.kind not in "SO":
+        return None
+    return np.asarray(label[()]).astype(bytes).item().decode(errors="replace")
+
+
+def _octave_matrix(name: str, kind: str, item: h5py.Group) -> np.ndarray:
+    value = _member(item, "value")
+    if "complex" in kind:
+        raise not_numbers(name, "complex")
+    if kind in ("sparse matrix", "sparse bool matrix"):
+        rows, columns = (int(_member(value, size)[()]) for size in ("nr", "nc"))
+        return _sparse(name, (rows, columns), value, ("data", "ridx", "cidx"))
+    if not (kind == "bool" or kind.endswith(("scalar", "matrix"))):
+        raise not_numbers(name, kind)
+    if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        return np.zeros((0, 0))
+    return np.transpose(_numbers(name, value, getattr(value, "shape", ())[::-1]))
+
+
+def _sparse(name: str, shape: tuple[int, int], item: Any, members: tuple[str, ...]) -> np.ndarray:
+    """Read compressed columns. `members` names the entries, their rows and the columns' starts."""
+    parts = [_member(item, part) for part in members]
+    if max(part.size for part in parts) > shape[0] * shape[1] + shape[1] + 1:
+        raise InputError(f"{name} stores more entries than its shape allows. Save it again.")
+    data, rows, starts = (_numbers(name, part, shape).ravel() for part in parts)
+    return dense(name, scipy.sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape))
+
+
 def _matrix(file: h5py.Group, name: str) -> np.ndarray:
     item = _member(file, name)
-    if (kind := _class(item)) not in NUMBERS:
+    kind = _octave_type(item)
+    if kind:
+        return _octave_matrix(name, kind, item)
+    kind = _class(item)
+    if kind not in NUMBERS:
         raise not_numbers(name, kind)
     if item.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
@@ -47,11 +86,7 @@ def _matrix(file: h5py.Group, name: str) -> np.ndarray:
     if "data" not in item:
         check_size(name, shape)
         return np.zeros(shape)
-    parts = [_member(item, part) for part in ("data", "ir", "jc")]
-    if max(part.size for part in parts) > shape[0] * shape[1] + shape[1] + 1:
-        raise InputError(f"{name} stores more entries than its shape allows. Save it again.")
-    data, rows, starts = (_numbers(name, part, shape).ravel() for part in parts)
-    return dense(name, scipy.sparse.csc_array((data, rows.astype(int), starts.astype(int)), shape))
+    return _sparse(name, shape, item, ("data", "ir", "jc"))
 
 
 def variables(group: h5py.Group) -> Variables:
@@ -59,6 +94,8 @@ def variables(group: h5py.Group) -> Variables:
 
     def variable(name: str) -> Variable:
         if isinstance(group.get(name, getlink=True), h5py.HardLink):
+            if _octave_type(group[name]) == "scalar struct":
+                return Variable(lambda _: variables(_member(group[name], "value")), True)
             if _class(group[name]) == "struct" and isinstance(group[name], h5py.Group):
                 return Variable(lambda _: variables(group[name]), True)
             if _class(group[name]) == "ss":

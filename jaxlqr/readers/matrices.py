@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, naming
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError, naming
+from jaxlqr.readers.delimited import Expected, parse_matrix, parse_number
 from jaxlqr.readers.formats import open_variables
-from jaxlqr.readers.table import Expected, parse_matrix, parse_number
 from jaxlqr.readers.text import spelled, tidy
 from jaxlqr.readers.variables import UNNAMED, Variable, Variables
 
@@ -25,10 +25,12 @@ def _parse(where: object, text: str, expected: Expected) -> np.ndarray:
 def _find(variables: Variables, name: str) -> Variable | None:
     """Return the variable of this name, or of a path such as "sys.A", or that field of a struct."""
     root, _, rest = name.partition(".")
-    if key := spelled(name, variables):
+    key = spelled(name, variables)
+    if key:
         return variables[key]
     structs = [v for k, v in variables.items() if v.is_struct and (not rest or k == root)]
-    found = [v for struct in structs if (v := _find(struct.read(Expected()), rest or name))]
+    searched = (_find(struct.read(Expected()), rest or name) for struct in structs)
+    found = [variable for variable in searched if variable]
     return found[0] if len(found) == 1 else None
 
 
@@ -55,8 +57,22 @@ def read_matrix(
 ) -> np.ndarray:
     """Read a matrix from text, CSV, Excel, Matrix Market, or a file of NumPy, MATLAB or Octave.
 
-    `rows` and `square` tell a header or an index of plain numbers from data. `name` picks a
-    variable, a struct's field such as "sys.A", or a sheet.
+    Args:
+        path: The file.
+        rows: The rows that it should have, to tell a header of plain numbers from data; None.
+        square: Whether it should be square, to tell an index column from data; False.
+        name: A variable, a sheet, or a struct's field such as "sys.A"; None.
+
+    Returns:
+        A NumPy array with two axes.
+
+    Raises:
+        InputError: If the file cannot be read, or could be read in two ways.
+
+    Example:
+        >>> np.savetxt("A.csv", np.eye(2), delimiter=",")
+        >>> jaxlqr.read_matrix("A.csv").shape
+        (2, 2)
     """
     return checks.matrix(
         str(path), _read(Path(path), Expected(rows, square), name, strict=True), column=True
@@ -75,12 +91,18 @@ def number_or_text(value: Any) -> Any:
     return value if number is None else number
 
 
+def is_inline(value: Any) -> bool:
+    """Say whether a study's value holds numbers itself, and is no path."""
+    return not isinstance(value, str) or bool(_INLINE.fullmatch(tidy(value)))
+
+
 def matrix_value(name: str, value: Any, folder: Path | None, expected: Expected) -> Any:
     """Return numbers, given numbers, a MATLAB literal, or a path relative to the folder."""
     value = number_or_text(value)
     if not isinstance(value, str):
         return value
-    if _INLINE.fullmatch(text := tidy(value)):
+    text = tidy(value)
+    if _INLINE.fullmatch(text):
         found = _parse(name, text if "[" in text else f"[{text}]", expected)
     elif folder is None:
         raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, naming, warn
-from jaxlqr.core.node import fields
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError, naming, warn
+from jaxlqr._base.node import fields
 from jaxlqr.plants.problem import MATRICES, Plant
+from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.matrices import matrix_value, number_or_text
-from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import read_document, with_keys
 from jaxlqr.readers.timebase import holding_step
 from jaxlqr.readers.variables import held
@@ -49,12 +50,14 @@ def assemble(stated: Mapping[str, Any], asked: Mapping[str, Any]) -> Plant:
                 f"The plant has no {key}. It needs A and B; found: "
                 f"{', '.join(values) or 'nothing'}."
             )
-    if missing := [key for key in "QR" if key not in values]:
+    missing = [key for key in "QR" if key not in values]
+    if missing:
         warn(f"The plant has no {' or '.join(missing)}, so the identity is used.")
     plant = Plant(**{"Q": 1.0, "R": 1.0} | {k: v for k, v in values.items() if k in fields(Plant)})
-    if (step := holding_step(stated, asked, plant.A)) is None:
+    step = holding_step(stated, asked, plant.A)
+    if step is None:
         return plant
-    return Plant.from_continuous(**vars(plant), dt=step)
+    return Plant.from_continuous(**{name: getattr(plant, name) for name in fields(plant)}, dt=step)
 
 
 def read_plant(
@@ -66,8 +69,25 @@ def read_plant(
 ) -> Plant:
     """Read a plant from a file of MATLAB, Octave, NumPy, Modelica, Excel or JSON.
 
-    `overrides` are arguments of `Plant`, and win over the file. A continuous-time model is
-    discretised by zero-order hold with step `dt`; Q, R and the noise are per step, as given.
+    A continuous-time model is discretised by zero-order hold. Q, R and the noise are per step, as
+    given.
+
+    Args:
+        path: The file.
+        continuous: Whether the model is in continuous time. None, the default, goes by its source.
+        dt: The step for which a continuous-time model is held; None.
+        **overrides: Arguments of `Plant`, which win over the file.
+
+    Returns:
+        A `Plant`.
+
+    Raises:
+        InputError: If the file has no A and B, or is in continuous time and no step is given.
+
+    Example:
+        >>> np.savez("rig.npz", A=[[0.9]], B=[[2.0]])
+        >>> jaxlqr.read_plant("rig.npz", Q=1, R=1).B
+        array([[2.]])
     """
     asked = with_keys(overrides, fields(Plant), "read_plant") | {"continuous": continuous, "dt": dt}
     return assemble(file_values(Path(path), asked), asked)
@@ -75,8 +95,8 @@ def read_plant(
 
 def from_system(
     system: Any,
-    Q: Any,
-    R: Any,
+    Q: Matrix,
+    R: Matrix,
     *,
     dt: float | None = None,
     continuous: bool | None = None,
@@ -84,7 +104,24 @@ def from_system(
 ) -> Plant:
     """Return the plant of a python-control or scipy.signal state-space object.
 
-    A continuous-time system needs the step `dt`. Other arguments are those of `Plant`.
+    Args:
+        system: The object.
+        Q: The state's weight, as in `Plant`.
+        R: The input's weight.
+        dt: The step for which a continuous-time model is held; None.
+        continuous: Whether the model is in continuous time. None, the default, goes by its source.
+        **noise: Other arguments of `Plant`, such as `sigma` and `S`.
+
+    Returns:
+        A `Plant`.
+
+    Raises:
+        InputError: If it is no state-space system, or is in continuous time and no step is given.
+
+    Example:
+        >>> import scipy.signal
+        >>> jaxlqr.from_system(scipy.signal.StateSpace(0, 1, 1, 0), Q=1, R=1, dt=0.5).B.round(3)
+        array([[0.5]])
     """
     if not all(hasattr(system, name) for name in ("A", "B", "dt")):
         raise InputError(

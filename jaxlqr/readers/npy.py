@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxlqr.core.checks import check_size
+from jaxlqr._base.checks import check_size
 from jaxlqr.readers.variables import UNNAMED, Variable, Variables, not_numbers
 
 

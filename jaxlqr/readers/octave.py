@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlqr.core.checks import check_size
-from jaxlqr.core.errors import InputError
+from jaxlqr._base.checks import check_size
+from jaxlqr._base.errors import InputError
 from jaxlqr.readers.text import MAX_NESTING
 from jaxlqr.readers.variables import Variable, Variables, not_numbers, refusal
 
@@ -25,9 +25,11 @@ def _matrix(name: str, kind: str, keys: dict[str, str], words: list[str]) -> np.
     shape, words = _shape(keys, words)
     check_size(name, shape)
     count = min(shape) if "diagonal" in kind else math.prod(shape)
-    if len(words) != (count := 3 * int(keys["nnz"]) if "sparse" in kind else count):
+    count = 3 * int(keys["nnz"]) if "sparse" in kind else count
+    if len(words) != count:
         raise InputError(f"{name} has {len(words)} numbers, and its header says {count}.")
-    values, result = np.array(words, float), np.zeros(shape)
+    values = np.array(words, float)
+    result = np.zeros(shape)
     if "diagonal" in kind:
         np.fill_diagonal(result, values)
     elif "sparse" in kind:
@@ -44,7 +46,8 @@ def _variable(block: str, blocks: Iterator[str], depth: int) -> tuple[str, Varia
         raise InputError(f"it is nested more than {MAX_NESTING} levels deep. Flatten it.")
     name, _, body = block.partition("\n")
     keys = {key: value.strip() for key, value in re.findall(r"(?m)^[#%] (\w+): (.*)", body)}
-    name, kind = name.strip(), keys.get("type", "").removeprefix("global ")
+    name = name.strip()
+    kind = keys.get("type", "").removeprefix("global ")
     words = re.sub(r"(?m)^[#%].*", "", body).split()
     if _NUMBERS.fullmatch(kind):
         return name, Variable(lambda _: _matrix(name, kind, keys, words))

@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from jaxlqr.core.errors import InputError
-from jaxlqr.readers.table import Expected, parse_matrix
+from jaxlqr._base.errors import InputError
+from jaxlqr.readers.delimited import Expected, parse_matrix
 from jaxlqr.readers.variables import Variable, Variables, held, refusal
 
 _TOKEN = re.compile(
@@ -26,14 +26,18 @@ _LOADERS = {"load", "run", "eval", "evalin", "evalc", "assignin", "source", "cle
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Yield each statement without its comments and strings, and the line on which it begins."""
-    line, depth, first, parts = 1, 0, 0, list[str]()
+    line = 1
+    depth = 0
+    first = 0
+    parts = list[str]()
     for token in _TOKEN.finditer(text + "\n"):
         word = " " if token["skip"] else "''" if token["text"] else token[0]
         depth = max(depth + (word in "([{") - (word in ")]}"), 0)
         if depth == 0 and word in ";,\n":
             if first:
                 yield first, "".join(parts).strip()
-            first, parts = 0, []
+            first = 0
+            parts = []
         else:
             first = first or line * (not word.isspace())
             parts.append(word)
@@ -99,7 +103,8 @@ def variables(text: str) -> Variables:
                 ):
                     spoil(name, line, statement, "may change")
             continue
-        left, right = parts[1].strip(), parts[2].strip()
+        left = parts[1].strip()
+        right = parts[2].strip()
         if _NAME.fullmatch(left) and left not in found and not blocks:
             try:
                 found[left] = held(left, _literal(right))

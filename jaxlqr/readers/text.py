@@ -2,6 +2,7 @@
 
 import codecs
 import collections
+import contextlib
 import json
 import re
 import tomllib
@@ -9,11 +10,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxlqr.core.errors import InputError, naming, unknown
+from jaxlqr._base.errors import InputError, naming, unknown
 
 MAX_TEXT_BYTES = 16 * 2**20
 MAX_BINARY_BYTES = 256 * 2**20
-MAX_NESTING = 16
+MAX_NESTING = 16  # levels, far short of Python's limit on recursion
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,7 +33,8 @@ def check_file(path: Path, limit: int) -> None:
     """Refuse a path that is no ordinary file within the limit."""
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path.")
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise InputError(
             f"{path} has {size / 2**20:,.0f} MiB, and the limit is {limit // 2**20} MiB. Save "
             "the matrices alone."
@@ -50,24 +52,33 @@ def read_text(path: Path) -> str:
     return decode(path.read_bytes())
 
 
+def encoding_of(data: bytes) -> str:
+    """Return the encoding of a text or of its start, by the byte-order mark or by the content."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    if b"\0" in data[:200]:
+        return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        return "cp1252"  # any Western code page gives the same numbers, so only names rest on it
+    return "utf-8-sig"
+
+
 def decode(data: bytes) -> str:
-    """Decode by the byte-order mark, or else by the content."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    # Any Western code page gives the same numbers, so only names rest on the guess of cp1252.
-    for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(attempt)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return tidy(text)
+    """Return a file's bytes as tidy text."""
+    for encoding in encoding_of(data), "cp1252":
+        with contextlib.suppress(UnicodeDecodeError):
+            text = data.decode(encoding)
+            if "\0" not in text:
+                return tidy(text)
     raise InputError("it is not a text file, or its encoding is unknown. Save it as UTF-8.")
 
 
 def _depth(value: Any) -> int:
-    level, depth = [value], 0
+    level = [value]
+    depth = 0
     while level := [item for item in level if isinstance(item, dict | list)]:
         level = [
             child for item in level for child in (item.values() if isinstance(item, dict) else item)
@@ -77,7 +88,8 @@ def _depth(value: Any) -> int:
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(found := dict(pairs)) < len(pairs):
+    found = dict(pairs)
+    if len(found) < len(pairs):
         repeated = next(
             key for key, count in collections.Counter(key for key, _ in pairs).items() if count > 1
         )
@@ -89,7 +101,8 @@ def read_document(path: Path) -> dict[str, Any]:
     """Parse a .json or .toml file that holds a table of keys."""
     check_file(path, MAX_TEXT_BYTES)
     with naming(str(path)):
-        text, is_json = read_text(path), path.suffix.lower() == ".json"
+        text = read_text(path)
+        is_json = path.suffix.lower() == ".json"
     too_deep = InputError(f"{path} is nested more than {MAX_NESTING} levels deep. Flatten it.")
     if re.search(rf"(?:\.[\w\"' -]+){{{4 * MAX_NESTING}}}", _STRING.sub('""', text)):
         raise too_deep  # the TOML parser takes quadratic time over a dotted key
@@ -126,9 +139,11 @@ def with_keys(table: Any, choices: Iterable[str], where: str) -> dict[str, Any]:
     """Return a table with its keys spelled as the choices are. Refuse any other key."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys, but it is {table!r:.60}.")
-    choices, found = list(choices), {}
+    choices = list(choices)
+    found = {}
     for key, value in table.items():
-        if (name := spelled(key, choices)) is None:
+        name = spelled(key, choices)
+        if name is None:
             raise unknown(f"key in {where}:", key, choices)
         if name in found:
             raise InputError(f"{where} gives {name} twice, in different spellings. Keep one.")

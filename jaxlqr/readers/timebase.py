@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, warn
-from jaxlqr.core.node import NONNEGATIVE, POSITIVE
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.node import NONNEGATIVE, POSITIVE
 
 TIME_KEYS = ("continuous", "dt")
 _HOW = "continuous=True and dt (in a study, continuous = true; on the command line, --dt)"
@@ -16,19 +17,21 @@ _HOW = "continuous=True and dt (in a study, continuous = true; on the command li
 def looks_continuous(A: np.ndarray) -> bool:
     """Say whether the poles are unlike a sampled plant's, which lie between 0 and about 1."""
     poles = np.linalg.eigvals(A)
-    radius, small = np.abs(poles).max(), 1e-6 * np.abs(poles).max()
+    radius = np.abs(poles).max()
+    small = 1e-6 * np.abs(poles).max()
     on_the_left = poles.real.max() <= small and A.any()
     return bool(on_the_left or radius > (1.31 if poles.real.min() <= small else 3))
 
 
 def _flag(value: Any) -> bool:
     word = str(value.item() if isinstance(value, np.ndarray) and value.size == 1 else value)
-    if (word := word.strip().lower()) not in ("true", "false", "1", "0", "1.0", "0.0"):
+    word = word.strip().lower()
+    if word not in ("true", "false", "1", "0", "1.0", "0.0"):
         raise InputError(f"continuous must be true or false, but it is {value!r:.40}.")
     return word[0] in "t1"
 
 
-def holding_step(stated: Mapping[str, Any], asked: Mapping[str, Any], A: Any) -> float | None:
+def holding_step(stated: Mapping[str, Any], asked: Mapping[str, Any], A: Matrix) -> float | None:
     """Return the step with which to discretise, or None for a discrete-time model.
 
     A positive Ts is only a hint, since a workspace often holds it as the step still to be used.
@@ -45,7 +48,8 @@ def holding_step(stated: Mapping[str, Any], asked: Mapping[str, Any], A: Any) ->
         raise InputError(
             "The model is marked as both continuous and discrete. Make continuous, Ts and dt agree."
         )
-    step, doubtful = asked.get("dt", own or None), not claims and looks_continuous(A)
+    step = asked.get("dt", own or None)
+    doubtful = not claims and looks_continuous(A)
     if not claims and asked.get("hold") and ("Ts" not in stated or doubtful):
         claims.add(True)
     if True in claims:

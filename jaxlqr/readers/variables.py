@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxlqr.core.checks import check_size
-from jaxlqr.core.errors import InputError
-from jaxlqr.readers.table import Expected
+from jaxlqr._base.checks import check_size, in_log
+from jaxlqr._base.errors import InputError
+from jaxlqr.readers.delimited import Expected
 
-MAX_UNPACKED_BYTES = 32 * 2**20
+_MOST_UNPACKED = 2**25  # bytes
+_MOST_UNPACKED_OF_A_LOG = 2**29
+
+
+def most_unpacked() -> int:
+    """Return the bytes to which packed data may unpack."""
+    return _MOST_UNPACKED_OF_A_LOG if in_log.get() else _MOST_UNPACKED
 
 
 class Variable(NamedTuple):
@@ -35,7 +41,7 @@ def not_numbers(name: str, kind: str) -> InputError:
 def too_large(what: str) -> InputError:
     """Return the error for packed data beyond the limit."""
     return InputError(
-        f"{what} would unpack to more than {MAX_UNPACKED_BYTES // 2**20} MiB, the limit. Save the "
+        f"{what} would unpack to more than {most_unpacked() // 2**20} MiB, the limit. Save the "
         "matrices alone."
     )
 
@@ -51,8 +57,8 @@ def refusal(error: InputError, *, is_struct: bool = False) -> Variable:
 
 def inflate(what: str, data: bytes) -> bytes:
     """Unpack zlib or gzip data, and stop at the limit."""
-    unpacked = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(data, MAX_UNPACKED_BYTES + 1)
-    if len(unpacked) > MAX_UNPACKED_BYTES:
+    unpacked = zlib.decompressobj(zlib.MAX_WBITS | 32).decompress(data, most_unpacked() + 1)
+    if len(unpacked) > most_unpacked():
         raise too_large(what)
     return unpacked
 

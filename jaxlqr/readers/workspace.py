@@ -1,22 +1,26 @@
 """Finding a plant among a file's variables, under the names that people give them."""
 
+import contextlib
 import difflib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, unknown, warn
-from jaxlqr.plants.problem import MATRICES, hold
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError, unknown, warn
+from jaxlqr.plants.problem import MATRICES, Plant, hold
+from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import flattened, matrix_value
-from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import spelled
 from jaxlqr.readers.timebase import TIME_KEYS, looks_continuous
 from jaxlqr.readers.variables import UNNAMED, Variables
 
 SQUARE = ("A", "Q", "R", "noise_cov")
 _KEYS = (*MATRICES, *TIME_KEYS, "Ts")
+_PRINTED = 1e-3  # the relative error of a number that was saved with few digits
 _IGNORED = ("C", "D", "Cd", "Dd", "name", "description", "source", "notes")
 # The usual names of A and B, and whether they mean continuous time. Case and _ do not matter.
 _PAIRS = {
@@ -49,7 +53,8 @@ class _Workspace:
     """A file's variables, and those that no one has read yet."""
 
     def __init__(self, variables: Variables) -> None:
-        self.variables, self.unread = variables, list(variables)
+        self.variables = variables
+        self.unread = list(variables)
 
     def take(self, name: str, expected: Expected) -> Any:
         self.unread = [other for other in self.unread if other != name]
@@ -66,10 +71,12 @@ def _opened(variables: Variables) -> Variables:
     """Return the variables, with the fields of the one struct or object that holds the plant."""
     if any(_pairs(variables)) or spelled("ABCD", variables):
         return variables
-    found, faults = {}, []
+    found = {}
+    faults = []
     for name, variable in variables.items():
         try:
-            if variable.is_struct and any(_pairs(inner := variable.read(Expected()))):
+            inner = variable.read(Expected()) if variable.is_struct else {}
+            if any(_pairs(inner)):
                 found[name] = inner
         except InputError as fault:
             faults.append(fault)
@@ -82,24 +89,34 @@ def _opened(variables: Variables) -> Variables:
     return variables
 
 
+def _is_continuous(space: _Workspace, model: _Pair, twin: _Pair) -> bool:
+    """Say whether a model whose names do not tell is the continuous one behind a discrete twin."""
+    peek = _Workspace(space.variables)
+    A = peek.matrix(model.a)
+    twin_A = peek.matrix(twin.a)
+    step = spelled("Ts", peek.unread) or spelled("dt", peek.unread)
+    if step:
+        sampled, _ = hold(A, A, float(np.squeeze(peek.take(step, Expected()))))
+        if A.shape == twin_A.shape and np.allclose(sampled, twin_A, rtol=1e-2, atol=1e-4):
+            return True
+    return looks_continuous(A)
+
+
 def _choose(space: _Workspace, pairs: list[_Pair], to_hold: bool) -> _Pair:
     """Of a model and its sampled twin, take the twin, unless the model is to be held anew."""
     chosen, *others = pairs
+    twin = next((pair for pair in others if pair.continuous is False), None)
     if to_hold:
         chosen = next((pair for pair in pairs if pair.continuous is not False), chosen)
-    elif chosen.continuous is None and (twins := [p for p in others if p.continuous is False]):
-        peek = _Workspace(space.variables)
-        A, twin, step = peek.matrix(chosen.a), peek.matrix(twins[0].a), spelled("Ts", peek.unread)
-        if step := step or spelled("dt", peek.unread):
-            sampled = hold(A, A, float(np.squeeze(peek.take(step, Expected()))))[0]
-        is_twin = step and A.shape == twin.shape and np.allclose(sampled, twin, 1e-2, 1e-4)
-        chosen = twins[0] if is_twin or looks_continuous(A) else chosen
-    if rivals := [f"({p.a}, {p.b})" for p in pairs if p != chosen and p.a.upper() != "F"]:
+    elif chosen.continuous is None and twin and _is_continuous(space, chosen, twin):
+        chosen = twin
+    rivals = [f"({p.a}, {p.b})" for p in pairs if p != chosen and p.a.upper() != "F"]
+    if rivals:
         warn(f"The plant is read from ({chosen.a}, {chosen.b}), and not from {', '.join(rivals)}.")
     return chosen
 
 
-def _without_descriptor(space: _Workspace, name: str, A: Any, B: Any) -> dict[str, Any]:
+def _without_descriptor(space: _Workspace, name: str, A: Matrix, B: Matrix) -> dict[str, Any]:
     """Solve E x' = A x + B u for x'. An E of another shape, such as lqr's poles, is no such E."""
     try:
         E = np.asarray(space.variables[name].read(Expected(square=True)))
@@ -137,24 +154,54 @@ def _dynamics(space: _Workspace, to_hold: bool) -> tuple[dict[str, Any], bool]:
                 'For one matrix a file, write a study with A = "A.csv"; `jaxlqr init` starts one.'
             )
         return {"A": both[:, : len(both)], "B": both[:, len(both) :]}, True
-    if pairs := list(_pairs(variables)):
+    pairs = list(_pairs(variables))
+    if pairs:
         a, b, continuous = _choose(space, pairs, to_hold)
-        values = {"A": (A := space.matrix(a)), "B": space.matrix(b, len(A))}
-        if continuous is not False and (mass := "E" if a[0].isupper() else "e") in variables:
+        A = space.matrix(a)
+        values = {"A": A, "B": space.matrix(b, len(A))}
+        mass = "E" if a[0].isupper() else "e"
+        if continuous is not False and mass in variables:
             values |= _without_descriptor(space, mass, A, values["B"])
         return values | ({} if continuous is None else {"continuous": continuous}), a[0].isupper()
-    if name := spelled("ABCD", variables):  # Modelica's [A B; C D]
-        if not (count := spelled("nx", variables)):
+    name = spelled("ABCD", variables)
+    if name:  # Modelica's [A B; C D]
+        count = spelled("nx", variables)
+        if not count:
             raise InputError(f"{name} needs nx, the number of states, beside it.")
         n = checks.whole("nx", np.squeeze(space.take(count, Expected())))
         table = space.matrix(name, 0)
         if n > len(table) or n >= table.shape[1]:
             raise InputError(f"{name} has shape {table.shape}, too small for nx = {n} states.")
         sampled = "Ts" in variables and np.any(space.variables["Ts"].read(Expected()))
-        return {"A": table[:n, :n], "B": table[:n, n:]} | (
-            {"continuous": False} if sampled else {}
-        ), True
+        time_base = {"continuous": False} if sampled else {}
+        return {"A": table[:n, :n], "B": table[:n, n:]} | time_base, True
     return {}, True
+
+
+def _cross_term(space: _Workspace, values: dict[str, Any]) -> dict[str, Any]:
+    """Read S as the cost's cross term, unless it is the Riccati solution that lqr calls S too."""
+    try:
+        S = np.asarray(space.variables["S"].read(Expected()), float)
+        A, B = (np.atleast_2d(values[key]) for key in "AB")
+    except (InputError, KeyError, TypeError, ValueError):
+        return {}
+    is_flat = 1 in B.shape and S.size == B.size
+    if S.shape != B.shape and not is_flat:
+        return {}
+    S = S.reshape(B.shape)
+    if B.shape == A.shape and np.allclose(S, S.T):
+        weights = {key: values.get(key, 1.0) for key in "QR"}
+        try:
+            plain = Plant(A, B, **weights)
+            solvers = scipy.linalg.solve_discrete_are, scipy.linalg.solve_continuous_are
+            for solve in solvers:
+                with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+                    if np.allclose(solve(plain.A, plain.B, plain.Q, plain.R), S, rtol=_PRINTED):
+                        return {}
+        except InputError:
+            return {}
+    space.unread.remove("S")
+    return {"S": S}
 
 
 def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str, Any]:
@@ -166,7 +213,7 @@ def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str
     values, upper = _dynamics(space, to_hold)
     for key in _KEYS:
         name = spelled(key, space.unread)
-        if name is None or (key in values and key != "continuous"):
+        if name is None or (key in values and key != "continuous") or (key == "S" and not strict):
             continue
         expected = Expected(square=key in SQUARE)
         value = space.take(name, expected)
@@ -181,6 +228,8 @@ def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str
             if not is_used:
                 continue
         values[key] = value
+    if not strict and spelled("S", space.unread) == "S":
+        values |= _cross_term(space, values)
     unused = [name for name in space.unread if not spelled(name, _IGNORED)]
     for name in unused:
         if strict or difflib.get_close_matches(name.lower(), {*_KEYS} - {*values}, cutoff=0.75):

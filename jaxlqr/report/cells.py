@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.core.errors import printable, unknown
-from jaxlqr.runner import dataset, growth, tally
-from jaxlqr.storage.runs import WORDS, check_runs, codes
+from jaxlqr._base.errors import printable, unknown
+from jaxlqr.results import growth, tally
+from jaxlqr.results.netcdf import WORDS, check_runs, codes
+from jaxlqr.simulation import dataset
 
 _REGRETS = ("pseudo_regret", "regret")
 
@@ -55,9 +56,9 @@ def has_seeds(runs: xr.Dataset) -> bool:
 def summarised(cell: xr.Dataset) -> xr.Dataset:
     """Return one cell as `summary_only` would have returned it."""
     if not has_seeds(cell):
-        return cell
+        return cell if "window_regret_mean" in cell else cell.rename(dataset.OLD_NAMES)
     per_seed = (k for k in cell.data_vars if "seed" in cell[k].dims)
     seeds = {str(k): cell[k].transpose("seed", ...).values for k in per_seed}
     seeds = tally.upgraded(seeds | {k: codes(k, seeds[k]) for k in WORDS if k in seeds})
     variables = dataset.summary_variables(tally.tally(seeds, cell.time.values, windows(cell)))
-    return xr.Dataset(variables, {"time": cell.time.values} | dataset.SUMMARY_COORDS)
+    return xr.Dataset(variables, {"time": cell.time.values} | dataset.summary_coords(variables))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxlqr.core.errors import InputError
-from jaxlqr.report import aborts, cells
+from jaxlqr._base.errors import InputError
+from jaxlqr.report import advice, cells
 from jaxlqr.report.intervals import half_width
 
 
@@ -18,38 +18,49 @@ class _Entry(NamedTuple):
 
     seen: np.ndarray
     counted: np.ndarray
-    margins: np.ndarray  # how much less, or more, the risk may add
+    rare: advice.RareRegret  # zeros, where no risk counts
 
 
 def _entry(cell: xr.Dataset, variable: str) -> _Entry:
-    seen, aborted = cell[variable].transpose("seed", "time").values, cell.abort_time.values > 0
-    if (rare := aborts.rare_regret(cell, aborted.sum())) is None:
-        return _Entry(seen, seen, np.zeros((2, seen.shape[1])))
-    return _Entry(
-        seen, np.where(aborted[:, None], seen[~aborted].mean(0), seen) + rare[0], rare[1:]
-    )
+    seen = cell[variable].transpose("seed", "time").values
+    aborted = cell.abort_time.values > 0
+    rare = advice.rare_regret(cell, aborted.sum())
+    if rare is None:
+        zeros = np.zeros(seen.shape[1])
+        return _Entry(seen, seen, advice.RareRegret(zeros, zeros, zeros))
+    calm = np.where(aborted[:, None], seen[~aborted].mean(0), seen)
+    return _Entry(seen, calm + rare.added, rare)
 
 
 def _pair(
     names: tuple[str, str], one: _Entry, other: _Entry, times: np.ndarray, confidence: float
 ) -> dict[str, Any]:
-    first, second = one.counted, other.counted
+    first = one.counted
+    second = other.counted
     with np.errstate(invalid="ignore", divide="ignore"):
         gaps = second - first
-        gap, std = gaps.mean(0), gaps.std(0, ddof=1) if len(gaps) > 1 else math.nan
+        gap = gaps.mean(0)
+        std = gaps.std(0, ddof=1) if len(gaps) > 1 else math.nan
         margin = half_width(std, len(gaps), confidence) + 0 * gap
-    less, more = np.hypot(other.margins, one.margins[::-1])
-    *_, low, high = aborts.widened(aborts.Mean(gap, 0, margin, margin), less, more, confidence)
+        rare = advice.RareRegret(
+            added=other.rare.added - one.rare.added,
+            less=np.hypot(other.rare.less, one.rare.more),
+            more=np.hypot(other.rare.more, one.rare.less),
+        )
+    low, high = advice.interval(gap, margin, rare, confidence)
     ahead = low > 0
-    since = int(times[np.flatnonzero(np.r_[True, ~ahead])[-1]]) if ahead[-1] else None
-    if lost := [
+    last_change = np.flatnonzero(np.r_[True, ~ahead])[-1]
+    since = int(times[last_change]) if ahead[-1] else None
+    lost = [
         name
         for name, v in zip(names, (first, second), strict=True)
         if not np.isfinite(v[:, -1]).all()
-    ]:
+    ]
+    if lost:
         verdict = f"no verdict: some seeds of {' and '.join(lost)} have no finite regret"
     else:
-        verdict = f"ahead from T = {since:,}" if since else "cannot be told apart"
+        lead = f'"{names[0]}" has less regret than "{names[1]}"'
+        verdict = f"{lead}, and is ahead from T = {since:,}" if since else "cannot be told apart"
     return {
         "difference": gap[-1],
         "ci_low": low[-1],
@@ -66,10 +77,30 @@ def compare(
 ) -> pd.DataFrame:
     """Rank the controllers by mean regret, and compare each with every one ranked below it.
 
-    `difference` is the rival's extra regret at the last checkpoint. Its interval is paired, seed
-    by seed, and holds for that one pair. `wins` is the share of seeds on which the controller is
-    better, and `ahead_from` the checkpoint from which the interval stays above zero. A sweep gets
-    one ranking for each of its points. If the result has a risk, means and intervals include it.
+    A sweep gets one ranking for each of its points. If the result has a risk, means and intervals
+    include it.
+
+    Args:
+        runs: A result of `simulate` or `load`. It needs two or more controllers, and every seed.
+        variable: "pseudo_regret", the default, which has the mean of regret with far less noise, or
+            "regret".
+        confidence: The level of each interval, which holds for that one pair; 0.95.
+
+    Returns:
+        A DataFrame with a row for each pair. `difference` is the extra regret of the other
+        controller, the `rival`, with an interval that is paired seed by seed. `wins` is the share
+        of seeds on which the first is better, and `ahead_from` the step from which it stays clearly
+        better.
+
+    Raises:
+        InputError: If the result has one controller, or only a summary.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> named = {"hint": learner, "none": controllers.certainty_equivalent(-0.4)}
+        >>> runs = jaxlqr.simulate(plant, named, 1e5, 64)
+        >>> jaxlqr.compare(runs)[["controller", "rival"]].values.tolist()
+        [['hint', 'none']]
     """
     cells.check_variable(variable)
     if "controller" not in cells.cell_dims(runs) or runs.sizes["controller"] < 2:
@@ -79,7 +110,8 @@ def compare(
     rows = []
     for point, _ in cells.each_cell(runs.isel(controller=0)):
         regret = [_entry(cell, variable) for _, cell in cells.each_cell(runs.sel(point))]
-        names, means = runs.controller.values.tolist(), [e.counted[:, -1].mean() for e in regret]
+        names = runs.controller.values.tolist()
+        means = [e.counted[:, -1].mean() for e in regret]
         for (rank, a), (rival_rank, b) in itertools.combinations(
             enumerate(np.argsort(means, kind="stable"), 1), 2
         ):

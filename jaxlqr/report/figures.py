@@ -7,22 +7,25 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from jaxlqr.core.errors import printable
-from jaxlqr.storage.files import atomic
+from jaxlqr._base.errors import InputError, printable
+from jaxlqr.results.files import atomic
 
 # Okabe and Ito's colours. Dashes and markers differ too, so that grey print stays readable.
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"
 _DASHES = "-", "--", "-.", ":"
 _MARKERS = "osD^vP*X<>hp"
+_FORMATS = sorted(FigureCanvasBase.get_supported_filetypes())
 
 
 class Picture(Figure):
     """A figure outside pyplot's global state, which a notebook still shows."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(buffer := io.BytesIO(), format="png")
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 
@@ -32,9 +35,16 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Save a figure atomically, in the format of its suffix."""
+    """Save a figure atomically, in the format of its suffix, or as PNG if it has none.
+
+    The ".1" of "sigma_0.1" is part of the name, and no suffix.
+    """
+    suffix = Path(path).suffix[1:].lower()
+    kind = suffix if suffix.isalpha() else "png"
+    if kind not in _FORMATS:
+        raise InputError(f"Cannot draw to {path}. End its name in one of: .{', .'.join(_FORMATS)}.")
     with atomic(Path(path)) as scratch:
-        figure.savefig(scratch, format=Path(path).suffix[1:] or "png", dpi=130)
+        figure.savefig(scratch, format=kind, dpi=130)
 
 
 def styles() -> Iterator[dict[str, Any]]:

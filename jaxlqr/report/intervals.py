@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxlqr.core.node import Range
+from jaxlqr._base.node import Range
 
 
 def half_width(std: Any, seeds: int, confidence: float) -> Any:

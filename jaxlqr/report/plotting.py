@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
-from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.report import aborts, cells
+from jaxlqr._base.errors import InputError, unknown
+from jaxlqr.report import advice, cells
 from jaxlqr.report.figures import new_figure, plain, styles, write_figure
 from jaxlqr.report.statistics import STATISTICS, robust
 
@@ -23,7 +24,7 @@ def _band(
 ) -> np.ndarray:
     """Return a statistic and its interval, by checkpoint. What is not finite is left blank."""
     if statistic == "mean":
-        mean, _, low, high = aborts.mean_of(cell, summary, series, _CONFIDENCE)
+        mean, _, low, high = advice.mean_of(cell, summary, series, _CONFIDENCE)
     else:
         mean, low, high = robust(cell[series].transpose("seed", "time").values, statistic)
     return np.where(np.isfinite([mean, low, high]), [mean, low, high], np.nan)
@@ -37,16 +38,19 @@ def _with_failures(name: str, summaries: list[Any]) -> str:
         if c
     ]
     shares += ["with rare aborts"] * any(
-        aborts.has_risk(c) and c.risk_kind == "estimate" and c.risk_regret[-1] > 0
+        advice.has_risk(c) and c.risk_kind == "estimate" and c.risk_regret[-1] > 0
         for c, _ in summaries
     )
     return plain(name or "mean") + (f" ({', '.join(shares)})" if shares else "")
 
 
-def _draw(axes: Any, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
-    axes.fill_between(x, *band[1:], color=style["color"], alpha=0.2, linewidth=0)
+def _draw(axes: Axes, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
+    middle, low, high = band
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
     axes.grid(alpha=0.3)
-    return axes.plot(x, band[0], **{"markevery": max(len(x) // 12, 1)} | style)[0]
+    options: dict[str, Any] = {"markevery": max(len(x) // 12, 1)} | style
+    (line,) = axes.plot(x, middle, **options)
+    return line
 
 
 def _spans_decades(values: Any, ratio: float = 30) -> bool:
@@ -55,12 +59,33 @@ def _spans_decades(values: Any, ratio: float = 30) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > ratio * values.min())
 
 
+def _scale_regret(axes: Axes, finals: list[float], room_below: float, runs: xr.Dataset) -> None:
+    """Use a log axis for curves that end decades apart, with room for regret below zero."""
+    sizes = [abs(value) for value in finals if abs(value) > 0]
+    if not _spans_decades(sizes, 10):
+        return
+    floor = min(sizes) / room_below
+    can_be_beaten = any(str(name).startswith("reference_lost") for name in runs.data_vars)
+    drawn = np.concatenate([line.get_ydata() for line in axes.lines])
+    lowest = np.nanmin(drawn if can_be_beaten else finals)
+    if lowest < -floor:
+        axes.set_yscale("symlog", linthresh=floor)
+        axes.set_ylim(2 * lowest, 2 * max(np.nanmax(drawn), floor))
+    else:
+        axes.set(yscale="log", ylim=(floor, 2 * max(sizes)))
+
+
+def _mark_switches(axes: Axes, runs: xr.Dataset) -> None:
+    for step in np.ravel(runs.attrs.get("switches", [])):
+        axes.axvline(step, color="0.4", linestyle=":", linewidth=1, gid="switch")
+
+
 def _legend(
-    figure: Any, lines: list[Any], labels: list[str], room: int = 100, **place: Any
+    holder: Axes | FigureBase, lines: list[Any], labels: list[str], room: int = 100, **place: Any
 ) -> None:
     # Labels are set afterwards, since matplotlib hides one that starts with an underscore.
     columns = max(1, min(len(lines), room // max(map(len, labels)), 4))
-    legend = figure.legend(
+    legend = holder.legend(
         lines,
         ["-"] * len(lines),
         ncols=columns,
@@ -75,9 +100,12 @@ def _legend(
 def _against_time(runs: xr.Dataset) -> Figure:
     figure = new_figure(11, 4.6)
     whole, added = figure.subplots(1, 2)
-    lines, labels, ends = [], [], []
+    lines = []
+    labels = []
+    ends = []
     for (point, cell), style in zip(cells.each_cell(runs), styles(), strict=False):
-        summary, times = cells.summarised(cell), cell.time.values
+        summary = cells.summarised(cell)
+        times = cell.time.values
         lines.append(_draw(whole, times, _band(cell, summary, "pseudo_regret"), style))
         labels.append(_with_failures(cells.label(point), [(cell, summary)]))
         late = times >= cell.first_update.item()
@@ -89,10 +117,8 @@ def _against_time(runs: xr.Dataset) -> Figure:
     whole.set_ylabel("mean pseudo-regret, with 95% band")
     finals = [line.get_ydata()[-1] for line in lines]
     for axes, values in (whole, finals), (added, ends):
-        positive = [value for value in values if value > 0]
-        if _spans_decades(positive, 10):
-            axes.set_yscale("log")
-            axes.set_ylim(min(positive) / 100, 2 * max(positive))
+        _scale_regret(axes, values, room_below=100, runs=runs)
+        _mark_switches(axes, runs)
     _legend(figure, lines, labels)
     return figure
 
@@ -114,8 +140,10 @@ def _in_order(x: np.ndarray, band: np.ndarray) -> tuple[Any, np.ndarray]:
 
 
 def _against_one(runs: xr.Dataset, dim: str) -> Figure:
-    figure, x = new_figure(11, 4.6), runs[dim].values
-    groups, lines = _by_controller(runs), []
+    figure = new_figure(11, 4.6)
+    x = runs[dim].values
+    groups = _by_controller(runs)
+    lines = []
     for axes, series, title in zip(
         figure.subplots(1, 2),
         ("pseudo_regret", "added_regret"),
@@ -126,7 +154,8 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
             _in_order(x, np.array([_band(c, s, series)[:, -1] for c, s in group]).T)
             for _, group in groups
         ]
-        ticks, bands = curves[0][0], [band for _, band in curves]
+        ticks = curves[0][0]
+        bands = [band for _, band in curves]
         lines = [
             _draw(axes, ticks, band, style) for band, style in zip(bands, styles(), strict=False)
         ]
@@ -168,7 +197,7 @@ def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
     return figure
 
 
-def _on_axes(runs: xr.Dataset, ax: Any, statistic: str, swept: list[str], *, narrow: bool) -> None:
+def _on_axes(runs: xr.Dataset, ax: Axes, statistic: str, swept: list[str], *, narrow: bool) -> None:
     """Draw one panel: against the one swept parameter if there is one, and otherwise time."""
     curves = []
     if swept:
@@ -197,11 +226,10 @@ def _on_axes(runs: xr.Dataset, ax: Any, statistic: str, swept: list[str], *, nar
     )
     if _spans_decades(curves[0][1], 1000 ** (not swept) + 29):
         ax.set_xscale("log")
-    finals = [
-        value for _, _, band in curves for value in band[0, 0 if swept else -1 :] if value > 0
-    ]
-    if _spans_decades(finals, 10):
-        ax.set(yscale="log", ylim=(min(finals) / (2 if swept else 100), 2 * max(finals)))
+    finals = [value for _, _, band in curves for value in band[0, 0 if swept else -1 :]]
+    _scale_regret(ax, finals, room_below=2 if swept else 100, runs=runs)
+    if not swept:
+        _mark_switches(ax, runs)
     labels = [label for label, *_ in curves]
     if narrow:
         _legend(ax.figure, lines, labels, room=44, fontsize=7, loc="outside lower center")
@@ -213,7 +241,8 @@ def _column(runs: xr.Dataset, statistic: str, swept: list[str]) -> Figure:
     """Return a figure as wide as a journal's column, whose legend has room below it."""
     count = math.prod(size for dim, size in runs.first_update.sizes.items() if dim not in swept)
     figure = new_figure(3.4, 2.4 + 0.09 * count)
-    _on_axes(runs, ax := figure.subplots(), statistic, swept, narrow=True)
+    ax = figure.subplots()
+    _on_axes(runs, ax, statistic, swept, narrow=True)
     ax.tick_params(labelsize=7)
     for label in ax.xaxis.label, ax.yaxis.label, ax.yaxis.offsetText:
         label.set_fontsize(8)
@@ -225,15 +254,33 @@ def plot(
     path: str | os.PathLike[str] | None = None,
     *,
     against_time: bool = False,
-    ax: Any = None,
+    ax: Axes | None = None,
     statistic: str = "mean",
 ) -> Figure:
-    """Draw regret with its 95% band, and save the figure if a path is given.
+    """Draw regret with its 95% band.
 
-    `statistic` is "mean", "median" or "iqm", the interquartile mean. With `ax` it draws one panel
-    on your own axes. A PDF or an SVG is one panel, as wide as a journal's column.
-    One swept parameter is drawn as lines and two as a heat map, unless `against_time` is set.
-    A mean that is not finite is left blank, and the legend says which seeds made it so.
+    One swept parameter is drawn as lines, and two as a heat map. A mean that is not finite is left
+    blank, and the legend says which seeds made it so. Dotted lines mark the switches of a plant.
+
+    Args:
+        runs: A result of `simulate` or `load`.
+        path: A file to save to; None. A PDF or an SVG is one panel, as wide as a journal's column.
+        against_time: Draw a sweep as curves over time; False.
+        ax: Your own matplotlib axes, to draw one panel on; None.
+        statistic: "mean", the default, "median", or "iqm" for the interquartile mean.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If too many parameters are swept to draw, or the file's format is unknown.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> named = {"hint": learner, "none": controllers.certainty_equivalent(-0.4)}
+        >>> runs = jaxlqr.simulate(plant, named, 1e5, 64)
+        >>> len(jaxlqr.plot(runs, "regret.png").axes)
+        2
     """
     swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
     if statistic not in STATISTICS:

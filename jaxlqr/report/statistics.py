@@ -18,7 +18,8 @@ def robust(values: np.ndarray, statistic: str) -> np.ndarray:
 
     The median's are order statistics. The other's are Tukey and McLaughlin's, for a trimmed mean.
     """
-    values, count = ordered(values), len(values)
+    count = len(values)
+    values = ordered(values)
     with np.errstate(invalid="ignore"):
         if statistic == "median":
             rank = max(

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxlqr.core.errors import printable, unknown
-from jaxlqr.engine.advance import STATUSES
+from jaxlqr._base.errors import printable, unknown
+from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
 from jaxlqr.report.summary import summarize
 
@@ -94,6 +94,25 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
 
     Means and exponents come with one standard error, and end at its second digit. Lost seeds are
     counted, and † marks a mean that includes the risk of rare aborts. The LaTeX needs no package.
+
+    Args:
+        runs: A result of `simulate` or `load`.
+        format: "markdown", the default, "latex" or "csv".
+        variable: "pseudo_regret", the default, which has the mean of regret with far less noise, or
+            "regret".
+
+    Returns:
+        The table, as text.
+
+    Raises:
+        InputError: If the format is unknown.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> named = {"hint": learner, "none": controllers.certainty_equivalent(-0.4)}
+        >>> runs = jaxlqr.simulate(plant, named, 1e5, 64)
+        >>> "tabular" in jaxlqr.table(runs, "latex")
+        True
     """
     if format not in _FORMATS:
         raise unknown("format", format, _FORMATS)

@@ -12,22 +12,24 @@ import pydantic
 import xarray as xr
 
 from jaxlqr import controllers, plants
+from jaxlqr._base.errors import InputError, naming, unknown
+from jaxlqr._base.node import fields
 from jaxlqr.controllers import Controller
-from jaxlqr.core.errors import InputError, naming, unknown
-from jaxlqr.core.node import fields
-from jaxlqr.plants.problem import Plant
+from jaxlqr.controllers.common.recorded import as_recorded
+from jaxlqr.plants.population import Plants
 from jaxlqr.readers import models
-from jaxlqr.readers.logs import log_value
+from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import matrix_value, number_or_text
-from jaxlqr.readers.table import Expected
 from jaxlqr.readers.text import read_document, spelled, with_keys
-from jaxlqr.readers.timebase import TIME_KEYS
 from jaxlqr.report.statistics import STATISTICS
-from jaxlqr.runner import sweep
-from jaxlqr.runner.simulate import simulate
-from jaxlqr.storage import files
-from jaxlqr.storage.description import family, kinds
+from jaxlqr.results import files
+from jaxlqr.results.description import family, kinds
+from jaxlqr.simulation import sweep
+from jaxlqr.simulation.simulate import simulate
+from jaxlqr.study.log_table import data_value
+from jaxlqr.study.plant_table import is_discretised, read_plant_table
 
+AnyPlant = Any  # a Plant, another world, or many plants
 _Number = pydantic.StrictInt | pydantic.StrictFloat
 
 
@@ -67,7 +69,7 @@ class Study:
         statistic: what the command line draws: "mean", "median" or "iqm".
     """
 
-    plant: Plant
+    plant: AnyPlant
     controllers: dict[str, Controller]
     sweep: dict[str, list[Any]]
     settings: dict[str, Any]
@@ -92,18 +94,22 @@ class Study:
         return simulate(self.plant, self.controllers, **arguments)
 
 
-def _first_gain(plant: Plant, arguments: Mapping[str, Any]) -> Any:
+def _first_gain(plant: AnyPlant, arguments: Mapping[str, Any]) -> Any:
     """Return the K0 of a controller that was given none."""
-    return plants.timid_gain(plant) if arguments.get("stabilizing", True) else 0 * plant.B.T
+    return (
+        plants.timid_gain(plant)
+        if arguments.get("stabilizing", True)
+        else np.zeros((plant.m, plant.n))
+    )
 
 
-def with_units(study: Study, units: str) -> Study:
-    """Return a study whose learners all work in these units."""
+def with_options(study: Study, **options: Any) -> Study:
+    """Return a study whose learners all have these options, as will any that is added."""
     named = {
-        name: c.replace(units=units) if isinstance(c, controllers.Learner) else c
+        name: c.replace(**options) if isinstance(c, controllers.Learner) else c
         for name, c in study.controllers.items()
     }
-    return dataclasses.replace(study, controllers=named)
+    return dataclasses.replace(study, controllers=named, learners=study.learners | options)
 
 
 def default_controller(kind: str, study: Study) -> Controller:
@@ -116,48 +122,23 @@ def default_controller(kind: str, study: Study) -> Controller:
     return reader.construct(controllers, table, "A controller")
 
 
-def default_study(plant: Plant, **learners: Any) -> Study:
+def default_study(plant: AnyPlant, **learners: Any) -> Study:
     """Return the study of both hinted controllers against the √T rival."""
     study = Study(plant, {}, {}, dict(_DEFAULTS), learners).add("B hint", controllers.hint_b)
     return study.add("A hint", controllers.hint_a).add("no hint", controllers.certainty_equivalent)
 
 
-def _plant(table: Any, folder: Path, timebase: Mapping[str, Any]) -> Plant:
-    table = with_keys(
-        {"name": table} if isinstance(table, str) else table,
-        ("name", "file", *fields(Plant), *TIME_KEYS),
-        "[plant]",
-    )
-    name, file, stated = table.pop("name", None), table.pop("file", None), {}
-    asked = models.plant_values(table, folder) | dict(timebase)
-    if name is not None and file is not None:
-        raise InputError("[plant] has both a name and a file. Keep one.")
-    if name is not None:
-        listed = plants.load(spelled(str(name), plants.names()) or name)
-        stated = {key: getattr(listed, key) for key in ("A", "B", "Q", "R", "sigma")} | {"Ts": -1}
-    elif file is not None:
-        stated = models.file_values(folder / str(file).strip().replace("\\", "/"), asked)
-    return models.assemble(stated, asked)
-
-
-def _is_discretised(table: Any) -> bool:
-    keys = (
-        {spelled(key, TIME_KEYS): value for key, value in table.items()}
-        if isinstance(table, dict)
-        else {}
-    )
-    return "dt" in keys and keys.get("continuous") is not False
-
-
 class _Reader:
     """Turns the tables of a study into controllers, and the values of a sweep into arguments."""
 
-    def __init__(self, plant: Plant, folder: Path) -> None:
-        self.plant, self.folder = plant, folder
+    def __init__(self, plant: AnyPlant, folder: Path) -> None:
+        self.plant = plant
+        self.folder = folder
         self.learners: dict[str, Any] = {}
 
     def argument(self, name: str, value: Any) -> Any:
-        if module := family(name):
+        module = family(name)
+        if module:
             return self.construct(
                 module, {"kind": value} if isinstance(value, str) else value, name
             )
@@ -165,7 +146,7 @@ class _Reader:
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
         if name == "data":
-            return log_value(value, self.folder, self.plant.n, self.plant.m)
+            return as_recorded(data_value(value, self.folder), self.plant.n, self.plant.m)
         if name == "entries":
             mask = matrix_value(name, value, self.folder, Expected(self.plant.n))
             return (
@@ -179,7 +160,7 @@ class _Reader:
             )
         return (
             value.strip().lower()
-            if name in ("trigger", "units", "clock", "draw") and isinstance(value, str)
+            if name in ("trigger", "units", "clock", "draw", "start") and isinstance(value, str)
             else number_or_text(value)
         )
 
@@ -191,7 +172,8 @@ class _Reader:
                 f'{where} needs a table with a kind, such as kind = "{next(iter(known))}". The '
                 f"kinds are: {', '.join(known)}."
             )
-        if (kind := spelled(str(table[key]), known)) is None:
+        kind = spelled(str(table[key]), known)
+        if kind is None:
             raise unknown("kind", table[key], known)
         wanted = fields(known[kind])
         given = with_keys(table, ("kind", *wanted), where)
@@ -208,16 +190,18 @@ class _Reader:
         return known[kind](**arguments)
 
     def swept(self, table: Mapping[str, Any], named: dict[str, Controller]) -> dict[str, list[Any]]:
-        known, found = sweep.targets(self.plant, named), {}
+        known = sweep.targets(self.plant, named)
+        found = {}
         for written, values in _dotted(table):
-            if (key := spelled(written, known)) is None:
+            key = spelled(written, known)
+            if key is None:
                 raise unknown("sweep key", written, known)
             if key in found or not isinstance(values, list):
                 raise InputError(f"The sweep needs one list of values for {key}.")
             name = key.rpartition(".")[2]
             found[key] = [
                 models.plant_values({name: v}, self.folder)[name]
-                if known[key][0] is None
+                if known[key][0] is None and name != "limit"
                 else self.argument(name, v)
                 for v in values
             ]
@@ -250,15 +234,30 @@ def _document(path: Path) -> _Document:
         raise InputError(f"{path}: {key} {found}. `jaxlqr init` writes an example.") from None
 
 
-def read_plant_of_study(path: Path, timebase: Mapping[str, Any]) -> Plant:
+def read_plant_of_study(path: Path, timebase: Mapping[str, Any]) -> AnyPlant:
     """Read a study's plant alone, which works even where no controller could be built for it."""
     document = _document(path)
     with naming(str(path)):
-        return _plant(document.plant, path.parent, timebase)
+        return read_plant_table(document.plant, path.parent, timebase)
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file. Paths within it are relative to it."""
+    """Read a study file, which states a call of `simulate` in TOML.
+
+    Args:
+        path: The file. Paths within it are relative to it.
+
+    Returns:
+        A `Study`. Its `run()` simulates it.
+
+    Raises:
+        InputError: If a key is unknown or a value is wrong. The message names it.
+
+    Example:
+        >>> _ = pathlib.Path("study.toml").write_text('plant = "uav"')
+        >>> list(jaxlqr.read_study("study.toml").controllers)
+        ['B hint', 'A hint', 'no hint']
+    """
     return open_study(Path(path), {})
 
 
@@ -266,7 +265,7 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
     """Read a study file, with the command line's `timebase` laid over its plant's."""
     document = _document(path)
     with naming(str(path)):
-        reader = _Reader(_plant(document.plant, path.parent, timebase), path.parent)
+        reader = _Reader(read_plant_table(document.plant, path.parent, timebase), path.parent)
         shared = with_keys(document.learners, fields(controllers.Learner), "[learners]")
         reader.learners = {name: reader.argument(name, value) for name, value in shared.items()}
         named = (
@@ -279,10 +278,11 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
         for name, table in document.controllers.items():
             with naming(f"[controllers.{name}]"):
                 named[name] = reader.construct(controllers, table, "the controller")
-                named[name].check_shapes(reader.plant.n, reader.plant.m)
+                if not isinstance(reader.plant, Plants):  # whose gains are checked one by one
+                    named[name].check_shapes(reader.plant.n, reader.plant.m)
         swept = reader.swept(document.sweep, named)
         if {"plant.A", "plant.B"} & set(swept) and (
-            "dt" in timebase or _is_discretised(document.plant)
+            "dt" in timebase or is_discretised(document.plant)
         ):
             raise InputError(
                 "A sweep of A or B would skip the discretisation. Sweep discrete-time matrices."

@@ -1,12 +1,25 @@
 """The constants, conditions and bounds of Akbari, Gharesifard and Linder, in float64."""
 
-from jaxlqr.theory.advice import best_entries
-from jaxlqr.theory.bounds import constants, controller, regret_bound, strong_stability
-from jaxlqr.theory.conditions import hint_conditions
-from jaxlqr.theory.perturbation import estimate_perturbation
-from jaxlqr.theory.sharp import sharp_constant
+from jaxlqr.theory.advice import Advice, best_entries
+from jaxlqr.theory.bounds import (
+    Constants,
+    StrongStability,
+    constants,
+    controller,
+    regret_bound,
+    strong_stability,
+)
+from jaxlqr.theory.conditions import HintConditions, hint_conditions
+from jaxlqr.theory.perturbation import Perturbation, estimate_perturbation
+from jaxlqr.theory.sharp import SharpConstant, sharp_constant
 
 __all__ = [
+    "Advice",
+    "Constants",
+    "HintConditions",
+    "Perturbation",
+    "SharpConstant",
+    "StrongStability",
     "best_entries",
     "constants",
     "controller",

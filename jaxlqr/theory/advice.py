@@ -10,15 +10,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxlqr import schedules
-from jaxlqr.controllers import structure
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
-from jaxlqr.engine.preflight import check_plant
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr.controllers.common import structure
+from jaxlqr.loop.preflight import check_plant
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
-from jaxlqr.theory.sharp import Expansion, from_rate
+from jaxlqr.theory.sharp import NO_RATE, Expansion, from_rate
 
-_MOST_SETS, _MOST_SWAPPED, _MOST_ENTRIES = 10**5, 64, 600
+_MOST_SETS = 10**5  # that are all tried
+_MOST_SWAPPED = 64  # entries of a plant, up to which a greedy set is improved by swaps
+_MOST_ENTRIES = 600  # each step of the search inverts a matrix of this size
 # Too few entries all give an infinite constant. A trace of exploration ranks them even so.
 _TRACE = 1e-8
 
@@ -43,9 +45,11 @@ class Advice:
 
     def plot(self) -> Figure:
         """Draw the order of the entries, and the constant that each buys."""
-        figure, (n, d) = new_figure(10, 3.8), self.entries.shape
+        figure = new_figure(10, 3.8)
+        n, d = self.entries.shape
         grid, curve = figure.subplots(1, 2)
-        ranks, order = np.arange(1, len(self.table) + 1), np.full((n, d), np.nan)
+        ranks = np.arange(1, len(self.table) + 1)
+        order = np.full((n, d), np.nan)
         order[self.table.row, self.table.column] = ranks
         grid.imshow(order, cmap="Blues_r", vmin=-len(ranks), vmax=1.3 * len(ranks))
         for rank, row, column in zip(ranks, self.table.row, self.table.column, strict=True):
@@ -70,23 +74,26 @@ class _Choices:
     """The information and the curvature of every entry, on a unit diagonal."""
 
     def __init__(self, expansion: Expansion, shape: tuple[int, int]) -> None:
-        basis = expansion.world.units.model(structure.free_basis(np.zeros(shape, bool)))
+        basis = expansion.scene.units.model(structure.free_basis(np.zeros(shape, bool)))
         moments = expansion.moments + _TRACE * np.diag(np.diag(expansion.moments) + 1e-12)
         information = structure.information(basis, expansion.weight, moments)
         size = np.outer(*[np.sqrt(np.diag(information))] * 2)
-        self.information, self.curvature = information / size, expansion.curvature(basis) / size
+        self.information = information / size
+        self.curvature = expansion.curvature(basis) / size
 
     def best(self, sets: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
         """Return the set of known entries with the least constant. Of equals, the first."""
-        sets, rates = list(sets), []
+        sets = list(sets)
+        rates = []
         for start in range(0, len(sets), 1000):
-            known = np.zeros((len(part := sets[start : start + 1000]), len(self.curvature)), bool)
+            part = sets[start : start + 1000]
+            known = np.zeros((len(part), len(self.curvature)), bool)
             np.put_along_axis(known, np.array(part), True, 1)
-            free = np.nonzero(~known)[1].reshape(len(part), -1)
+            _, unknown = np.nonzero(~known)
+            free = unknown.reshape(len(part), -1)
             cut = free[:, :, None], free[:, None]
-            rates += list(
-                np.linalg.solve(self.information[cut], self.curvature[cut]).trace(0, 1, 2)
-            )
+            solved = np.linalg.solve(self.information[cut], self.curvature[cut])
+            rates += list(solved.trace(axis1=1, axis2=2))
         return sets[int(np.argmin(rates))]
 
     def in_order(self, allowed: Iterable[int], count: int) -> list[int]:
@@ -95,12 +102,10 @@ class _Choices:
         for _ in range(count):
             free = np.setdiff1d(np.arange(len(self.curvature)), chosen)
             spread = np.linalg.inv(self.information[np.ix_(free, free)])
-            drops = np.sum(spread @ self.curvature[np.ix_(free, free)] * spread, 1) / np.diag(
-                spread
-            )
-            chosen.append(
-                int(free[np.where(np.isin(free, list(allowed)), drops, -np.inf).argmax()])
-            )
+            curvature = self.curvature[np.ix_(free, free)]
+            drops = np.sum(spread @ curvature * spread, 1) / np.diag(spread)
+            drops = np.where(np.isin(free, list(allowed)), drops, -np.inf)
+            chosen.append(int(free[drops.argmax()]))
         return chosen
 
     def swapped(self, chosen: tuple[int, ...]) -> tuple[int, ...]:
@@ -108,7 +113,8 @@ class _Choices:
         for _ in range(len(self.curvature)):
             others = set(range(len(self.curvature))) - set(chosen)
             swaps = (tuple(sorted({*chosen, new} - {old})) for old in chosen for new in others)
-            if (better := self.best([chosen, *swaps])) == chosen:
+            better = self.best([chosen, *swaps])
+            if better == chosen:
                 break
             chosen = better
         return chosen
@@ -119,10 +125,28 @@ def best_entries(plant: Plant, count: int, r: float = 2.0) -> Advice:
 
     Log T takes at least m entries in each row. Up to 10⁵ sets are all tried. Beyond that the search
     is greedy, and for a plant of up to 64 entries it then swaps them one at a time.
+
+    Args:
+        plant: The true plant.
+        count: How many entries may be known.
+        r: Epochs grow by r²; 2.
+
+    Returns:
+        An `Advice`.
+
+    Raises:
+        InputError: If (A B) has more than 600 entries, or fewer than `count`.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> theory.best_entries(plant, 1).entries.sum().item()
+        1
     """
     check_plant(plant)
-    count, r = checks.whole("count", count), schedules.ratio_above_one("r", r)
-    n, total = plant.n, plant.n * (plant.n + plant.m)
+    count = checks.whole("count", count)
+    r = schedules.ratio_above_one("r", r)
+    n = plant.n
+    total = plant.n * (plant.n + plant.m)
     if count > total:
         raise InputError(f"count is {count}, but (A B) has {total} entries.")
     if total > _MOST_ENTRIES:
@@ -130,9 +154,11 @@ def best_entries(plant: Plant, count: int, r: float = 2.0) -> Advice:
             f"(A B) has {total} entries, and the search is limited to {_MOST_ENTRIES}. Compare "
             "masks of your own with theory.sharp_constant."
         )
-    expansion, mask = Expansion(plant), np.zeros((n, total // n), bool)
+    expansion = Expansion(plant)
+    mask = np.zeros((n, total // n), bool)
     choices = _Choices(expansion, (n, total // n))
-    if exhaustive := math.comb(total, count) <= _MOST_SETS:
+    exhaustive = math.comb(total, count) <= _MOST_SETS
+    if exhaustive:
         chosen = choices.best(itertools.combinations(range(total), count))
     else:
         chosen = tuple(sorted(choices.in_order(range(total), count)))
@@ -141,10 +167,10 @@ def best_entries(plant: Plant, count: int, r: float = 2.0) -> Advice:
     for i, j in (divmod(entry, total // n) for entry in choices.in_order(chosen, count)):
         mask[i, j] = True
         is_enough = mask.sum() >= n * plant.m
-        rate = expansion.rate(structure.free_basis(mask)) if is_enough else (math.inf, math.inf)
-        found = from_rate(*rate, r)
+        rate = expansion.rate(structure.free_basis(mask)) if is_enough else NO_RATE
+        found = from_rate(rate, r)
         name = f"A[{i},{j}]" if j < n else f"B[{i},{j - n}]"
-        rows[name] = i, j, *found, found.conditioning
+        rows[name] = i, j, found.c, found.per_epoch, found.conditioning
     names = ["row", "column", "c", "per_epoch", "conditioning"]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=names).rename_axis("entry")
     return Advice(mask, table, found.c, exhaustive)

@@ -10,18 +10,20 @@ import pandas as pd
 from jax import Array
 
 from jaxlqr import controllers, hints, plants
-from jaxlqr.controllers.base import columns
-from jaxlqr.core.errors import InputError
-from jaxlqr.engine import preflight
-from jaxlqr.engine.advance import Run, Status
-from jaxlqr.engine.plan import MAX_HORIZON, check_horizon
-from jaxlqr.engine.run import curves
-from jaxlqr.engine.world import World
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError
+from jaxlqr.controllers.common.contract import columns
+from jaxlqr.engines.scene import Scene
+from jaxlqr.execution import chunk
+from jaxlqr.execution.cell import Settings
+from jaxlqr.execution.workers import Workers, size_chunk
+from jaxlqr.loop import preflight
+from jaxlqr.loop.plan import MAX_HORIZON, check_horizon
+from jaxlqr.loop.probes import curves
+from jaxlqr.loop.state import STATUSES, Run, Status
 from jaxlqr.plants.problem import Plant
-from jaxlqr.runner import chunk
-from jaxlqr.runner.job import Settings, make_job
-from jaxlqr.runner.tally import STATUSES, Arrays
-from jaxlqr.runner.workers import Workers, size_chunk
+from jaxlqr.results.tally import Arrays
+from jaxlqr.simulation.job import make_job
 from jaxlqr.theory import bounds
 from jaxlqr.theory.bounds import Constants
 
@@ -42,10 +44,10 @@ class Audit(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _witness(ridge: float, world: World, run: Run) -> dict[str, Array]:
+def _witness(ridge: float, scene: Scene, run: Run) -> dict[str, Array]:
     prior = jnp.zeros_like(run.agent.policy.model)
     seen = {"model": run.agent.policy.model, "root": run.agent.sums.fit(ridge, prior).root}
-    return curves(world, run) | seen | {"ridge": jnp.asarray(ridge)}
+    return curves(scene, run) | seen | {"ridge": jnp.asarray(ridge)}
 
 
 def _epoch_slacks(
@@ -57,10 +59,14 @@ def _epoch_slacks(
     optimal: float,
 ) -> dict[str, np.ndarray]:
     """Return the slack of each claim about an epoch, by seed and epoch."""
-    before, after = np.searchsorted(times, updates - 1), np.searchsorted(times, updates)
-    truth, epochs = np.hstack([plant.A, plant.B]), np.arange(1, len(updates) + 1)
-    error, root = seeds["model"][:, after] - truth, seeds["root"][:, before]
-    ridge, remainder = seeds["ridge"][0, 0], c.r ** (-2.0 * epochs)
+    before = np.searchsorted(times, updates - 1)
+    after = np.searchsorted(times, updates)
+    truth = np.hstack([plant.A, plant.B])
+    epochs = np.arange(1, len(updates) + 1)
+    error = seeds["model"][:, after] - truth
+    root = seeds["root"][:, before]
+    ridge = seeds["ridge"][0, 0]
+    remainder = c.r ** (-2.0 * epochs)
 
     # Ŵ is W plus γ/(1−γ) times the Schur complement Y of the hinted block.
     block = columns("B" if c.algorithm == "hint_b" else "A", c.n)
@@ -70,21 +76,18 @@ def _epoch_slacks(
         whitened.swapaxes(-1, -2) @ whitened
     )
     information = 2 * np.log(np.diagonal(root, axis1=-2, axis2=-1) / math.sqrt(ridge)).sum(-1)
-    allowed = 6 * c.n * c.sigma**2 * (
-        math.log(4 * c.horizon**3) + information
-    ) + 3 * ridge * np.sum(truth**2)
+    from_noise = 6 * c.n * c.sigma**2 * (math.log(4 * c.horizon**3) + information)
+    allowed_weighted_error = from_noise + 3 * ridge * np.sum(truth**2)
+    weighted_error = np.sum((error @ weighted) * error, axis=(-2, -1))
+    allowed_error = c.epsilon0 * c.r ** (1.0 - epochs)
+    least_eigenvalue = np.linalg.eigvalsh(weighted)[..., 0]
 
     cost = seeds["suboptimality"][:, after] + optimal
     slacks = {
         "each Kᵢ is (k, ℓ)-strongly stable": c.k / np.sqrt(cost / (c.alpha0 * c.sigma**2)),
-        "‖Δᵢ‖ ≤ ε₀ r^−(i−1)": c.epsilon0
-        * c.r ** (1.0 - epochs)
-        / np.linalg.norm(error, 2, axis=(-2, -1)),
-        "lower bound on Ŵ": np.linalg.eigvalsh(weighted)[..., 0]
-        * 40
-        * c.conditioning
-        / (c.sigma**2 * updates),
-        "self-normalised error bound": allowed / np.sum((error @ weighted) * error, axis=(-2, -1)),
+        "‖Δᵢ‖ ≤ ε₀ r^−(i−1)": allowed_error / np.linalg.norm(error, 2, axis=(-2, -1)),
+        "lower bound on Ŵ": least_eigenvalue * 40 * c.conditioning / (c.sigma**2 * updates),
+        "self-normalised error bound": allowed_weighted_error / weighted_error,
     }
     # A seed that aborted or stopped has no later Kᵢ, so no claim about them holds for it.
     complete = (seeds["status"] == Status.OK)[:, None]
@@ -104,7 +107,8 @@ def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.Da
     rows = {claim: _claim(slack.min(axis=1)) for claim, slack in slacks.items()}
     rows["no abort"] = {"held": np.mean(seeds["status"] == Status.OK)}
     if c.mu1 is not None and c.mu_star is not None:
-        low, n_s = max(1, math.log2(c.mu1 / c.mu_star)), seeds["n_s"]
+        low = max(1, math.log2(c.mu1 / c.mu_star))
+        n_s = seeds["n_s"]
         # The test's factor 3/2 and the rounding up to an epoch need 1 + log₂ 3, not the printed 2.
         for form, width in ("as printed", 2), ("corrected", 1 + math.log2(3)):
             slack = np.minimum(n_s / low, (low + width) / np.maximum(n_s, 1))
@@ -118,7 +122,7 @@ def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.Da
 
 def audit(
     plant: Plant,
-    K0: Any = None,
+    K0: Matrix = None,
     algorithm: str = "hint_b",
     *,
     horizon: int = MAX_HORIZON,
@@ -126,27 +130,49 @@ def audit(
     seed: int = 0,
     **given: Any,
 ) -> Audit:
-    """Check the paper's claims by leaping. `given` are r, C0, epsilon0 and nu, as in `constants`.
+    """Run one of the paper's algorithms with its theorem's constants, and check each claim.
 
-    The hint has the slowest decay that the theorem allows, and E = 0. K0 is by default the timid
-    gain. Strong stability is certified by the gain's cost, which is sufficient but not necessary.
+    The hint has the slowest decay that the theorem allows, and E = 0. Strong stability is certified
+    by the gain's cost, which is sufficient but not necessary.
+
+    Args:
+        plant: The true plant.
+        K0: A stabilizing gain of shape (m, n). The default is `plants.timid_gain(plant)`.
+        algorithm: "hint_b", the default, or "hint_a".
+        horizon: T, the number of steps. The default is 1e15.
+        seeds: How many runs; 1,024.
+        seed: Picks the noise: a whole number or a JAX key; 0.
+        **given: `r`, `C0`, `epsilon0` and `nu`, as in `theory.constants`.
+
+    Returns:
+        An `Audit`.
+
+    Raises:
+        InputError: If the noise is not Gaussian with the covariance σ²I, or the cost has a cross
+            term.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> float(jaxlqr.audit(plant, -0.3, seeds=64, C0=2, epsilon0=0.1).claims.held["no abort"])
+        1.0
     """
     preflight.check_plant(plant)
-    horizon, seeds = check_horizon(horizon, np.float64), preflight.check_seeds("seeds", seeds)
+    horizon = check_horizon(horizon, np.float64)
+    seeds = preflight.check_seeds("seeds", seeds)
     K0 = plants.timid_gain(plant) if K0 is None else K0
     c = bounds.constants(plant, K0, horizon, algorithm, **given)
     notes = (
         [f"{' and '.join(c.estimated)}: estimated by sampling, not proved."] if c.estimated else []
     )
-    controller, practical = bounds.from_constants(c, K0), c.tau1 > horizon
+    controller = bounds.from_constants(c, K0)
+    practical = c.tau1 > horizon
     if practical:
         controller = getattr(controllers, algorithm)(K0, hint=hints.geometric(1 / c.r**2), r=c.r)
         limit = f"the horizon limit of {MAX_HORIZON:.0e}" if c.tau1 > MAX_HORIZON else "the horizon"
         notes.append(
             f"The theorem's τ₁ = {c.tau1:.3g} is beyond {limit}. Practical constants were run "
-            "instead "
-            f"(τ₁ = {controller.warmup}, λ = σ², derived guard), for which the theorem promises "
-            "nothing."
+            f"instead (τ₁ = {controller.warmup}, λ = σ², derived guard), for which the theorem "
+            "promises nothing."
         )
     updates = controller.update_times(horizon)
     if not len(updates):
@@ -154,7 +180,8 @@ def audit(
             f"The horizon ends before the first update, at {controller.warmup}. Lengthen it."
         )
     settings = Settings(horizon, seed, np.r_[updates - 1, updates, horizon], "leap")
-    cell, workers = make_job(plant, controller, None, settings).cells[0], Workers()
+    cell = make_job(plant, controller, None, settings).cells[0]
+    workers = Workers()
     size = size_chunk(cell, seeds, workers.count, workers.memory())
     tasks = (
         ([cell], k, min(size, seeds - k), size, chunk.unwatched) for k in range(0, seeds, size)
@@ -172,7 +199,8 @@ def audit(
         for status, count in counts
         if count
     ]
-    if warming := np.sum(found["n_s"] == 0):
+    warming = np.sum(found["n_s"] == 0)
+    if warming:
         notes.append(f"{warming:,} seeds were still in the warm-up at the horizon.")
-    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.world.best.cost))
+    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.scene.best.cost))
     return Audit(_claims(c, found, slacks), c, practical, tuple(notes))

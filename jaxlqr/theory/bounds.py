@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from jaxlqr import controllers, hints, schedules
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
-from jaxlqr.core.node import POSITIVE
-from jaxlqr.engine.preflight import check_gaussian, check_pair
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import POSITIVE
+from jaxlqr.loop.preflight import check_gaussian, check_pair, check_plant
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import (
@@ -65,6 +66,12 @@ class Constants(NamedTuple):
 
 def _cost_range(plant: Plant) -> tuple[float, float]:
     """Return α₀ and α₁, or refuse a plant outside the paper's model."""
+    check_plant(plant, "The paper's theory")
+    if plant.S is not None and np.any(plant.S):
+        raise InputError(
+            "The paper's theorems are for a cost with no cross term S. theory.sharp_constant and "
+            "theory.best_entries take one."
+        )
     check_gaussian(plant, "The paper's theory", "Leave noise out.")
     if plant.noise_cov is not None or (plant.x1 is not None and plant.x1.any()):
         raise InputError(
@@ -78,8 +85,9 @@ def _cost_range(plant: Plant) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-def _gain_cost(plant: Plant, K: Any) -> float:
+def _gain_cost(plant: Plant, K: Matrix) -> float:
     """Return J(K) for a gain that the user gave."""
+    check_plant(plant, "The paper's theory")
     stabilizing = controllers.greedy(K)
     check_pair(plant, stabilizing)
     plant, K = as_numpy((plant, stabilizing.K0))
@@ -92,14 +100,32 @@ def _from_cost(cost: float, alpha0: float, sigma: float) -> StrongStability:
     return StrongStability(k, 1 / (2 * k * k))
 
 
-def strong_stability(plant: Plant, K: Any) -> StrongStability:
-    """Return the (k, ℓ) that K's cost certifies: k = √(J(K) / α₀σ²) and ℓ = 1/(2k²)."""
-    return _from_cost(_gain_cost(plant, K), _cost_range(plant)[0], float(plant.sigma))
+def strong_stability(plant: Plant, K: Matrix) -> StrongStability:
+    """Return the strong stability that a gain's cost certifies: k = √(J(K)/α₀σ²) and ℓ = 1/(2k²).
+
+    Args:
+        plant: The true plant.
+        K: A stabilizing gain of shape (m, n).
+
+    Returns:
+        A `StrongStability`.
+
+    Raises:
+        InputError: If K does not stabilize the plant, or the theorems do not cover it.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> round(theory.strong_stability(plant, -0.9).k, 3)
+        1.345
+    """
+    cost = _gain_cost(plant, K)
+    alpha0, _ = _cost_range(plant)
+    return _from_cost(cost, alpha0, float(plant.sigma))
 
 
 def constants(
     plant: Plant,
-    K0: Any,
+    K0: Matrix,
     horizon: int,
     algorithm: str = "hint_b",
     *,
@@ -108,54 +134,116 @@ def constants(
     epsilon0: float | None = None,
     nu: float | None = None,
 ) -> Constants:
-    """Return the constants of the theorem for "hint_b" (Theorem 4.1) or for "hint_a".
+    """Return the constants of one of the paper's two theorems.
 
-    The paper gives no C₀ or ε₀: where None, they are estimated. ν is J(K0) unless given.
+    Args:
+        plant: The true plant.
+        K0: A stabilizing gain of shape (m, n).
+        horizon: T, the number of steps.
+        algorithm: "hint_b", the default, or "hint_a".
+        r: Epochs grow by r²; 2.
+        C0: The perturbation lemma's C₀. The paper gives none, so None, the default, estimates it.
+        epsilon0: Likewise its ε₀.
+        nu: A bound on J(K0). The default is J(K0) itself.
+
+    Returns:
+        A `Constants`.
+
+    Raises:
+        InputError: If the noise is not Gaussian with the covariance σ²I, or the cost has a cross
+            term.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> f"{theory.constants(plant, -0.3, 1e15, C0=2, epsilon0=0.1).tau1:.1e}"
+        '3.3e+11'
     """
     check_algorithm(algorithm)
-    horizon, r = checks.whole("horizon", horizon), schedules.ratio_above_one("r", r)
+    horizon = checks.whole("horizon", horizon)
+    r = schedules.ratio_above_one("r", r)
     cost = _gain_cost(plant, K0)
     nu = cost if nu is None else POSITIVE.check("nu", nu)
     if nu < cost * (1 - 1e-12):
         raise InputError(f"nu must bound J(K0) = {cost:.6g}, but it is {nu:.6g}.")
     if algorithm == "hint_a" and r != 2:
         raise InputError("The theorem for hint_a has r = 2. Leave r out.")
-    (alpha0, alpha1), sigma, n, m = _cost_range(plant), float(plant.sigma), plant.n, plant.m
+    alpha0, alpha1 = _cost_range(plant)
+    sigma = float(plant.sigma)
+    n = plant.n
+    m = plant.m
     mu_star = excitation_or_refuse(checked_optimum(plant).K) if algorithm == "hint_a" else None
     estimated = tuple(name for name, value in (("C0", C0), ("epsilon0", epsilon0)) if value is None)
     if C0 is None or epsilon0 is None:
         estimate = estimate_perturbation(plant, epsilon0=epsilon0)
-        C0, epsilon0 = estimate.C0 if C0 is None else C0, estimate.epsilon0
-    C0, epsilon0 = float(POSITIVE.check("C0", C0)), float(POSITIVE.check("epsilon0", epsilon0))
+        C0 = estimate.C0 if C0 is None else C0
+        epsilon0 = estimate.epsilon0
+    C0 = float(POSITIVE.check("C0", C0))
+    epsilon0 = float(POSITIVE.check("epsilon0", epsilon0))
 
     phi = float(max(np.linalg.norm(plant.A), np.linalg.norm(plant.B)))
     k, ell = _from_cost(nu + epsilon0**2 * C0, alpha0, sigma)
     x_b = 135 * n * k**2 * sigma**2 * max((1 + phi) ** 2, 4) * k**6 * math.log(4 * horizon)
-    ridge, p = (1 + k) ** 2 * x_b, r * r / (2 + k * k)
+    ridge = (1 + k) ** 2 * x_b
+    p = r * r / (2 + k * k)
     if mu_star is None:
-        conditioning, mu1 = (1 + k * k) / min(p, 1) + 1, None
+        conditioning = (1 + k * k) / min(p, 1) + 1
+        mu1 = None
     else:
-        conditioning, mu1 = (
-            max(2 + k * k, (mu_star + 2 * p + 2) / (2 * mu_star * p)),
-            4 * k * C0 * epsilon0,
-        )
+        conditioning = max(2 + k * k, (mu_star + 2 * p + 2) / (2 * mu_star * p))
+        mu1 = 4 * k * C0 * epsilon0
     tau1 = math.ceil(240 * ridge * (1 + phi**2) * conditioning * (n + m) / (epsilon0 * sigma) ** 2)
-    given = algorithm, horizon, n, m, sigma, r, alpha0, alpha1, phi, nu, C0, epsilon0, estimated
-    return Constants(*given, k, ell, x_b, ridge, p, conditioning, tau1, mu1, mu_star)
+    return Constants(
+        algorithm=algorithm,
+        horizon=horizon,
+        n=n,
+        m=m,
+        sigma=sigma,
+        r=r,
+        alpha0=alpha0,
+        alpha1=alpha1,
+        phi=phi,
+        nu=nu,
+        C0=C0,
+        epsilon0=epsilon0,
+        estimated=estimated,
+        k=k,
+        ell=ell,
+        x_b=x_b,
+        ridge=ridge,
+        p=p,
+        conditioning=conditioning,
+        tau1=tau1,
+        mu1=mu1,
+        mu_star=mu_star,
+    )
 
 
 def regret_bound(c: Constants, *, corrected: bool = False) -> float:
-    """Return the theorem's bound on expected regret at its horizon, as the paper prints it.
+    """Return a theorem's bound on expected regret at its horizon.
 
     The printed bounds can be exceeded. They put 1 + k² for the (1 + k)² in λ, and that of `hint_a`
-    loses a factor of its warm-up. `corrected` returns the sum that the proofs arrive at before
-    those steps, with r² − 1 for the printed r − 1, since an epoch lasts (r² − 1)τᵢ steps.
+    loses a factor of its warm-up.
+
+    Args:
+        c: What `theory.constants` returned.
+        corrected: Return the sum that the proofs arrive at before those steps, with r² − 1 for the
+            printed r − 1, since an epoch lasts (r² − 1)τᵢ steps; False.
+
+    Returns:
+        The bound.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> c = theory.constants(plant, -0.3, 1e15, C0=2, epsilon0=0.1)
+        >>> theory.regret_bound(c) < theory.regret_bound(c, corrected=True)
+        True
     """
     return _proved_bound(c) if corrected else _printed_bound(c)
 
 
 def _proved_bound(c: Constants) -> float:
-    T, k = c.horizon, c.k
+    T = c.horizon
+    k = c.k
     count = max(math.floor(math.log(T / c.tau1, c.r**2)) + 1, 0)
     epochs = count * ((c.r**2 - 1) * c.C0 * c.epsilon0**2 * c.tau1 + 4 * c.alpha1 * k**6 * c.x_b)
     rare = (c.nu + 2 * c.alpha1 * k**2 * c.x_b) / T
@@ -168,17 +256,18 @@ def _proved_bound(c: Constants) -> float:
 
 
 def _printed_bound(c: Constants) -> float:
-    T, k, log_T, variance = c.horizon, c.k, math.log(c.horizon), c.sigma**2
-    log_4T, reach = math.log(4 * T), max((1 + c.phi) ** 2, 4) * k**6
+    T = c.horizon
+    k = c.k
+    log_T = math.log(c.horizon)
+    variance = c.sigma**2
+    log_4T = math.log(4 * T)
+    reach = max((1 + c.phi) ** 2, 4) * k**6
     data = 240 * (1 + k * k) * (1 + c.phi**2) * c.conditioning * (c.n + c.m) + variance
-    mixing, size = 4 * c.alpha1 * k**6 * variance, c.n * k * k * reach
+    mixing = 4 * c.alpha1 * k**6 * variance
+    size = c.n * k * k * reach
     if c.algorithm == "hint_b":
-        epochs = (
-            ((c.r - 1) * c.C0 * data + mixing)
-            * size
-            * (135 * log_T**2 + 270 * log_T)
-            / math.log(c.r)
-        )
+        growth = (135 * log_T**2 + 270 * log_T) / math.log(c.r)
+        epochs = ((c.r - 1) * c.C0 * data + mixing) * size * growth
     else:
         epochs = 135 * (3 * c.C0 * data + mixing) * size * (log_T**2 + math.log(4) * log_T)
         epochs += 135 * c.alpha1 * c.m * variance * k**8 * size * log_T**2
@@ -188,7 +277,7 @@ def _printed_bound(c: Constants) -> float:
     return epochs + warmup + rare
 
 
-def from_constants(c: Constants, K0: Any, hint: Any = None) -> controllers.Learner:
+def from_constants(c: Constants, K0: Matrix, hint: Any = None) -> controllers.Learner:
     """Return the algorithm with these constants."""
     hint = hints.geometric(decay=1 / c.r**2) if hint is None else hint
     shared = {
@@ -208,15 +297,33 @@ def from_constants(c: Constants, K0: Any, hint: Any = None) -> controllers.Learn
 
 def controller(
     plant: Plant,
-    K0: Any,
+    K0: Matrix,
     horizon: int,
     algorithm: str = "hint_b",
     *,
     hint: Any = None,
     **given: Any,
 ) -> controllers.Learner:
-    """Return the algorithm with its theorem's constants. `given` are those of `constants`.
+    """Return one of the paper's algorithms with its theorem's constants.
 
-    The default hint has the slowest decay that the theorem allows, and E = 0.
+    Args:
+        plant: The true plant.
+        K0: A stabilizing gain of shape (m, n).
+        horizon: T, the number of steps.
+        algorithm: "hint_b", the default, or "hint_a".
+        hint: The default has the slowest decay that the theorem allows, and E = 0.
+        **given: `r`, `C0`, `epsilon0` and `nu`, as in `theory.constants`.
+
+    Returns:
+        A learner.
+
+    Raises:
+        InputError: If the noise is not Gaussian with the covariance σ²I, or the cost has a cross
+            term.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> f"{theory.controller(plant, -0.3, 1e15, C0=2, epsilon0=0.1).warmup:.1e}"
+        '3.3e+11'
     """
     return from_constants(constants(plant, K0, horizon, algorithm, **given), K0, hint)

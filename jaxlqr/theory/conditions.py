@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.controllers.base import columns
-from jaxlqr.controllers.hinted import Hinted
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError
-from jaxlqr.engine.agent import ask_hint
-from jaxlqr.engine.preflight import check_pair
-from jaxlqr.engine.run import setting_of
-from jaxlqr.engine.world import make_world
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr.controllers.common.contract import columns
+from jaxlqr.controllers.common.hinted import Hinted
 from jaxlqr.hints import Query
+from jaxlqr.loop.agent import ask_hint
+from jaxlqr.loop.preflight import check_pair, check_plant
+from jaxlqr.loop.run import setting_of
+from jaxlqr.loop.setup import make_scene
 from jaxlqr.plants.problem import Plant, as_numpy
 
-_SLACK = 1 + 1e-9
+_SLACK = 1 + 1e-9  # a hint that meets a condition exactly must not fail by rounding
 
 
 class HintConditions(NamedTuple):
@@ -39,18 +39,35 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
     """Test 1−γ₁ ≤ 1/r², 1−γᵢ₊₁ ≤ (1−γᵢ)/r² and ‖Eᵢ‖²_F ≤ (1−γᵢ)/τᵢ, at every epoch.
 
     Any hint can be tested: E is its error when the estimate is exact, and 1 − γ its derivative
-    along the estimate. Norms are in the controller's units. A random hint is tested on one draw
-    for each epoch.
+    along the estimate. Norms are in the controller's units. A random hint is tested on one draw for
+    each epoch.
+
+    Args:
+        plant: The true plant.
+        controller: `hint_b` or `hint_a`, on its own schedule.
+        horizon: T, the number of steps.
+
+    Returns:
+        A `HintConditions`.
+
+    Raises:
+        InputError: If the theorems do not cover the controller.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> theory.hint_conditions(plant, learner.replace(hint=hints.geometric(0.5)), 1e6).met
+        False
     """
+    check_plant(plant)
     check_pair(plant, controller)
     if not isinstance(controller, Hinted) or controller.schedule is not None:
         raise InputError(
             "The theorems cover hint_b and hint_a, on their own schedule. Pass one of those."
         )
     times = controller.update_times(checks.whole("horizon", horizon)).astype(float)
-    world, local = make_world(*as_numpy((plant, controller)))
-    truth = np.hstack([world.A, world.B])[:, columns(controller.block, plant.n)]
-    hint = functools.partial(ask_hint, setting_of(world, local), controller.hint, controller.block)
+    scene, local = make_scene(*as_numpy((plant, controller)))
+    truth = np.hstack([scene.A, scene.B])[:, columns(controller.block, plant.n)]
+    hint = functools.partial(ask_hint, setting_of(scene, local), controller.hint, controller.block)
 
     def measure(epoch: Array, time: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(jax.random.key(0), epoch.astype(int))
@@ -66,7 +83,8 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
         remainder, error = jax.device_get(
             jax.jit(jax.vmap(measure))(np.arange(1.0, len(times) + 1), times)
         )
-    allowed, most = np.sqrt(remainder / times), np.r_[1, remainder][:-1] / controller.r**2
+    allowed = np.sqrt(remainder / times)
+    most = np.r_[1, remainder][:-1] / controller.r**2
     rounding = np.finfo(float).eps * np.linalg.norm(truth)
     tests = ("1−γ", remainder, most, 0), ("‖E‖", error, allowed, rounding)
     faults = tuple(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.controllers import Controller, Learner
-from jaxlqr.core.errors import InputError
-from jaxlqr.engine import preflight
-from jaxlqr.engine.leap import MIXING_TIMES
+from jaxlqr._base.errors import InputError
+from jaxlqr.controllers import Controller
+from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.linalg import modes
-from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.loop import preflight
+from jaxlqr.plants.optimum import checked_optimum, unreachable_modes, without_cross_term
 from jaxlqr.plants.problem import Plant, as_numpy
 
 
@@ -29,21 +29,23 @@ def _listed(found: list[complex], fault: str) -> str:
 
 def diagnose_plant(plant: Plant) -> list[Finding]:
     """Report stabilizability, detectability and the optimum."""
-    plant = as_numpy(plant)
+    plant = as_numpy(plant.linear)
     findings = [
         Finding("size", f"{plant.n} states, {plant.m} inputs"),
         Finding("open-loop radius", f"{modes.spectral_radius(plant.A):.6g}"),
+        Finding("stabilizable", _listed(unreachable_modes(plant), "no input reaches")),
         Finding(
-            "stabilizable", _listed(modes.unreachable_modes(plant.A, plant.B), "no input reaches")
+            "detectable",
+            _listed(modes.unseen_modes(*without_cross_term(plant)), "Q puts no cost on"),
         ),
-        Finding("detectable", _listed(modes.unseen_modes(plant.A, plant.Q), "Q puts no cost on")),
     ]
     try:
         best = checked_optimum(plant)
     except InputError as error:
         return [*findings, Finding("every algorithm", f"cannot run. {error}", fatal=True)]
     K = np.asarray(best.K)
-    radius, mu = modes.spectral_radius(plant.A + plant.B @ K), preflight.least_excitation(K)
+    radius = modes.spectral_radius(plant.A + plant.B @ K)
+    mu = preflight.least_excitation(K)
     return [
         *findings,
         Finding("J*", f"{best.cost:.8g}"),
@@ -59,7 +61,7 @@ def diagnose_plant(plant: Plant) -> list[Finding]:
             if mu
             else "K*K*ᵀ is singular: the warm-up need never end, and regret can grow linearly",
         ),
-        Finding("the rivals", "apply, given a stabilizing K0"),
+        Finding("learners with no hint", "apply, given a stabilizing K0"),
         Finding(
             "the leap",
             f"takes over on segments of about {MIXING_TIMES / (1 - radius):,.0f} steps or more, "
@@ -71,17 +73,15 @@ def diagnose_plant(plant: Plant) -> list[Finding]:
 def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) -> list[Finding]:
     """Report whether each controller's K0 stabilizes the plant."""
     findings = []
+    plant = plant.linear
     for name, controller in controllers.items():
-        if controller.K0 is None or not getattr(controller, "stabilizing", True):
+        if controller.K0 is None or not controller.run_traits().stabilizing:
             continue
         fault = preflight.instability(plant, controller.K0)
         radius = modes.spectral_radius(plant.A + plant.B @ controller.K0)
         text = fault or f"K0 stabilizes, with radius {radius:.6g}"
-        if (
-            not fault
-            and isinstance(controller, Learner)
-            and 1 < controller.warmup <= plant.n + plant.m
-        ):
+        early = controller.run_updates(plant.n + plant.m)
+        if not fault and any(t > 1 for t in early[:1]):
             text += ", but the warm-up is too short to identify the plant"
         findings.append(Finding(name, text, fatal=bool(fault)))
     faults = (preflight.units_fault(plant, controller) for controller in controllers.values())

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.core import checks
-from jaxlqr.core.errors import InputError, unknown
-from jaxlqr.core.node import POSITIVE
-from jaxlqr.engine.preflight import check_plant, least_excitation
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.node import POSITIVE
 from jaxlqr.linalg.riccati import riccati
+from jaxlqr.loop.preflight import check_plant, least_excitation
 from jaxlqr.plants.optimum import Optimum, checked_optimum, suboptimality
 from jaxlqr.plants.problem import Plant, as_numpy
 
@@ -37,7 +37,8 @@ def check_algorithm(algorithm: str) -> None:
 
 def excitation_or_refuse(K: Array) -> float:
     """Return μ*, which the theory of Algorithm 2 needs to be positive."""
-    if mu := least_excitation(np.asarray(K)):
+    mu = least_excitation(np.asarray(K))
+    if mu:
         return mu
     raise InputError(
         "K*K*ᵀ is singular for this plant, so the theory of hint_a does not apply. Use hint_b."
@@ -47,10 +48,9 @@ def excitation_or_refuse(K: Array) -> float:
 @jax.jit
 def _losses(plant: Plant, best: Optimum, dA: Array, dB: Array) -> tuple[Array, Array]:
     def one(dA: Array, dB: Array) -> tuple[Array, Array]:
-        _, K, ok, _ = riccati(plant.A + dA, plant.B + dB, plant.Q, plant.R)
-        return jnp.where(
-            ok, suboptimality(plant.A, plant.B, plant.covariance, best, K), jnp.inf
-        ), K - best.K
+        solution = riccati(plant.A + dA, plant.B + dB, plant.Q, plant.R, plant.S)
+        loss = suboptimality(plant.A, plant.B, plant.covariance, best, solution.K)
+        return jnp.where(solution.ok, loss, jnp.inf), solution.K - best.K
 
     return jax.vmap(one)(dA, dB)
 
@@ -63,10 +63,30 @@ def estimate_perturbation(
     Unless given, ε₀ is half the largest radius up to which every sampled error gave a stabilizing
     gain. C₀ is the worst ratio seen within ε₀. Sampling can miss the worst error, so the true C₀
     may be larger.
+
+    Args:
+        plant: The true plant.
+        epsilon0: ε₀, or None, the default, to estimate it.
+        samples: The model errors that are tried; 512.
+        seed: Picks them; 0.
+
+    Returns:
+        A `Perturbation`.
+
+    Raises:
+        InputError: If the plant cannot be stabilized.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> theory.estimate_perturbation(plant, epsilon0=0.1).epsilon0
+        0.1
     """
     check_plant(plant)
-    best, plant, samples = checked_optimum(plant), as_numpy(plant), checks.whole("samples", samples)
-    generator, directions = np.random.default_rng(seed), []
+    best = checked_optimum(plant)
+    plant = as_numpy(plant)
+    samples = checks.whole("samples", samples)
+    generator = np.random.default_rng(seed)
+    directions = []
     for matrix in plant.A, plant.B:
         # The extreme points of the spectral ball have all their singular values at one.
         U, _, Vt = np.linalg.svd(

@@ -1,22 +1,25 @@
 """The sharp constant: the c with which expected regret grows as c·log T."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxlqr import controllers, schedules
-from jaxlqr.controllers import structure
-from jaxlqr.controllers.base import Block, columns
-from jaxlqr.core.errors import InputError
-from jaxlqr.engine.preflight import check_plant, optimal_moments
-from jaxlqr.engine.world import World, make_world
-from jaxlqr.linalg.riccati import riccati
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError
+from jaxlqr._compile.programs import Compiled
+from jaxlqr.controllers.common import structure
+from jaxlqr.controllers.common.contract import Block, columns
+from jaxlqr.controllers.common.known import Known
+from jaxlqr.controllers.common.learner import solve_model
+from jaxlqr.engines.scene import Scene
+from jaxlqr.loop.preflight import check_plant, optimal_moments
+from jaxlqr.loop.setup import make_scene
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.storage.programs import Compiled
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
 
 
@@ -42,8 +45,18 @@ class SharpConstant(_Pair):
         return math.isfinite(self.c)
 
 
-def _derivatives(model: Array, Q: Array, R: Array) -> Array:
-    return jax.jacfwd(lambda M: riccati(M[:, : len(Q)], M[:, len(Q) :], Q, R).K)(model)
+class Rate(NamedTuple):
+    """What a step costs after τ steps of data, times τ, and the conditioning of those data."""
+
+    value: float
+    conditioning: float
+
+
+NO_RATE = Rate(math.inf, math.inf)  # the optimal loop does not identify what is fitted
+
+
+def _derivatives(model: Array, known: Known) -> Array:
+    return jax.jacfwd(lambda M: solve_model(M, known).K)(model)
 
 
 _compiled = Compiled(_derivatives, staged=False, hot=False)
@@ -55,43 +68,46 @@ class Expansion:
     def __init__(self, plant: Plant) -> None:
         check_plant(plant)
         learner = controllers.greedy(checked_optimum(plant).K, units="natural")
-        self.world: World = make_world(*as_numpy((plant, learner)))[0]
-        world = self.world
-        self.states, self.moments = optimal_moments(world)
-        self.weight = structure.precision(world.known.covariance)
+        scene, _ = make_scene(*as_numpy((plant, learner)))
+        self.scene: Scene = scene
+        self.states, self.moments = optimal_moments(scene)
+        self.weight = structure.precision(scene.known.covariance)
         with jax.enable_x64(True):
-            self.slopes = np.asarray(_compiled(np.hstack([world.A, world.B]), *world.known[:2]))
+            self.slopes = np.asarray(_compiled(np.hstack([scene.A, scene.B]), scene.known))
 
     def curvature(self, basis: np.ndarray) -> np.ndarray:
         """Return tr(Λ δKₖ Σ* δKₗᵀ), for the gain's derivatives δKₖ along directions Φₖ."""
         changes = np.tensordot(basis, self.slopes, ((1, 2), (2, 3)))
-        return structure.information(changes, self.world.best.curvature, self.states)
+        return structure.information(changes, self.scene.best.curvature, self.states)
 
-    def rate(self, basis: np.ndarray) -> tuple[float, float]:
+    def rate(self, basis: np.ndarray) -> Rate:
         """Return Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ) and I's conditioning, for a basis in given units."""
-        basis = self.world.units.model(basis)
+        basis = self.scene.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
-        if math.isinf(conditioning := float(structure.conditioning(information))):
-            return math.inf, math.inf
+        conditioning = float(structure.conditioning(information))
+        if math.isinf(conditioning):
+            return NO_RATE
         size = np.outer(*[np.sqrt(np.diag(information))] * 2)
-        return np.trace(
-            np.linalg.solve(information / size, self.curvature(basis) / size)
-        ), conditioning
+        rate = np.trace(np.linalg.solve(information / size, self.curvature(basis) / size))
+        return Rate(rate, conditioning)
 
-    def block_rate(self, fitted: Block) -> tuple[float, float]:
+    def block_rate(self, fitted: Block) -> Rate:
         """Likewise where all of A, or of B, is fitted. I is Σw⁻¹ ⊗ V, and Σw may be singular."""
-        part, world = columns(fitted, len(self.states)), self.world
-        regressor, slopes = self.moments[part, part], self.slopes[..., part]
+        part = columns(fitted, len(self.states))
+        scene = self.scene
+        regressor = self.moments[part, part]
+        slopes = self.slopes[..., part]
         inverse = np.linalg.pinv(regressor, hermitian=True)
-        factors = world.best.curvature, self.states, world.known.covariance, inverse
+        factors = scene.best.curvature, self.states, scene.known.covariance, inverse
         rate = np.einsum("abij,ac,bd,ik,jl,cdkl", slopes, *factors, slopes, optimize=True)
-        return rate, float(structure.conditioning(regressor))
+        return Rate(rate, float(structure.conditioning(regressor)))
 
 
-def from_rate(rate: float, conditioning: float, r: float) -> SharpConstant:
+def from_rate(rate: Rate, r: float) -> SharpConstant:
     """Return the constant of a rate: an epoch of (r²−1)τ steps has an error of variance 1/τ."""
-    found = SharpConstant(float((r * r - 1) * rate / math.log(r * r)), float((r * r - 1) * rate))
-    found.conditioning = conditioning
+    per_epoch = float((r * r - 1) * rate.value)
+    found = SharpConstant(c=per_epoch / math.log(r * r), per_epoch=per_epoch)
+    found.conditioning = rate.conditioning
     return found
 
 
@@ -100,14 +116,31 @@ def sharp_constant(
     algorithm: str = "hint_b",
     r: float = 2.0,
     *,
-    entries: Any = None,
-    basis: Any = None,
+    entries: Matrix = None,
+    basis: Matrix = None,
 ) -> SharpConstant:
-    """Return the c of c·log T, from the implicit derivative of the Riccati gain.
+    """Return the c with which expected regret grows as c·log T.
 
-    It is that of `algorithm`; or of `hint_entries` with exact `entries`; or of `structured` with
-    this `basis`. The fitted parameters have the error covariance (τI)⁻¹, where I is one step's
-    information under the optimal gain. So a late epoch adds the same, whatever its length.
+    The fitted parameters have the error covariance (τI)⁻¹, where I is one step's information under
+    the optimal gain. So a late epoch adds the same, whatever its length.
+
+    Args:
+        plant: The true plant.
+        algorithm: "hint_b", the default, or "hint_a".
+        r: Epochs grow by r²; 2.
+        entries: A mask of shape (n, n + m), for the constant of `hint_entries`; None.
+        basis: Matrices of shape (k, n, n + m), for the constant of `structured`; None.
+
+    Returns:
+        A `SharpConstant`.
+
+    Raises:
+        InputError: If both `entries` and `basis` are given, or `hint_a` does not apply.
+
+    Example:
+        >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
+        >>> theory.sharp_constant(plant).logarithmic
+        True
     """
     check_plant(plant)
     check_algorithm(algorithm)
@@ -120,5 +153,7 @@ def sharp_constant(
         basis = structure.as_basis(basis, plant.n, plant.m)
     elif algorithm == "hint_a":
         excitation_or_refuse(checked_optimum(plant).K)
-    expansion, fitted = Expansion(plant), "A" if algorithm == "hint_b" else "B"
-    return from_rate(*(expansion.block_rate(fitted) if basis is None else expansion.rate(basis)), r)  # type: ignore[arg-type]
+    expansion = Expansion(plant)
+    fitted: Block = "A" if algorithm == "hint_b" else "B"
+    rate = expansion.block_rate(fitted) if basis is None else expansion.rate(basis)
+    return from_rate(rate, r)

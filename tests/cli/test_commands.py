@@ -10,7 +10,7 @@ import scipy.io
 from common import KINDS, cli, command
 
 import jaxlqr
-from jaxlqr.storage.description import kinds
+from jaxlqr.results.description import kinds
 
 NAMED = """
 horizon = 5000
@@ -173,7 +173,7 @@ def test_a_long_run_counts_rare_aborts_unless_told_not_to(tmp_path):
         'horizon = 1e9\nseeds = 256\nmethod = "leap"\n[plant]\nA = 1\nB = 0.3\nQ = 1\nR = 1\n'
         '[controllers.a]\nkind = "hint_b"\nK0 = -0.5\nwarmup = 50\n'
     )
-    assert "cannot vouch" in cli("run", "s.toml", "--no-risk", cwd=tmp_path).stderr
+    assert "too few to trust" in cli("run", "s.toml", "--no-risk", cwd=tmp_path).stderr
     assert "include the risk" in cli("run", "s.toml", cwd=tmp_path).stdout
     assert "chance of an abort" in cli("risk", "s.toml", "--horizon", 1e4, cwd=tmp_path).stdout
     assert "Best: warmup" in cli("warmup", "s.toml", "--horizon", 1e3, cwd=tmp_path).stdout

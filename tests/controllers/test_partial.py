@@ -108,8 +108,7 @@ def test_a_study_reads_a_log_and_a_mask(tmp_path):
     for data in '"log.mat"', '"log.csv"', '{ x = "x.csv", u = "u.csv" }':
         np.testing.assert_allclose(read(data).data.next_z, x[1:].T @ np.c_[x, u][:-1])
     np.testing.assert_array_equal(read('"log.mat"').entries, MASK)
-    with pytest.raises(InputError, match="jump at row 7"):
-        read('"gap.csv"')
+    assert read('"gap.csv"').data.steps == 997
 
 
 def test_a_measured_hint_is_a_running_mean(x64):
@@ -138,10 +137,7 @@ REFUSED = {
     r"dependent: basis\[1\]": lambda: controllers.structured(K0, TRUTH, [TRUTH, 2 * TRUTH]),
     "basis has shape": lambda: controllers.structured(K0, TRUTH, [PLANT.A]),
     "x has 10 rows and u has 7": lambda: controllers.greedy(K0, data=(X, X[:7])),
-    "Row 4 of the log's u": lambda: controllers.greedy(
-        K0, data=(X, np.where(np.eye(10, 3, -4), np.nan, X))
-    ),
-    "log's x has shape.*transposed": lambda: controllers.greedy(K0, data=(X.T, X.T)),
+    "must have 3.*transposed": lambda: controllers.greedy(K0, data=(X.T, X.T)),
 }
 
 

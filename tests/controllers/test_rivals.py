@@ -11,9 +11,9 @@ from common import assert_mean_near, problem, quickly
 from test_rules import FIT, K0, TRUTH, Q, R, W, solve, update
 
 from jaxlqr import controllers, hints
+from jaxlqr._kernels.generator import uniform
 from jaxlqr.controllers import Fit, Known, Sums, View
-from jaxlqr.controllers.synthesis import robust_gain
-from jaxlqr.core.generator import uniform
+from jaxlqr.controllers.robust import robust_gain
 
 pytestmark = pytest.mark.usefixtures("x64")
 C, lyapunov = scipy.linalg.block_diag(Q, R), scipy.linalg.solve_discrete_lyapunov

@@ -1,5 +1,7 @@
 """The contract that every controller keeps, and each update rule on fixed sums."""
 
+import inspect
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,12 @@ from common import KINDS, lqr, mostly_slow, problem, quickly
 
 import jaxlqr
 from jaxlqr import controllers, hints
+from jaxlqr._kernels.generator import normal
 from jaxlqr.controllers import Known, Sums, View
-from jaxlqr.controllers.base import columns
-from jaxlqr.core.generator import normal
-from jaxlqr.engine import agent as agents
-from jaxlqr.engine.world import fallback_of
+from jaxlqr.controllers.common.contract import columns
 from jaxlqr.hints import Query
+from jaxlqr.loop import agent as agents
+from jaxlqr.loop.setup import fallback_of
 from jaxlqr.plants.units import given_units
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -177,7 +179,9 @@ def test_thompson_draws_again_for_a_model_that_cannot_be_stabilized(monkeypatch)
     prior = np.diag([2.0, 0.5]), np.array([[0.0], [1.0]])
     draws = np.zeros((16, 2, 3))
     draws[1:, 0, 2] = np.arange(1, 16)
-    monkeypatch.setattr("jaxlqr.controllers.sampling.normal", lambda *_: jnp.asarray(draws))
+    monkeypatch.setattr(
+        inspect.getmodule(controllers.thompson), "normal", lambda *_: jnp.asarray(draws)
+    )
     online = jaxlqr.Online(controllers.thompson(K0, prior=prior, warmup=1), Q, R)
     online.step([0, 0])
     assert online.model[1][0, 0] == pytest.approx(0.05 * (np.sqrt(4 * np.log(40)) + np.sqrt(5.25)))

@@ -9,7 +9,8 @@ from common import lqr, quickly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxlqr import InputError, Plant, dare, lyapunov
+from jaxlqr import InputError, Plant, dare, lyapunov, plants
+from jaxlqr.linalg.elimination import invert_in_panels
 from jaxlqr.linalg.ridge import solve_ridge
 from jaxlqr.plants.optimum import checked_optimum
 
@@ -123,6 +124,27 @@ def test_lyapunov_matches_scipy_and_refuses_the_unit_circle():
             scipy.linalg.solve_discrete_lyapunov(F[k], W),
             atol=1e-12 * found.X[k].max().item(),
         )
+
+
+@pytest.mark.parametrize("n", [17, 32, 41])
+def test_a_large_matrix_is_inverted_whatever_rows_hold_its_pivots(n):
+    generator = np.random.default_rng(n)
+    X = generator.normal(size=(n, n)) * (1 - np.eye(n))
+    X[: n // 2, : n // 2] = 0
+    np.testing.assert_allclose(quickly(invert_in_panels)(X), np.linalg.inv(X), atol=1e-9)
+
+
+def test_a_large_batch_matches_scipy_in_any_units_and_a_failure_stays_alone():
+    chain = plants.mass_chain(10, damping=0.01)
+    T = np.logspace(-4, 4, chain.n)
+    A = np.stack([chain.A, T[:, None] * chain.A / T, 2 * chain.A])
+    B = np.stack([chain.B, T[:, None] * chain.B, 0 * chain.B])
+    Q = np.stack([chain.Q, chain.Q / np.outer(T, T), chain.Q])
+    found = dare(A, B, Q, chain.R)
+    P = scipy.linalg.solve_discrete_are(chain.A, chain.B, chain.Q, chain.R)
+    assert found.ok.tolist() == [True, True, False]
+    for solution in found.P[0], found.P[1] * np.outer(T, T):
+        np.testing.assert_allclose(solution, P, atol=1e-10 * P.max())
 
 
 def test_float32_arguments_are_solved_in_float32():

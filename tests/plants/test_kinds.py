@@ -11,6 +11,7 @@ from common import mostly_slow
 import jaxlqr
 from jaxlqr import InputError, Plant, controllers, plants, simulate
 from jaxlqr.plants.laws import Law
+from jaxlqr.theory.diagnosis import Finding, diagnose_plant
 
 LAWS = {
     ("uniform", None): scipy.stats.uniform(-(3**0.5), 2 * 3**0.5),
@@ -105,3 +106,10 @@ def test_a_key_serves_as_a_seed_and_a_hessian_is_refused(x64):
     np.testing.assert_array_equal(by_key.regret, by_number.regret)
     with pytest.raises(InputError, match="Second derivatives"):
         jax.hessian(lambda a: jaxlqr.expected_regret(plant.replace(A=a), controller, 10, 2))(0.5)
+
+
+@pytest.mark.parametrize("loss", [0.5, 0.0])
+def test_a_long_rod_is_not_taken_for_one_that_cannot_be_stabilized(loss):
+    rod = jaxlqr.plants.heated_rod(250, 6, loss=loss)
+    assert Finding("stabilizable", "yes") in diagnose_plant(rod)
+    assert np.abs(np.linalg.eigvals(rod.A + rod.B @ jaxlqr.plants.timid_gain(rod))).max() < 1

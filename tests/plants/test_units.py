@@ -7,7 +7,7 @@ from common import LEARNERS, lqr, mostly_slow, problem
 
 import jaxlqr
 from jaxlqr import InputError, Plant, ResultWarning, controllers, hints, simulate
-from jaxlqr.engine.preflight import units_fault
+from jaxlqr.loop.preflight import units_fault
 
 BASE, _ = problem("not_controllable")
 FORCE = np.array([0.3, 1.0, 0.0])

@@ -269,3 +269,14 @@ def test_a_study_takes_a_files_only_matrix_under_any_name():
     write("p.m", SAME["script.m"])
     text = '[plant]\nfile = "p.m"\n[controllers.a]\nkind = "fixed"\nK0 = "gain.mat"\n'
     assert read_study(write("s.toml", text)).controllers["a"].K0.tolist() == [[-1, -2]]
+
+
+def test_octaves_hdf5_layout_is_read(tmp_path):
+    A, B = np.array([[0.9, 0.1], [0, 0.8]]), np.array([[0.0], [0.5]])
+    with h5py.File(tmp_path / "plant.mat", "w") as file:
+        for name, value in {"A": A, "B": B, "Q": np.float64(2), "R": np.float64(3)}.items():
+            file[f"{name}/type"] = np.bytes_("matrix" if value.ndim else "scalar")
+            file[f"{name}/value"] = value.T
+    plant = read_plant(tmp_path / "plant.mat")
+    for found, expected in (plant.A, A), (plant.B, B), (plant.Q, 2 * np.eye(2)), (plant.R, 3):
+        np.testing.assert_array_equal(found, expected)

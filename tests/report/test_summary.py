@@ -7,8 +7,8 @@ import xarray as xr
 
 import jaxlqr
 from jaxlqr import InputError, ResultWarning
-from jaxlqr.engine.plan import checkpoints
-from jaxlqr.runner import tally
+from jaxlqr.loop.plan import checkpoints
+from jaxlqr.results import tally
 
 TIMES = checkpoints(None, 10**8)
 GENERATOR = np.random.default_rng

@@ -1,0 +1,1 @@
+"""Errors, checks of input, and the pytree base class."""

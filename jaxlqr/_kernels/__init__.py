@@ -1,0 +1,1 @@
+"""Tools for loops over a batch of seeds, and the random generator."""

@@ -1,0 +1,201 @@
+"""Loops and conditions for a batch, on a trailing axis of *lanes* or under `vmap`.
+
+`vmap` alone would turn `cond` into both of its branches. Here a whole batch takes one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.custom_batching import custom_vmap
+
+from jaxlqr._base.checks import Tree
+from jaxlqr._base.node import select
+
+KEPT = "kept"
+HOT = "hot_"  # is in the name of a shared kernel that is worth optimising fully
+RARE = "rare_"  # is in the name of one that most runs never call
+SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
+
+# Within `with tracing_for(edition)`, JAX serves only the traces that it made for that edition.
+tracing_for = jax.make_user_context(default_value=None)
+
+
+def is_wide() -> bool:
+    """Say whether to trace for an accelerator, where launches and waits set the time."""
+    return jax.default_backend() != "cpu"
+
+
+class TraceSettings(NamedTuple):
+    """What the numbers of a trace depend on, besides its arguments."""
+
+    x64: bool
+    wide: bool
+    generator: str  # this and the next decide a user's draws from jax.random
+    partitionable: bool
+
+
+def trace_settings() -> TraceSettings:
+    """Return the settings in force in this thread."""
+    config: Any = jax.config
+    return TraceSettings(
+        config.jax_enable_x64,
+        is_wide(),
+        config.jax_default_prng_impl,
+        config.jax_threefry_partitionable,
+    )
+
+
+def namespace(*trees: Any) -> Any:
+    """Return NumPy if no leaf is JAX's, so that concrete values compile nothing."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a function, under a name by which `core.stages` knows to compile it on its own."""
+
+    def named(*args: Any) -> Any:
+        return function(*args)
+
+    named.__name__ = SHARED + name
+    jitted = jax.jit(named)
+
+    def call(*args: Any) -> Any:
+        with tracing_for(None):  # it is the library's code, whoever calls it
+            return jitted(*args)
+
+    return call
+
+
+def stored(compute: Any, anchor: Array) -> Array:
+    """Compute an array once. XLA would otherwise fuse it into each reader, and repeat it there.
+
+    A conditional is the one fence that a CPU keeps; `anchor` is never negative.
+    On an accelerator it would make the host wait, and a barrier holds there.
+    """
+    if is_wide():
+        return lax.optimization_barrier(compute())
+    compute = jax.jit(compute)  # traced once
+    return lax.cond(
+        anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute))
+    )
+
+
+def on_host(kernel: Callable[..., Any], *args: Any) -> Any:
+    """Run one lane of a kernel in NumPy."""
+    with np.errstate(all="ignore"):
+        result = kernel(*(np.asarray(value)[..., None] for value in args))
+    return jax.tree.map(lambda value: value[..., 0], result)
+
+
+def in_tiles(
+    kernel: Callable[..., Any], args: tuple[Any, ...], width: int, work: Array | None = None
+) -> Any:
+    """Run a kernel on `width` lanes at a time, so that its state stays in a CPU's cache.
+
+    Lanes with like amounts of `work` share a tile. Tiles with none are skipped, and give zeros.
+    """
+    lanes = jax.tree.leaves(args)[0].shape[-1]
+    if lanes <= width or is_wide():
+        return kernel(*args)
+    kernel = jax.jit(kernel)
+    busy: Any = lanes
+    if work is not None:
+        order = jnp.argsort(-work)
+        busy = jnp.sum(work > 0)
+        args = jax.tree.map(lambda value: value[..., order], args)
+
+    def cut(start: Any) -> Any:
+        return jax.tree.map(lambda value: lax.dynamic_slice_in_dim(value, start, width, -1), args)
+
+    def run_tile(tile: Array, result: Any) -> Any:
+        start = tile * width  # slicing pulls a short last tile back, to overlap the one before
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+        return jax.tree.map(put, result, kernel(*cut(start)))
+
+    shapes = jax.eval_shape(kernel, *cut(0))
+    empty = jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], lanes), like.dtype), shapes)
+    result = lax.fori_loop(0, -(-busy // width), run_tile, empty)
+    if work is None:
+        return result
+    return jax.tree.map(lambda value: value[..., jnp.argsort(order)], result)
+
+
+def while_any(
+    busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Tree, burst: int = 1
+) -> Any:
+    """Loop while any lane is busy. Finished lanes stand still, so none depends on another.
+
+    An accelerator takes `burst` steps between tests, since the host waits for each test.
+    """
+
+    if namespace(state) is np:  # there is one lane
+        while busy(state).all():
+            state = step(state)
+        return state
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        moved = select(carry[0], step(carry[1]), carry[1])
+        return busy(moved), moved
+
+    def several(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return lax.fori_loop(0, burst, lambda _, carry: advance(carry), carry)
+
+    body = several if is_wide() and burst > 1 else advance
+    _, last = lax.while_loop(lambda carry: carry[0].any(), body, (busy(state), state))
+    return last
+
+
+@custom_vmap
+def any_member(flags: Array) -> Array:
+    """Say whether a flag holds for any member of the batch. `vmap` leaves the answer unbatched."""
+    return flags.any()
+
+
+@any_member.def_vmap
+def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_member(flags), False
+
+
+def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Tree) -> Any:
+    """Loop while any member of the batch is busy. `step` must leave the others as they are."""
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        moved = step(carry[1])
+        return any_member(busy(moved)), moved
+
+    _, last = lax.while_loop(lambda carry: carry[0], advance, (any_member(busy(state)), state))
+    return last
+
+
+def if_any(flag: Array, compute: Callable[[], Any], otherwise: Tree, *, cheap: bool = False) -> Any:
+    """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips.
+
+    Where `compute` is `cheap`, and harmless without the flag, an accelerator never waits to skip.
+    """
+    if cheap and is_wide():
+        return compute()
+    if namespace(flag) is np:
+        return compute() if np.any(flag) else otherwise
+    return lax.cond(any_member(flag), compute, lambda: otherwise)
+
+
+def precise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace a function with full-precision products, which accelerators do not use by default."""
+
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return traced
+
+
+def kept(tree: Tree) -> Any:
+    """Mark a kernel's results, so that reverse mode stores them and needs no second copy of it."""
+    return jax.tree.map(lambda value: checkpoint_name(value, KEPT), tree)

@@ -1,0 +1,117 @@
+"""Kernels: hot loops with the batch on the last axis, under an ordinary `vmap`.
+
+`vmap` puts a loop's batch axis first, where a CPU cannot vectorise over it. A kernel is written
+over one trailing axis of *lanes* instead, and every enclosing `vmap` adds to that axis. To JAX's
+transformations it is one opaque operation, so it is traced only when compiled, at its final width.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes
+
+from jaxlqr._base.checks import Tree
+from jaxlqr._kernels.lanes import SHARED, TraceSettings, precise, trace_settings, tracing_for
+
+KERNEL = Primitive("jaxlqr_kernel")
+KERNEL.multiple_results = True
+
+
+@functools.cache
+def _flat(
+    kernel: Callable[..., Tree],
+    like: Callable[..., Tree] | None,
+    tree: Any,
+    settings: TraceSettings,
+    *shapes: jax.ShapeDtypeStruct,
+) -> tuple[Any, Any]:
+    """Return the kernel on flat arguments, and its result's shapes for one lane."""
+    jitted = jax.jit(precise(kernel))
+
+    def call(*args: Array) -> list[Array]:
+        with jax.enable_x64(settings.x64):  # as where it was called
+            return jax.tree.leaves(jitted(*tree.unflatten(args)))
+
+    return call, jax.eval_shape(like or jitted, *tree.unflatten(shapes))
+
+
+def over_lanes(
+    kernel: Callable[..., Any], name: str | None = None, like: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """Return the kernel as a function of one lane. Its callers supply its derivative.
+
+    A kernel with a name is `shared`. `like` is a cheap function whose results have its shapes.
+    """
+
+    def one_lane(*args: Any) -> Any:
+        leaves, tree = jax.tree.flatten(args)
+        leaves = [jnp.asarray(leaf)[..., None] for leaf in leaves]
+        shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        with tracing_for(None):
+            call, result = _flat(kernel, like, tree, trace_settings(), *shapes)
+        results, structure = jax.tree.flatten(result)
+        values = KERNEL.bind(
+            *leaves,
+            call=call,
+            name=SHARED + name if name else "",
+            shapes=tuple((value.shape[:-1], value.dtype) for value in results),
+        )
+        return jax.tree.unflatten(structure, [value[..., 0] for value in values])
+
+    return one_lane
+
+
+def _apply(*args: Any, call: Any, **_: Any) -> Any:
+    return call(*args)
+
+
+def _shapes(*args: Any, shapes: Any, **_: Any) -> Any:
+    like = next((arg for arg in args if not arg.sharding.mesh.empty), args[0])
+    whole = like.sharding.update(spec=PartitionSpec())
+    return [
+        jax.core.ShapedArray((*shape, like.shape[-1]), dtype, sharding=whole)
+        for shape, dtype in shapes
+    ]
+
+
+def _bind(*args: Any, **params: Any) -> Any:
+    """Where the lanes' sharding is part of their type, leave the kernel's to the compiler."""
+    for sharding in (jax.typeof(arg).sharding for arg in args):
+        lanes = sharding.spec[-1]
+        if lanes is not None:
+            specs = (PartitionSpec(*[None] * len(shape), lanes) for shape, _ in params["shapes"])
+            results = [NamedSharding(sharding.mesh, spec) for spec in specs]
+            return auto_axes(params["call"], out_sharding=results)(*args)
+    return KERNEL.bind(*args, **params)
+
+
+def _fold(args: Any, axes: Any, **params: Any) -> Any:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def merge(value: Array, axis: int | None) -> Array:
+        if axis is None:
+            value = jnp.broadcast_to(
+                value[..., None, :], (*value.shape[:-1], size, value.shape[-1])
+            )
+        else:
+            value = jnp.moveaxis(value, axis, -2)
+        return value.reshape(*value.shape[:-2], -1)
+
+    values = _bind(*map(merge, args, axes), **params)
+    unfolded = [jnp.moveaxis(v.reshape(*v.shape[:-1], size, -1), -2, 0) for v in values]
+    return unfolded, [0] * len(unfolded)
+
+
+KERNEL.def_impl(_apply)
+KERNEL.def_abstract_eval(_shapes)
+mlir.register_lowering(KERNEL, mlir.lower_fun(_apply))
+batching.primitive_batchers[KERNEL] = _fold
+ad.primitive_jvps[KERNEL] = lambda args, tangents, *, call, **_: jax.jvp(
+    call, tuple(args), tuple(map(ad.instantiate_zeros, tangents))
+)

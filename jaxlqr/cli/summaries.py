@@ -1,0 +1,93 @@
+"""A result's tables, on the terminal and as CSV."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from jaxlqr._base.errors import printable
+from jaxlqr.cli import output
+from jaxlqr.loop.state import STATUSES
+from jaxlqr.report import advice, cells
+from jaxlqr.report.comparison import compare
+from jaxlqr.report.summary import summarize
+from jaxlqr.report.tables import as_csv
+from jaxlqr.results.files import atomic
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table with its index, atomically."""
+    with atomic(path) as scratch:
+        scratch.write_text(as_csv(table), "utf-8")
+
+
+def _ranking(runs: xr.Dataset) -> None:
+    pairs = compare(runs)
+    swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
+    rows = [
+        (
+            f"{row['rank']}. " + cells.label({dim: row[dim] for dim in ("controller", *swept)}),
+            f"{row['rival_rank']}. {printable(row['rival'])}",
+            output.with_interval(row["difference"], row["ci_low"], row["ci_high"]),
+            row["verdict"],
+        )
+        for row in pairs[pairs.rival_rank == pairs["rank"] + 1].to_dict("records")
+    ]
+    output.say("Ranking, with paired 95% intervals")
+    output.table(["controller", "next", "lead", "verdict"], rows, numbers=False)
+
+
+def _risks(runs: xr.Dataset) -> None:
+    rows = [
+        (
+            cells.label(point),
+            *(
+                f"{cell[name].values.flat[-1]:.2g}"
+                if cell.risk_kind == "estimate"
+                else f"under {cell[name + '_high'].values.flat[-1]:.1g}"
+                for name in ("risk_probability", "risk_regret")
+            ),
+            cell.risk_update.item() or "",
+            cell.risk_reason.item(),
+        )
+        for point, cell in cells.each_cell(runs)
+        if advice.has_risk(cell)
+    ]
+    output.say("The means include the risk of rare aborts")
+    output.table(["controller", "chance", "adds", "at update", "reason"], rows)
+
+
+def show(runs: xr.Dataset) -> pd.DataFrame:
+    """Print the summary and the ranking. Return the summary."""
+    summary = summarize(runs)
+    dims = cells.cell_dims(runs)
+    rows = []
+    for row in summary.reset_index().to_dict("records"):
+        growth = (
+            "n/a"
+            if pd.isna(row["exponent"])
+            else f"{row['exponent']:.2f} ± {row['exponent_stderr']:.2f}"
+        )
+        rows.append(
+            (
+                cells.label({dim: row[dim] for dim in dims}),
+                output.with_interval(row["mean"], row["ci_low"], row["ci_high"]),
+                output.number(row.get("median", float("nan"))),
+                output.number(row["after_warmup"]),
+                growth,
+                "\n".join(
+                    f"{output.share(row[status])} {status}" for status in STATUSES if row[status]
+                ),
+            )
+        )
+    output.say(
+        f"Pseudo-regret at T = {row['time']:,}, over {row['seeds']:,} seeds (method: "
+        f"{runs.attrs.get('method')})"
+    )
+    output.table(["controller", "mean, 95%", "median", "after\nwarm-up", "exponent", "seeds"], rows)
+    output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
+    if "risk_kind" in runs:
+        _risks(runs)
+    if runs.sizes.get("controller", 1) > 1 and cells.has_seeds(runs):
+        _ranking(runs)
+    return summary

@@ -1,0 +1,21 @@
+"""Putting the layers that a learner's options ask for around it."""
+
+from jaxlqr._base.node import assign
+from jaxlqr.controllers.common.contract import Controller
+from jaxlqr.controllers.common.forgetting import Forgetting
+from jaxlqr.controllers.common.learner import Learner
+from jaxlqr.controllers.common.safe_start import SafeStart
+
+
+def assembled(controller: Controller) -> Controller:
+    """Return the controller that a run plays."""
+    if not isinstance(controller, Learner):
+        return controller
+    played: Controller = controller
+    if controller._forgets:  # only the layer needs the number, so one program serves every memory
+        played = assign(controller, "memory", None, check=False)
+    if controller._starts_safely:
+        played = SafeStart(controller.K0, played)
+    if controller._forgets:
+        played = Forgetting(controller.K0, played, controller.memory)
+    return played

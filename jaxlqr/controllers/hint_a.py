@@ -1,0 +1,98 @@
+"""Algorithm 2 of Akbari, Gharesifard and Linder: adaptive control with a hint about A.
+
+Source: as for Algorithm 1, in `hint_b.py`. The roles of A and B are swapped, and B can be told
+from the closed loop only through a gain of full rank. So the warm-up goes on until there is one.
+
+    for t < τ₁: play u = K0 x + η
+    for i = 1, 2, …:
+        (Â B̂) = argmin Σ‖x' − Ax − Bu‖² + λ‖(A B)‖²
+        Aᵢ = Â − γᵢ(Â − A*) + Eᵢ                               the hint
+        Bᵢ = argmin Σ‖x' − Aᵢx − Bu‖² + λ‖B‖²
+        Kᵢ = dare(Aᵢ, Bᵢ, Q, R)
+        until the first i with KᵢKᵢᵀ ⪰ 1.5 μᵢ I: play u = K0 x + η
+        from then on: play u = Kᵢ x, under the guard of Algorithm 1
+"""
+
+from dataclasses import KW_ONLY
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr import hints
+from jaxlqr._base.checks import Real, Tree
+from jaxlqr._base.node import THRESHOLD, real, select
+from jaxlqr.controllers.common.contract import Policy, View, columns
+from jaxlqr.controllers.common.hinted import Hinted
+from jaxlqr.controllers.common.known import Known
+from jaxlqr.controllers.common.learner import Belief
+from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.linalg.factor import is_definite
+
+_MU_SHARE = 0.01  # the derived μ₁, as a share of the mean eigenvalue of the first KKᵀ
+_MARGIN = 1.5  # the paper's factor on μᵢ
+
+
+class HintA(Hinted):
+    """Algorithm 2: a hint moves the fitted A, B is fitted again, and their Riccati gain is played.
+
+    It needs an optimal gain of full row rank. The warm-up goes on until the first epoch n_s with
+    KᵢKᵢᵀ ⪰ 1.5 μᵢ I, for μᵢ = `mu` 2^−(i−1).
+
+    Args:
+        K0: A stabilizing gain of shape (m, n), with u = K0 x.
+        mu: μ₁. None, the default, is 1% of the mean eigenvalue of the first KᵢKᵢᵀ that exists.
+
+    Example:
+        >>> controllers.hint_a([[-0.4]], mu=0.01).mu
+        0.01
+    """
+
+    _: KW_ONLY
+    mu: Real | None = real(THRESHOLD, default=None)
+
+    block = "A"
+    needs_full_rank_gain = True
+
+    def _informed(self, fit: Fit, view: View) -> Belief:
+        A = columns("A", len(fit.model))
+        B = columns("B", len(fit.model))
+        hinted = fit.model.at[:, A].set(view.ask(self.hint, "A", fit.model[:, A]))
+        model, ok = view.sums.refit(hinted, B, *self.penalty(view.known))
+        return Belief(model, ok)
+
+    def init(self, known: Known) -> tuple[Policy, Tree]:
+        policy, memory = super().init(known)
+        mu = jnp.zeros_like(memory.log_det) if self.mu is None else self.mu
+        return policy, (memory, mu)  # saved loops hold this pair by position
+
+    def due(self, state: Tree, view: View) -> Array:
+        memory, _ = state
+        return super().due(memory, view)
+
+    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+        memory, mu = state
+        choice, memory = self.decide(policy, memory, view)
+        square = choice.gain @ choice.gain.T
+        if self.mu is None:
+            mu = jnp.where(mu > 0, mu, _MU_SHARE * jnp.trace(square) / len(square))
+        threshold = _MARGIN * mu * 2 ** (1 - view.epoch) * jnp.eye(len(square), dtype=square.dtype)
+        is_ready = choice.ok & ((mu == 0) | is_definite(square - threshold))
+        stays = (policy.warming & ~is_ready) | (~choice.ok & (not self.stabilizing))
+        unchanged = policy._replace(model=choice.model)
+        return select(stays, unchanged, self.guarded(choice, memory)), (memory, mu)
+
+
+class KnownA(HintA):
+    """Cassel, Cohen and Koren (2020) with A known: Algorithm 2 with an exact hint.
+
+    Args:
+        K0: A stabilizing gain of shape (m, n), with u = K0 x.
+        mu: As in `hint_a`.
+
+    Example:
+        >>> controllers.known_a([[-0.4]]).hint
+        Exact()
+    """
+
+    _: KW_ONLY
+    hint: hints.Hint = hints.Exact()

@@ -1,0 +1,53 @@
+"""OFU-LQ (Abbasi-Yadkori and Szepesvári 2011), and StabL (Lale et al. 2022).
+
+at each update:
+    Θ̃ = the model of least cost tr(P(Θ) Σw) with ‖(Θ − Θ̂) W^½‖_F ≤ β
+    play its Riccati gain
+"""
+
+from dataclasses import KW_ONLY
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._base import checks
+from jaxlqr._base.node import static
+from jaxlqr.controllers.common.confidence import Confident
+from jaxlqr.controllers.common.contract import View
+from jaxlqr.controllers.common.descent import Verdict, descend, model_cost
+from jaxlqr.controllers.common.learner import Choice
+from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.linalg.factor import safe_sqrt
+
+
+class Ofu(Confident):
+    """Optimism: play the Riccati gain of the cheapest model in the confidence ellipsoid.
+
+    With `explore_until` this is StabL.
+
+    Args:
+        K0: A stabilizing gain of shape (m, n), with u = K0 x.
+        iterations: The projected gradient steps of the search for that model; 20.
+
+    Example:
+        >>> controllers.ofu([[-0.4]], radius=0.1).iterations
+        20
+    """
+
+    _: KW_ONLY
+    iterations: int = static(default=20)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(iterations=checks.whole("iterations", self.iterations))
+
+    def choose(self, fit: Fit, view: View) -> Choice:
+        spread = self.beta(fit, view) * fit.whitener
+
+        def judge(U: Array) -> Verdict:
+            verdict = model_cost(fit.model + U @ spread, view.known)
+            slope = verdict.slope @ spread.T
+            steepness = safe_sqrt(jnp.sum(slope**2))
+            return verdict._replace(slope=slope / jnp.where(steepness > 0, steepness, 1))
+
+        return descend(judge, fit, view, self.iterations, first_step=2)

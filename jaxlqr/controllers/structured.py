@@ -1,0 +1,50 @@
+"""A model that is linear in a few parameters, as in Lee, Rantzer and Matni (2024).
+
+Source: "Nonasymptotic Regret Analysis of Adaptive Linear Quadratic Control with Model
+Misspecification".
+
+    at each update:
+        fit θ in (A B) = Θ₀ + Σ θₖ Φₖ, by least squares weighed with Σw⁻¹
+        play that model's Riccati gain
+"""
+
+from jax import Array
+
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr.controllers.common import structure
+from jaxlqr.controllers.common.contract import View
+from jaxlqr.controllers.common.partial import Partial
+from jaxlqr.controllers.common.sums import Fit
+
+
+class Structured(Partial):
+    """The model is (A B) = `offset` + Σ θₖ `basis`[k], and only θ is fitted.
+
+    If the optimal loop does not identify θ, give `exploration`. It is None by default.
+
+    Args:
+        K0: A stabilizing gain of shape (m, n), with u = K0 x.
+        offset: The known part, of shape (n, n + m).
+        basis: Linearly independent matrices, of shape (k, n, n + m).
+
+    Example:
+        >>> controllers.structured([[-0.4]], offset=[[0, 1]], basis=[[[1, 0]]]).basis.shape
+        (1, 1, 2)
+    """
+
+    offset: Matrix
+    basis: Matrix
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        n, m = self._sizes
+        offset = checks.matrix("offset", self.offset)
+        checks.check_shape("offset", offset, (n, n + m), "it stands for (A B)")
+        self._set(offset=offset, basis=structure.as_basis(self.basis, n, m))
+
+    def free(self) -> Matrix:
+        return self.basis
+
+    def _start(self, fit: Fit, view: View) -> Array:
+        return self.local(self.offset)

@@ -1,1 +1,0 @@
-"""What every layer shares: input checks, pytree classes and batching."""

@@ -1,1 +1,0 @@
-"""One seed of the closed loop: noise, the step and leap engines, and the run."""

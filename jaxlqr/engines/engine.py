@@ -1,0 +1,93 @@
+"""The engine's seam: for a scene, a policy and a length, what a learner could have seen."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._kernels.lanes import is_wide
+from jaxlqr.controllers.common.contract import Policy
+from jaxlqr.engines.scene import Scene
+
+COPIES = "copies"  # names the vmapped axis of runs that share their noise
+
+
+class Task(NamedTuple):
+    """Steps to play under one policy."""
+
+    policy: Policy
+    x: Array  # the first state
+    key: Array
+    start: Array  # the first step
+    length: Array
+    bound: Array  # stop before a step at which ‖x‖² exceeds this
+    # Only the leap needs the rest.
+    allowance: Array  # the steps that the seed may still take one by one
+    turn: Array  # this is the segment's stretch of that number
+    settled: Array  # the last stretch stepped past a large first state
+
+
+class Stretch(NamedTuple):
+    """What came of a task. Its sums are in the coordinates y = (x, u − gain·x) of `Sums`."""
+
+    x: Array  # the state after the last step
+    steps: Array
+    gram: Array  # Σ y yᵀ
+    cross: Array  # Σ x' yᵀ
+    cost: Array
+    excess: Array  # Σ (cost + E[x'ᵀPx'] − xᵀPx − J*), which is regret without its noise
+    peak: Array  # the largest ‖x‖² before a step that was played one by one
+    tripped: Array  # the bound cut it short
+    limited: Array | None = None  # steps at which an input was at its limit
+    leapt: Array | int = 0  # steps that were not played one by one
+    stalled: Array | bool = False  # the allowance cut it short
+    settled: Array | bool = False  # it only stepped past a large first state
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """The static choices of a run, and `play`."""
+
+    longest: int = 0  # no stepped stretch is longer. It is 0 where no gradient will be taken.
+    copies: int = 1  # the innermost vmap is over so many runs on the same noise
+    careful: bool = True  # a whole run in one program includes the solvers' second tier
+    brief: bool = False  # it takes longer to compile than to run
+    fine: bool = False  # most segments have a step or two
+    staged: bool = False  # the host drives it, and compiles a kernel only when it is reached
+
+    leaps: ClassVar[bool] = False
+    most_stretches: ClassVar[int] = 2  # in a segment: one before a trip of the guard, and one after
+
+    def play(self, scene: Scene, task: Task) -> Stretch:
+        """Play a task, or a first part of it."""
+        raise NotImplementedError
+
+    def for_segments(self, n: int, gap: float, longest: int) -> Self:
+        """Return it without the code that such segments never need, at about this 1 − ρ."""
+        return self
+
+
+def costs_of(scene: Scene, gain: Array, gram: Array) -> tuple[Array, Array]:
+    """Return the cost of some steps, and Σ (u − K*x)ᵀ Λ (u − K*x), given their Σ y yᵀ."""
+    known = scene.known
+    best = scene.best
+    m, n = gain.shape
+
+    def input_rows(K: Array) -> Array:
+        return jnp.hstack([K, jnp.eye(m, dtype=K.dtype)])
+
+    to_input = input_rows(gain)
+    to_error = input_rows(gain - best.K)
+    input_y = to_input @ gram  # Σ u yᵀ
+    cost = jnp.sum(known.Q * gram[:n, :n]) + jnp.sum((known.R @ to_input) * input_y)
+    if known.S is not None:
+        cost += 2 * jnp.sum(known.S.T * input_y[:, :n])
+    return cost, jnp.sum((best.curvature @ to_error) * (to_error @ gram))
+
+
+def longest_call(n: int, m: int) -> int:
+    """Return the steps that a chunk takes in a fraction of a second."""
+    d = n + m
+    on_a_cpu = max(6 * (2**19 // (d * (d + 10))), 256 if n <= 8 else 4096)
+    return 8 * on_a_cpu if is_wide() else on_a_cpu

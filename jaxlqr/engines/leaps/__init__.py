@@ -1,0 +1,1 @@
+"""Two ways to draw a long segment's sums at once."""

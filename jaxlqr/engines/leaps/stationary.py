@@ -1,0 +1,142 @@
+"""The stationary leap: the sums of a segment within which the loop mixes many times."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr._base.checks import Real
+from jaxlqr._kernels.generator import normal
+from jaxlqr.engines.stepping.blocks import Moments, Segment
+from jaxlqr.linalg import lyapunov
+from jaxlqr.linalg.factor import Cholesky, covariance_root, is_definite
+from jaxlqr.linalg.squaring import Series
+
+# A segment of L steps is leapt only if L(1−ρ) reaches this, times n/8 for more than 8 states.
+# experiments/leap_accuracy.py sets it.
+MIXING_TIMES = 400.0
+# ... and only if the chance that its guard trips is below this.
+TRIP_CHANCE = 1e-12
+# Mixing times after which any first state is forgotten, to rounding.
+_FORGET = 40.0
+# A loop whose covariance cannot be had to this relative error is stepped.
+_ACCURACY = 1e-3
+
+series = functools.partial(lyapunov.series, careful=False)
+
+
+class Outlook(NamedTuple):
+    """Whether a segment may be leapt."""
+
+    stationary: Series  # the state's covariance under this policy
+    long: Array  # the loop is stable, and mixes often enough within the segment
+    calm: Array  # the loop is stable, and its noise alone will not trip the guard
+    burn_in: Array  # the steps after which the first state no longer matters
+
+
+def least_mixing(n: int, mixing_times: Real) -> Real:
+    """Return the least L(1−ρ) of a segment that is leapt."""
+    return mixing_times * max(1, n / 8)
+
+
+def noise_reach(covariance: Array, steps: Array) -> Array:
+    """Bound ‖x‖ over these steps: P(‖x‖ > √tr Σ + √(2u‖Σ‖)) ≤ exp(−u) for x ~ N(0, Σ)."""
+    u = jnp.log(jnp.maximum(steps, 1)) - math.log(TRIP_CHANCE)
+    return jnp.sqrt(jnp.trace(covariance)) + jnp.sqrt(2 * u * jnp.linalg.norm(covariance))
+
+
+def survey(segment: Segment, mixing_times: Array) -> Outlook:
+    """Judge a segment by its closed loop."""
+    stationary = series(segment.F, segment.G @ segment.G.T)
+    covariance, stable, gap, error = lax.stop_gradient(stationary)
+    steps = segment.length.astype(gap.dtype)
+    calm = stable & (noise_reach(covariance, steps) ** 2 < segment.bound)
+    n, p = segment.G.shape
+    # The Wishart draw needs many more degrees of freedom than dimensions.
+    long = stable & (steps * gap >= least_mixing(n, mixing_times)) & (steps >= 4 * p)
+    long &= error <= (_ACCURACY if gap.dtype == jnp.float64 else 30 * _ACCURACY)
+    burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(segment.length.dtype)
+    return Outlook(stationary, long, calm, burn_in)
+
+
+def bartlett(draws: Array, steps: Array) -> Array:
+    """Return a root of the Wishart Σ ξ ξᵀ, with Wilson and Hilferty's χ² scaled to its mean."""
+    freedom = steps - jnp.arange(len(draws), dtype=draws.dtype)
+    a = 2 / (9 * freedom)
+    chi_square = freedom * (1 - a + jnp.sqrt(a) * jnp.diag(draws)) ** 3 / (1 - a**3)
+    return jnp.tril(draws, -1) + jnp.diag(jnp.sqrt(chi_square))
+
+
+def _martingale(F: Array, G: Array, mean: Cholesky, surplus: Array, Z: Array) -> Array:
+    """Draw M = Σ ξ xᵀ from two standard normal matrices Z, given the factor of S's mean.
+
+    M's variance is S, not S's mean, and S in turn follows M. Ignoring that would overstate a fit's
+    squared error by about (2n + 10) / L(1−ρ). So, as in Milstein's scheme, a first draw gives S's
+    relative deviation Δ, and is then scaled by √(I + Δ). The independent twin cancels the mean
+    that this scaling brings.
+    """
+
+    def deviation(Z: Array, surplus: Array) -> Array:
+        cross = G @ Z @ mean.root.T @ F.T
+        return mean.inverse @ series(F, cross + cross.T + surplus).X @ mean.inverse.T
+
+    delta, twin = jax.vmap(deviation)(Z, jnp.stack([surplus, jnp.zeros_like(surplus)]))
+    half = Z[0] @ delta / 2
+    return (Z[0] + half - half @ delta / 4 - Z[1] @ twin / 2) @ mean.root.T
+
+
+def _stays_inside(segment: Segment, covariance: Array, steps: Array) -> Array:
+    """Say whether the state's mean Fᵗx leaves room for the noise within the guard.
+
+    FΣFᵀ ⪯ Σ, so if x xᵀ ⪯ cΣ then ‖Fᵗx‖² ≤ c‖Σ‖ at every t.
+    """
+    room = jnp.maximum(jnp.sqrt(segment.bound) - noise_reach(covariance, steps), 0)
+    return _is_semidefinite(
+        covariance - jnp.outer(segment.x, segment.x) * jnp.linalg.norm(covariance) / room**2,
+        covariance,
+    )
+
+
+def _is_semidefinite(X: Array, scale: Array) -> Array:
+    """Say whether X ⪰ 0, up to rounding in a matrix of the given scale."""
+    eps = float(jnp.finfo(X.dtype).eps)
+    variances = jnp.diag(scale)
+    floor = eps**2 * variances.max()
+    return is_definite(X + jnp.diag(eps**0.5 * jnp.abs(variances) + floor))
+
+
+def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array]:
+    """Draw the moments. Also say whether they may be used."""
+    allowed = outlook.long & outlook.calm
+    # Seeds that may not leap get a harmless problem, so that no NaN reaches a gradient.
+    F = jnp.where(allowed, segment.F, 0)
+    x = jnp.where(allowed, segment.x, 0)
+    G = segment.G
+    covariance = jnp.where(allowed, outlook.stationary.X, 0)
+    n, p = G.shape
+    steps = jnp.where(allowed, segment.length, 1000 * p).astype(F.dtype)
+    draws = normal(key, (n + 2 * p * n + p * p,), F.dtype)
+    z, Z, W = jnp.split(draws, [n, n + 2 * p * n])
+
+    root, _, has_root = covariance_root(covariance)
+    last = root @ z  # F^L x is below rounding
+    transient = series(F, jnp.outer(x, x) - covariance).X
+    mean = steps * covariance + transient
+    mean_root = covariance_root(mean)
+    N_root = bartlett(W.reshape(p, p), steps)
+    N = N_root @ N_root.T
+    surplus = G @ (N - steps * jnp.eye(p, dtype=F.dtype)) @ G.T
+    whitened = _martingale(F, G, mean_root, surplus, Z.reshape(2, p, n)) / jnp.sqrt(steps)
+    M = N_root @ whitened
+    # The identity S = FSFᵀ + GMFᵀ + FMᵀGᵀ + GNGᵀ + x₀x₀ᵀ − x_L x_Lᵀ, less its mean.
+    cross = G @ M @ F.T
+    S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
+
+    safe = _stays_inside(segment, covariance, steps)
+
+    # The sums of (x, ξ) are those of real data only if the Schur complement of N is semidefinite.
+    valid = has_root & mean_root.ok & _is_semidefinite(S - whitened.T @ whitened, S)
+    return Moments(last, (S + S.T) / 2, M, N[:, n:]), allowed & safe & valid

@@ -1,0 +1,1 @@
+"""The kernels that step a linear closed loop."""

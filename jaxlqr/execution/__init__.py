@@ -1,0 +1,1 @@
+"""Where seeds run: chunks, threads, devices and Dask."""

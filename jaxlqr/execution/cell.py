@@ -1,0 +1,104 @@
+"""A cell: all that a worker needs to run seeds of one controller on one plant."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr._base import checks
+from jaxlqr._base.errors import unknown
+from jaxlqr._base.node import Edition, Range, holds_user_code
+from jaxlqr._compile.editions import edition_of
+from jaxlqr.controllers import Controller
+from jaxlqr.engines.leaps.stationary import MIXING_TIMES
+from jaxlqr.engines.scene import Scene, Stage
+from jaxlqr.loop import preflight
+from jaxlqr.loop.plan import Plan, check_horizon, checkpoints
+from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET
+from jaxlqr.results import growth
+from jaxlqr.schedules import Lattice
+
+_PRECISIONS = ("float64", "float32")
+_FEWEST_MIXING_TIMES = 40  # with fewer, a segment's first state is not forgotten by its end
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The arguments of `simulate` that decide what is computed for a seed."""
+
+    horizon: int
+    seed: int = 0
+    times: Any = None
+    method: str = "step"
+    precision: str = "float64"
+    summary_only: bool = False
+    step_budget: int = DEFAULT_STEP_BUDGET
+    mixing_times: float = MIXING_TIMES
+
+    def __post_init__(self) -> None:
+        preflight.check_method(self.method)
+        if self.precision not in _PRECISIONS:
+            raise unknown("precision", self.precision, _PRECISIONS)
+        horizon = check_horizon(self.horizon, np.dtype(self.precision))
+        self.__dict__.update(
+            horizon=horizon,
+            seed=preflight.check_seed(self.seed),
+            times=checkpoints(self.times, horizon),
+            summary_only=bool(self.summary_only),
+            step_budget=checks.whole("step_budget", self.step_budget, low=0),
+            mixing_times=Range(_FEWEST_MIXING_TIMES).check("mixing_times", self.mixing_times),
+        )
+
+    @property
+    def leaps(self) -> bool:
+        """Whether long segments are drawn at once."""
+        return self.method == "leap"
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """One controller on one plant, checked and laid out."""
+
+    name: str  # the position of the first cell like it: cells that are alike are run once
+    settings: Settings
+    stage: Stage
+    controller: Controller  # in its own units
+    plan: Plan
+    lattice: Lattice | None  # updates that are searched for, and are not in the plan
+    first_update: int
+    epoch_ratio: float
+    abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step; 0 if none can
+    each: bool  # each seed has a stage and a controller of its own, on a first axis
+    dense: bool  # its segments are too many or too short for the host to drive
+    reference: "Cell | None" = None  # whose cost is taken off this one's
+
+    @property
+    def scene(self) -> Scene:
+        """The scene at step 1, of the first seed."""
+        return jax.tree.map(lambda a: a[0], self.stage.first) if self.each else self.stage.first
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of states and of inputs."""
+        return self.stage.first.B.shape[-2:]
+
+    @property
+    def _code(self) -> list[Any]:
+        scene = self.stage.first
+        return [part for part in (self.controller, scene.law, scene.bend) if part is not None]
+
+    @property
+    def holds_user_code(self) -> bool:
+        """Whether its controller, a hint, its plant or the law of its noise is a user's."""
+        return any(map(holds_user_code, self._code))
+
+    @property
+    def editions(self) -> list[Edition | None]:
+        """The editions of the user's code in it."""
+        return [edition_of(part) for part in self._code]
+
+    @property
+    def windows(self) -> tuple[int, ...] | None:
+        """The checkpoints between which growth is measured."""
+        return growth.windows(self.settings.times, self.first_update, self.epoch_ratio)

@@ -1,0 +1,194 @@
+"""Checking pairs of a plant and a controller, and laying each out as a cell. Nothing is run."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlqr import schedules
+from jaxlqr._base.checks import Tree
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import assign, without_timing
+from jaxlqr._compile.editions import edition_of, stamped
+from jaxlqr.controllers import Controller
+from jaxlqr.engines.scene import Stage, Timeline
+from jaxlqr.execution.cell import Cell, Settings
+from jaxlqr.loop import preflight
+from jaxlqr.loop.current import current_stage
+from jaxlqr.loop.plan import Plan, make_plan, update_steps
+from jaxlqr.loop.reference import needs_reference, reference_for
+from jaxlqr.loop.setup import make_stage, rounded, with_code
+from jaxlqr.plants.optimum import solvable, suboptimality
+from jaxlqr.plants.population import Plants
+from jaxlqr.plants.problem import as_numpy
+from jaxlqr.plants.table import tabulated, with_same_fields
+from jaxlqr.plants.world import World
+
+_MOST_DRIVEN = 400  # segments. With more, the host's calls would take longer than the work.
+
+
+class _Ready(NamedTuple):
+    """A checked pair, in the precision of its run."""
+
+    stage: Stage
+    controller: Controller
+    abort_cost: float
+
+
+def identity(tree: Tree) -> Hashable:
+    """Return a key that is equal for equal plants and controllers."""
+    leaves, structure = jax.tree.flatten(as_numpy(tree))
+    return structure, tuple((leaf.shape, leaf.tobytes()) for leaf in leaves)
+
+
+def members(plant: World | Plants, controller: Controller, seeds: int) -> list[Any]:
+    """Return the pair, or one for each of many plants."""
+    if not isinstance(plant, Plants):
+        return [(plant, controller)]
+    if seeds > len(plant):
+        raise InputError(
+            f"There are {len(plant):,} plants for {seeds:,} seeds. Each needs its own."
+        )
+    if len({(member.noise, member.noise_freedom) for member in plant}) > 1:
+        raise InputError("The plants differ in the law of their noise. Run each law by itself.")
+    worlds = with_same_fields(plant)
+    if np.ndim(controller.K0) < 3:
+        return [(member, controller) for member in worlds]
+    if len(controller.K0) != len(plant):
+        raise InputError(f"K0 holds {len(controller.K0)} gains, for {len(plant)} plants.")
+    gains = zip(worlds, controller.K0, strict=True)
+    return [(member, assign(controller, "K0", K0, check=False)) for member, K0 in gains]
+
+
+def _lattice(controller: Controller, settings: Settings) -> schedules.Lattice | None:
+    """Return the updates to search for, unless each can be reached by a leap and asked."""
+    lattice = controller.run_lattice()
+    if lattice and settings.leaps:
+        is_sparse = lattice.every >= max(
+            settings.mixing_times, settings.horizon / schedules.MAX_UPDATES
+        )
+        return None if is_sparse else lattice
+    return lattice
+
+
+def _abort_cost(stage: Stage, controller: Controller) -> float:
+    if isinstance(stage, Timeline) or stage.bend is not None:
+        return 0.0  # no formula gives it
+    never_updates = type(controller).update is Controller.update or controller.K0 is None
+    if never_updates or stage.fallback.recovers or not controller.run_traits().stabilizing:
+        return 0.0
+    return float(suboptimality(stage.A, stage.B, stage.known.covariance, stage.best, controller.K0))
+
+
+def _check_solved(stage: Stage) -> None:
+    if isinstance(stage, Timeline) and not np.all(stage.scenes.best.ok):
+        step = int(stage.starts[np.argmin(stage.scenes.best.ok)])
+        raise InputError(
+            f"The plant that holds from step {step:,} has no optimal stabilizing gain, so there is "
+            "no reference to measure regret against. Check its B and Q."
+        )
+    solvable(stage.first.best)
+
+
+class Layout:
+    """Makes the cells of one call. They share plans, references and editions where they can."""
+
+    def __init__(self, settings: Settings, seeds: int, *, brief: bool = False) -> None:
+        """In a `brief` run, one program for the whole is quicker than the host's calls."""
+        self._settings = settings
+        self._seeds = seeds
+        self._brief = brief
+        self._plans: dict[Hashable, Plan] = {}
+        self._tables: dict[int, tuple[World, World]] = {}
+        self._references: dict[Hashable, Cell] = {}
+        self._editions: dict[Hashable, tuple[Stage, Controller]] = {}
+
+    def table(self, world: World) -> World:
+        """Return a world in NumPy, tabulated. A user's function of time is called once for all."""
+        if id(world) not in self._tables:
+            self._tables[id(world)] = world, as_numpy(tabulated(world, self._settings.horizon))
+        return self._tables[id(world)][1]
+
+    def _current(self, stage: Stage, controller: Controller) -> tuple[Stage, Controller]:
+        leaves, structure = jax.tree.flatten((stage, controller))
+        key = structure, tuple(leaf.shape for leaf in leaves)
+        if key not in self._editions:
+            with jax.enable_x64(self._settings.precision == "float64"):
+                self._editions[key] = current_stage(stage, controller)
+        like, model = self._editions[key]
+        stage = with_code(stage, like.first.law, like.first.bend)
+        return stage, stamped(controller, edition_of(model))
+
+    def _ready(self, world: World, controller: Controller, *, quiet: bool) -> _Ready:
+        settings = self._settings
+        budget = min(settings.step_budget, settings.horizon)
+        stage, local = make_stage(
+            self.table(world), as_numpy(controller), budget, settings.mixing_times
+        )
+        _check_solved(stage)
+        if not quiet:
+            preflight.warn_if_unexciting(local, stage.first)
+        cost = _abort_cost(stage, local)
+        stage, local = rounded((stage, without_timing(local)), np.dtype(settings.precision))
+        return _Ready(*self._current(stage, local), cost)
+
+    def _plan(self, updates: np.ndarray, changes: np.ndarray) -> Plan:
+        settings = self._settings
+        key = (updates.tobytes(), changes.tobytes())
+        if key not in self._plans:
+            dtype = np.dtype(settings.precision)
+            self._plans[key] = make_plan(updates, changes, settings.times, settings.horizon, dtype)
+        return self._plans[key]
+
+    def _cell(self, name: str, pairs: list[Any], *, each: bool, quiet: bool) -> Cell:
+        world, controller = pairs[0]
+        horizon = self._settings.horizon
+        ready = [self._ready(*pair, quiet=quiet or k > 0) for k, pair in enumerate(pairs)]
+        stage, local, cost = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
+        lattice = _lattice(controller, self._settings)
+        changes = world.changes(horizon)
+        preflight.check_free_warmup(controller, changes)
+        updates = update_steps(controller, changes, horizon, searched=lattice is not None)
+        plan = self._plan(updates, changes)
+        traits = controller.run_traits()
+        epochs = updates[traits.opening_updates :]
+        is_driven = lattice is not None or traits.on_host
+        return Cell(
+            name=name,
+            settings=self._settings,
+            stage=stage,
+            controller=local,
+            plan=plan,
+            lattice=lattice,
+            first_update=int(epochs[0]) if len(epochs) else 1,
+            epoch_ratio=controller.run_epoch_ratio(),
+            abort_cost=float(np.mean(cost)),
+            each=each,
+            dense=(self._brief or len(plan.end) > _MOST_DRIVEN) and not is_driven,
+        )
+
+    def cell(
+        self, name: str, plant: World | Plants, controller: Controller, *, quiet: bool
+    ) -> Cell:
+        """Check a pair, and return its cell."""
+        pairs = members(plant, controller, self._seeds)
+        for world, own in pairs:
+            preflight.check_pair(world, own)
+            preflight.check_method(self._settings.method, world)
+        cell = self._cell(name, pairs, each=isinstance(plant, Plants), quiet=quiet)
+        if isinstance(plant, Plants) or not needs_reference(plant):
+            return cell
+        key = identity(self.table(plant))
+        if key not in self._references:
+            pair = plant, reference_for(plant)
+            self._references[key] = self._cell(f"reference {name}", [pair], each=False, quiet=True)
+        return dataclasses.replace(cell, reference=self._references[key])
+
+
+def single_cell(plant: World, controller: Controller, settings: Settings, *, quiet: bool) -> Cell:
+    """Return the cell of one pair."""
+    cell = Layout(settings, 1).cell("0", plant, controller, quiet=quiet)
+    preflight.warn_of_units([] if quiet else [(plant, controller)])
+    return cell

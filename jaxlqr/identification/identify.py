@@ -1,0 +1,209 @@
+"""`identify`: a plant about its operating point, fitted to a log."""
+
+import dataclasses
+import itertools
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import scipy.special
+
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix, Tree
+from jaxlqr._base.errors import InputError, printable, warn
+from jaxlqr._base.node import Range, fields
+from jaxlqr.identification import findings
+from jaxlqr.linalg.factor import covariance_root
+from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.plants.population import Plants
+from jaxlqr.plants.problem import Plant
+from jaxlqr.readers.logs.reading import read_log
+from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough, operating_point, regress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_REDRAWS = 100  # of one plant, while the draw is no valid problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Identification:
+    """What `identify` found, and what it could not tell. `print` it for the whole report.
+
+    Attributes:
+        plant: The fitted plant, whose x and u are measured from the operating point.
+        log: The data.
+        operating_point: A steady state (x, u) of the fit, in the log's units.
+        A_stderr: The standard errors of A, of shape (n, n).
+        B_stderr: Those of B, of shape (n, m). They are inf for an input that told nothing.
+        unknown_inputs: The names of those inputs. Their columns of B are set to zero.
+        residuals: What the fit leaves of each step, of shape (steps, n).
+        lag_one: Each state's correlation between one residual and the next.
+        white: Whether the residuals pass for white noise, as the model assumes.
+        notes: A sentence for each doubt.
+        freedom: The residuals' degrees of freedom.
+        spread: A root of the inverse Gram matrix of (x, u), from which plants are drawn.
+
+    Example:
+        >>> exploring = controllers.greedy(0, warmup=999)
+        >>> run = jaxlqr.trajectory(jaxlqr.Plant(0.9, 1, 1, 1), exploring, 500)
+        >>> fit = jaxlqr.identify((run.x.values, run.u.values), Q=1, R=1).fit
+        >>> fit.white, len(fit.draw(16))
+        (True, 16)
+    """
+
+    plant: Plant
+    log: Log
+    operating_point: OperatingPoint
+    A_stderr: np.ndarray
+    B_stderr: np.ndarray
+    unknown_inputs: tuple[str, ...]
+    residuals: np.ndarray
+    lag_one: np.ndarray
+    white: bool
+    notes: tuple[str, ...]
+    freedom: int
+    spread: np.ndarray
+
+    def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and the upper ends for each entry of (A B), of shape (n, n + m)."""
+        level = Range(0, 1, strict=True).check("confidence", confidence)
+        width = scipy.special.stdtrit(self.freedom, (1 + level) / 2)
+        model = np.hstack([self.plant.A, self.plant.B])
+        margin = width * np.hstack([self.A_stderr, self.B_stderr])
+        return model - margin, model + margin
+
+    def _draws(self, generator: np.random.Generator) -> Iterator[Plant | None]:
+        plant = self.plant
+        root = covariance_root(self.plant.covariance).root
+        while True:
+            change = root @ generator.normal(size=(plant.n, plant.n + plant.m)) @ self.spread.T
+            drawn = plant.replace(
+                A=plant.A + change[:, : plant.n], B=plant.B + change[:, plant.n :]
+            )
+            try:
+                checked_optimum(drawn)
+                yield drawn
+            except InputError:
+                yield None
+
+    def draw(self, count: int, seed: int = 0) -> Plants:
+        """Return plants drawn from the fit's uncertainty, for `simulate` to give each seed its own.
+
+        Regret over them carries the fit's doubt. Plant i depends on (seed, i). An unknown column
+        of B stays zero. A plant with no optimal gain is drawn again, with a warning.
+        """
+        count = checks.whole("count", count)
+        seed = checks.whole("seed", seed, low=0)
+        members = []
+        redrawn = 0
+        for number in range(count):
+            draws = self._draws(np.random.default_rng([seed, number]))
+            for drawn in itertools.islice(draws, _MOST_REDRAWS):
+                if drawn is not None:
+                    members.append(drawn)
+                    break
+                redrawn += 1
+            else:
+                raise InputError("Plants near this fit cannot be stabilized. Log more steps.")
+        if redrawn:
+            warn(f"{redrawn:,} draws had no optimal stabilizing gain, and were made again.")
+        return Plants(tuple(members))
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the fit beside the data, and save the figure if a path is given."""
+        from jaxlqr.identification.picture import draw_fit  # matplotlib is slow to import
+
+        return draw_fit(self.plant, self.log, self.operating_point, self.residuals, path)
+
+    def __repr__(self) -> str:
+        def entries(values: np.ndarray, errors: np.ndarray) -> Iterator[str]:
+            for row in np.stack([values, errors], axis=-1):
+                yield "  " + "  ".join(
+                    f"{v:.6g} ± {e:.2g}" if e < np.inf else "unknown" for v, e in row
+                )
+
+        names = *self.log.states, *self.log.inputs
+        point = zip(names, np.concatenate(self.operating_point), strict=True)
+        noise = zip(self.log.states, np.sqrt(np.diag(self.plant.covariance)), strict=True)
+        lines = [
+            repr(self.log),
+            "Operating point: " + ", ".join(f"{name} = {value:.6g}" for name, value in point),
+            "A, with standard errors:",
+            *entries(self.plant.A, self.A_stderr),
+            "B, with standard errors:",
+            *entries(self.plant.B, self.B_stderr),
+            "Noise in a step: " + ", ".join(f"{size:.3g} in {name}" for name, size in noise),
+            *(self.notes or ["Every input moved on its own, and the residuals look white."]),
+        ]
+        return "\n".join(map(printable, lines))
+
+
+class Identified(Plant):
+    """A `Plant` that also holds its `fit`. A changed copy is a plain `Plant`."""
+
+    fit: ClassVar[Identification]
+
+    def replace(self, **changes: Tree) -> Any:
+        return Plant(**{name: getattr(self, name) for name in fields(self)}).replace(**changes)
+
+
+def identify(log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None) -> Identified:
+    """Fit x' = A x + B u + c to a log by least squares, and return the plant about a steady state.
+
+    The noise's covariance is that of the residuals. Each doubt is also given as a warning: an
+    input that never moved or moved only with the state, and residuals that are not white.
+
+    Args:
+        log: A `Log`, or anything that `read_log` takes with no further argument.
+        Q: The weight of the state's distance from the operating point, as in `Plant`; 1.
+        R: The weight of the input's; 1.
+        S: The cost's cross term; None.
+
+    Returns:
+        A `Plant`. Its attribute `fit` is an `Identification`, with the errors, the operating
+        point, a `plot()`, and `draw(count)` for plants from the fit's uncertainty.
+
+    Raises:
+        InputError: If the log has too few whole steps, or a state that never moved.
+
+    Example:
+        >>> exploring = controllers.greedy(0, warmup=9999)
+        >>> run = jaxlqr.trajectory(jaxlqr.Plant(0.9, 1, 1, 1), exploring, 5000)
+        >>> plant = jaxlqr.identify(jaxlqr.read_log((run.x.values + 20, run.u.values + 50)))
+        >>> plant.A.round(1).item(), plant.B.round(1).item()
+        (0.9, 1.0)
+    """
+    log = log if isinstance(log, Log) else read_log(log)
+    n = len(log.states)
+    m = len(log.inputs)
+    check_enough(log, 2 * n + m + 2, f"a fit of {n} states and {m} inputs with its noise")
+    fit = regress(log)
+    findings.check_states(log, fit)
+    covariance = fit.covariance
+    if not covariance.any():
+        covariance = np.diag((np.finfo(float).eps * fit.spread[:n]) ** 2)  # the data's rounding
+    plant = Identified(fit.model[:, :n], fit.model[:, n:], Q, R, noise_cov=covariance, S=S)
+
+    variances = np.outer(np.diag(covariance), np.diag(fit.inverse_gram))
+    stderr = np.where(fit.told, np.sqrt(variances), np.inf)
+    correlations = findings.lag_one(log, fit)
+    report = Identification(
+        plant=plant,
+        log=log,
+        operating_point=operating_point(log, fit),
+        A_stderr=stderr[:, :n],
+        B_stderr=stderr[:, n:],
+        unknown_inputs=tuple(itertools.compress(log.inputs, ~fit.told[n:])),
+        residuals=fit.residuals,
+        lag_one=correlations,
+        white=not findings.is_coloured(log, correlations).any(),
+        notes=tuple(findings.notes(log, fit, stderr, correlations)),
+        freedom=fit.freedom,
+        spread=covariance_root(fit.inverse_gram).root,
+    )
+    plant._set(fit=report)
+    for note in report.notes:
+        warn(note)
+    return plant

@@ -1,0 +1,1 @@
+"""One run: its updates, its guard and its checkpoints."""

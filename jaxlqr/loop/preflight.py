@@ -1,0 +1,228 @@
+"""Checks on a plant and a controller together, made before anything compiles."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Matrix
+from jaxlqr._base.errors import InputError, unknown, warn
+from jaxlqr.controllers import Controller, Fixed, Known, Learner
+from jaxlqr.controllers.common import structure
+from jaxlqr.controllers.common.layers import innermost
+from jaxlqr.controllers.common.partial import Partial
+from jaxlqr.controllers.common.sums import lift
+from jaxlqr.engines.choice import METHODS
+from jaxlqr.engines.scene import Scene
+from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.modes import is_stable, spectral_radius
+from jaxlqr.plants.optimum import check_stabilizable
+from jaxlqr.plants.population import Plants
+from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.plants.units import natural_units, unscaled
+from jaxlqr.plants.world import World, check_world
+
+_FAR = 300.0  # a ratio of variances, between given and natural units
+
+
+def check_method(method: str, world: World | None = None) -> bool:
+    """Return whether this method leaps."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if method == "leap" and world is not None:
+        if world.limits_input or world.bends:
+            kind = "has a limit on its input" if world.limits_input else "is nonlinear"
+            raise InputError(
+                f'The leap needs a linear plant, and this one {kind}. Use method="step".'
+            )
+        check_gaussian(world.linear, "The leap", 'Use method="step".')
+    return method == "leap"
+
+
+def check_free_warmup(controller: Controller, changes: np.ndarray) -> None:
+    """Refuse a free warm-up on a plant that changes, since it has no time of its own."""
+    if len(changes) and controller.run_traits().free_steps:
+        raise InputError(
+            "free_warmup needs a plant that does not change. Give earlier steps as data= instead."
+        )
+
+
+def check_gaussian(plant: Plant, what: str, remedy: str) -> None:
+    """Refuse other noise, for what rests on Gaussian laws."""
+    if plant.noise != "gaussian":
+        name = plant.noise if isinstance(plant.noise, str) else "your own"
+        raise InputError(f"{what} holds for Gaussian noise only, and this is {name}. {remedy}")
+
+
+def check_seed(seed: Any) -> int:
+    """Return a seed that fits in a key, given a whole number or a JAX key."""
+    words = key_words(seed)
+    if words is not None:
+        return int(words[0]) << 32 | int(words[1])
+    seed = checks.whole("seed", seed, low=0)
+    if seed >= 2**64:
+        raise InputError(f"seed must be below 2**64, but it is {seed}.")
+    return seed
+
+
+def key_words(key: Any) -> Any:
+    """Return the two words of one Threefry key, old or new in style, or None for anything else."""
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
+    is_key = getattr(words, "shape", None) == (2,) and words.dtype == np.uint32
+    return words if is_key else None
+
+
+def check_seeds(name: str, seeds: Any, low: int = 1) -> int:
+    """Return a number of seeds that the generator can tell apart."""
+    seeds = checks.whole(name, seeds, low)
+    if seeds > 2**31:
+        raise InputError(f"{name} is {seeds:.3g}, and the limit is 2**31. Ask for fewer.")
+    return seeds
+
+
+def check_controller(controller: Any) -> None:
+    """Refuse what is not a controller."""
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"Expected a controller, such as controllers.hint_b(K0), but got {controller!r:.80}."
+        )
+
+
+def check_any_plant(plant: Any) -> None:
+    """Refuse what is not one plant, of whatever kind."""
+    if isinstance(plant, Plants):
+        raise InputError("Only simulate takes many plants at once. Give one of them, as plants[0].")
+    check_world(plant)
+
+
+def check_plant(plant: Any, what: str = "The theory") -> None:
+    """Refuse what is not a plain linear plant."""
+    check_any_plant(plant)
+    if not isinstance(plant, Plant):
+        raise InputError(
+            f"{what} needs a linear plant that does not change, and this one is "
+            f"{type(plant).__name__.lower()}. Its linear model at step 1 is plant.linear."
+        )
+
+
+def instability(plant: Plant, K0: Matrix) -> str | None:
+    """Say why K0 does not stabilize the plant, or return None if it does."""
+    A, B, K0 = as_numpy((plant.A, plant.B, K0))
+    radius = spectral_radius(A + B @ K0)
+    if is_stable(radius):
+        return None
+    cause = f"K0 does not stabilize the plant: A + B K0 has spectral radius {radius:.4g}. "
+    if is_stable(spectral_radius(A - B @ K0)):
+        return cause + (
+            "jaxlqr uses u = K x, and -K0 is stabilizing: did this gain come from "
+            "python-control or MATLAB?"
+        )
+    return cause + (
+        "jaxlqr.plants.timid_gain(plant) gives one that does. To start with none, "
+        "give stabilizing=False."
+    )
+
+
+def check_pair(world: Any, controller: Any) -> None:
+    """Refuse a controller that cannot run on this plant. Traced values are taken on trust."""
+    check_any_plant(world)
+    check_controller(controller)
+    plant = world.linear
+    controller.check_shapes(plant.n, plant.m)
+    world.check()
+    if checks.is_traced(plant):
+        return
+    check_stabilizable(plant)
+    has_gain = controller.K0 is not None and not checks.is_traced(controller.K0)
+    if not (has_gain and controller.run_traits().stabilizing):
+        return
+    fault = instability(plant, controller.K0)
+    if fault:
+        if not isinstance(controller, Fixed):
+            raise InputError(fault)
+        warn(fault)
+
+
+def least_excitation(K: checks.Matrix) -> float:
+    """Return μ*, the least eigenvalue of K Kᵀ, or zero if it is singular to rounding."""
+    rows = np.linalg.norm(K, axis=1, keepdims=True)
+    if not rows.all() or np.linalg.matrix_rank(K / rows, tol=1e-10) < len(K):
+        return 0.0
+    return float(np.linalg.svd(K, compute_uv=False)[-1] ** 2)
+
+
+def optimal_moments(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariances of x and of z = (x, u) under the optimal gain."""
+    states = series(scene.A + scene.B @ scene.best.K, scene.known.covariance).X
+    to_z = lift(scene.best.K)[:, : len(states)]
+    return states, to_z @ states @ to_z.T  # type: ignore[return-value]
+
+
+def warn_if_unexciting(controller: Controller, scene: Scene) -> None:
+    """Warn where the optimal loop does not identify what a controller, in its units, must fit."""
+    K = np.asarray(scene.best.K)
+    controller = innermost(controller)
+    if isinstance(controller, Partial) and not controller.explores():
+        weight = structure.precision(scene.known.covariance)
+        basis = controller.local(controller.free())
+        _, moments = optimal_moments(scene)
+        if np.isinf(structure.conditioning(structure.information(basis, weight, moments))):
+            warn(
+                "The optimal loop does not identify the part of (A B) that is left free, so regret "
+                "will not grow as log T. Give exploration=1 for √T, or see theory.best_entries."
+            )
+    if controller.needs_full_rank_gain and least_excitation(K) == 0:
+        warn(
+            "K*K*ᵀ is singular for this plant, and hint_a needs it positive definite: its warm-up "
+            "need never end, and regret can grow linearly. Use hint_b, or drop a redundant input."
+        )
+
+
+def _is_far(ratios: checks.Vector) -> bool:
+    return bool(ratios.max() > _FAR or ratios.min() < 1 / _FAR)
+
+
+def units_fault(world: World, controller: Controller) -> str | None:
+    """Say how a learner's result depends on the plant's units, if they decide it."""
+    if not isinstance(controller, Learner):
+        return None
+    plant, controller = as_numpy((world.linear, controller))
+    traits = controller.run_traits()
+    known = Known(plant.Q, plant.R, plant.covariance)
+    n = plant.n
+    if traits.natural_units:
+        lacking = unscaled(*known, controller.K0)
+        return (
+            f"Neither the noise, the costs nor K0 gives {' or '.join(lacking)} a natural unit, so "
+            "the given one is kept. Weigh every state in Q, or give it a little noise."
+            if lacking
+            else None
+        )
+    inward = natural_units(*known, controller.K0).inward
+    states, inputs = (
+        known.sigma**2 * np.linalg.svd(inward[part, part], compute_uv=False) ** 2
+        for part in (slice(n), slice(n, None))
+    )
+    faults = []
+    ratios = inputs * (traits.warmup_exploration or 0) ** 2
+    if traits.warmup_exploration and _is_far(ratios):
+        worst = ratios[np.abs(np.log(ratios)).argmax()]
+        faults.append(f"its exploration costs {worst:.2g} times what the noise does")
+    if states.max() > _FAR:
+        faults.append(f"it takes the noise for {states.max():.2g} times its variance in one state")
+    if not faults:
+        return None
+    return (
+        f"The plant's units decide a learner's result here: {', and '.join(faults)}. Give it "
+        'start="safe" or units="natural" (on the command line, --start safe or --units natural).'
+    )
+
+
+def warn_of_units(pairs: Iterable[tuple[World, Controller]]) -> None:
+    """Warn once, if units decide the result of any of these pairs."""
+    for fault in itertools.islice(filter(None, itertools.starmap(units_fault, pairs)), 1):
+        warn(fault)

@@ -1,0 +1,45 @@
+"""Regret where no formula gives the optimal cost: the cost over a reference controller's.
+
+The reference plays the Riccati gain of the linear model that holds at each step, in the same world
+and on the same noise. Both runs count their cost over that model's J*, and the two are subtracted.
+"""
+
+from jax import Array
+
+from jaxlqr._kernels.lanes import namespace
+from jaxlqr.controllers.baselines import Reference
+from jaxlqr.loop.probes import Records
+from jaxlqr.loop.state import Status
+from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.world import World
+
+_REGRETS = "regret", "pseudo_regret"
+
+
+def needs_reference(world: World) -> bool:
+    """Say whether a world's regret is measured against the reference controller."""
+    return not isinstance(world, Plant)
+
+
+def reference_for(world: World) -> Reference:
+    """Return the reference controller of a world."""
+    x1 = world.linear.x1
+    return Reference(first_size=0.0 if x1 is None else x1 @ x1)
+
+
+def against_reference(
+    records: Records, status: Array, theirs: Records, their_status: Array
+) -> tuple[Records, Array]:
+    """Return a run's records and status, with the reference's cost taken off its regrets.
+
+    A reference that was lost at any time had been running away for long before. So that seed has
+    no regret at any checkpoint, and counts as failed.
+    """
+    xp = namespace(records, theirs)
+    is_lost = their_status != Status.OK.value
+    relative = {
+        name: xp.where(is_lost[..., None], xp.nan, records[name] - xp.nan_to_num(theirs[name]))
+        for name in _REGRETS
+        if name in records
+    }
+    return records | relative, xp.where(is_lost, Status.FAILED.value, status).astype(status.dtype)

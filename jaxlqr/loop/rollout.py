@@ -1,0 +1,193 @@
+"""Runs that users jit, vmap and differentiate themselves."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlqr._base import checks
+from jaxlqr._base.checks import Tree, Vector
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import without_timing
+from jaxlqr.controllers import Controller
+from jaxlqr.controllers.baselines import Reference
+from jaxlqr.engines import noise
+from jaxlqr.engines.choice import engine_for
+from jaxlqr.engines.engine import Engine
+from jaxlqr.engines.scene import Stage
+from jaxlqr.loop import preflight
+from jaxlqr.loop.current import current_pair
+from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update_steps
+from jaxlqr.loop.probes import Records, curves, pseudo_regret_only
+from jaxlqr.loop.reference import needs_reference
+from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_stage, rounded, slowest_gap
+from jaxlqr.loop.state import Outcome
+from jaxlqr.loop.traced import Plans, run_seed
+from jaxlqr.plants.problem import as_numpy
+from jaxlqr.plants.table import tabulated
+from jaxlqr.plants.world import World
+
+_BRIEF = 20_000  # steps, up to which a run takes longer to compile than to play
+
+
+class Rollout(NamedTuple):
+    """One seed's run. The variables are those of `simulate`, but codes stand for words.
+
+    Attributes:
+        time, regret, pseudo_regret, suboptimality, model_error: by checkpoint.
+        status: a `jaxlqr.Status`.
+        abort_time, abort_reason: 0 if it never aborted. The reason is 1 for the gain, 2 for the
+            state and 3 for no solution.
+        n_s, warmup_steps, warmup_regret: the epoch that ended the warm-up, its length and regret.
+        leapt, trips, peak_state: the share of steps leapt, the guard's trips, the largest ‖x‖.
+    """
+
+    time: Array
+    regret: Array
+    pseudo_regret: Array
+    suboptimality: Array
+    model_error: Array
+    status: Array
+    abort_time: Array
+    n_s: Array
+    warmup_steps: Array
+    warmup_regret: Array
+    leapt: Array
+    abort_reason: Array
+    trips: Array
+    peak_state: Array
+
+
+class Setup(NamedTuple):
+    """A checked run, in the precision of its plant."""
+
+    engine: Engine
+    plant: World
+    controller: Controller
+    plans: Plans
+    times: np.ndarray
+
+
+def undifferentiated(tree: Tree) -> Any:
+    """Strip derivatives. That leaves plain values under `grad`, but not under `jit` or `vmap`."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, tree
+    )
+
+
+def _known_stage(world: World, controller: Controller, dtype: np.dtype) -> Stage | None:
+    """Return the run's stage in NumPy, if its values are known."""
+    pair = undifferentiated((world, controller))
+    if checks.is_traced(pair):
+        return None
+    stage, _ = make_stage(*as_numpy(pair))
+    return rounded(stage, dtype)
+
+
+def prepare(
+    world: World, controller: Controller, horizon: Any, times: Vector, method: str
+) -> Setup:
+    """Check the arguments, and lay out the run."""
+    preflight.check_pair(world, controller)
+    leaps = preflight.check_method(method, world)
+    plant = world.linear
+    dtype = jnp.result_type(plant.A, plant.B, plant.Q, plant.R)
+    horizon = check_horizon(horizon, dtype)
+    times = checkpoints(times, horizon)
+    changes = world.changes(horizon)
+    preflight.check_free_warmup(controller, changes)
+
+    def plan_of(player: Controller) -> Plan:
+        return make_plan(update_steps(player, changes, horizon), changes, times, horizon, dtype)
+
+    plans = Plans(plan_of(controller), plan_of(Reference()) if needs_reference(world) else None)
+    world = tabulated(world, horizon)
+    longest = max(np.diff(plan.end, prepend=1).max() for plan in plans if plan)
+    stepped = min(longest, DEFAULT_STEP_BUDGET) if leaps else longest
+    stage = _known_stage(world, controller, dtype)
+    engine = engine_for(
+        method,
+        is_linear=not (world.limits_input or world.bends),
+        longest=2 ** int(max(stepped, controller.run_traits().free_steps)).bit_length(),
+        careful=stage is None or is_delicate(stage),
+        brief=not leaps and horizon <= _BRIEF,
+    )
+    if leaps:
+        engine = engine.for_segments(plant.n, slowest_gap(stage.first) if stage else 0.0, longest)
+    pair = world, without_timing(controller)
+    world, controller = jax.tree.map(lambda leaf: _as_real(leaf, dtype), pair)
+    return Setup(engine, world, controller, plans, times)
+
+
+def _as_real(leaf: Any, dtype: np.dtype) -> Any:
+    return jnp.asarray(leaf, dtype) if isinstance(leaf, Array) else np.asarray(leaf, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _one_run(
+    engine: Engine, slots: int, world: World, controller: Controller, plans: Plans, key: Array
+) -> tuple[Records, Outcome]:
+    return run_seed(engine, curves, slots, world, controller, key, plans)
+
+
+def final_regret(
+    engine: Engine, world: World, controller: Controller, plans: Plans, seed: Array, index: Array
+) -> tuple[Array, Outcome]:
+    """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
+    key = noise.seed_key(seed, index)
+    records, outcome = run_seed(engine, pseudo_regret_only, 1, world, controller, key, plans)
+    return records["pseudo_regret"][0], outcome
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def mean_regret(
+    engine: Engine, seeds: int, world: World, controller: Controller, plans: Plans, seed: Array
+) -> Array:
+    """Return the mean of `final_regret` over the first seeds."""
+    one_seed = functools.partial(final_regret, engine, world, controller, plans, seed)
+    regrets, _ = jax.vmap(one_seed)(jnp.arange(seeds))
+    return regrets.mean()
+
+
+def rollout(
+    plant: World,
+    controller: Controller,
+    key: Array,
+    horizon: int,
+    *,
+    times: Vector = None,
+    method: str = "step",
+) -> Rollout:
+    """Run one seed, in a function that `jit`, `vmap` and `grad` can transform.
+
+    Args:
+        plant: The true plant.
+        controller: The controller.
+        key: A JAX key. Seed i of `simulate(..., seed=s)` has `jax.random.fold_in(jax.random.key(s),
+            i)`.
+        horizon: T, the number of steps. It is static.
+        times: The steps at which regret is recorded, as in `simulate`. They are static.
+        method: "step", the default, "leap" or "scan", as in `simulate`.
+
+    Returns:
+        A `Rollout`, in JAX's current precision.
+
+    Raises:
+        InputError: If the plant cannot be stabilized, or the controller does not fit it. Traced
+            values are not checked.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> jaxlqr.rollout(plant, learner, jax.random.key(0), 300, times=[10, 300]).regret.shape
+        (2,)
+    """
+    words = preflight.key_words(key)
+    if words is None:
+        raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
+    engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
+    plant, controller = current_pair(plant, controller)
+    records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
+    return Rollout(time=jnp.asarray(times), **records, **outcome._asdict())

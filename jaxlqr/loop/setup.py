@@ -1,0 +1,202 @@
+"""Setting a run up: a world and a controller, in the units that the controller works in."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlqr._base.checks import Tree, is_traced
+from jaxlqr._base.node import holds_user_code
+from jaxlqr._compile.editions import edition_of, running, stamped
+from jaxlqr._kernels.lanes import namespace, precise
+from jaxlqr.controllers.common.assembly import assembled
+from jaxlqr.controllers.common.contract import Controller, Fallback
+from jaxlqr.controllers.common.known import Known
+from jaxlqr.engines.leaps.stationary import MIXING_TIMES
+from jaxlqr.engines.scene import Bend, Scene, Stage, Timeline
+from jaxlqr.linalg.factor import covariance_root
+from jaxlqr.linalg.lyapunov import plain_on_host
+from jaxlqr.linalg.squaring import tolerance
+from jaxlqr.plants.laws import Law
+from jaxlqr.plants.optimum import optimum
+from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.table import Table
+from jaxlqr.plants.units import Units, given_units
+from jaxlqr.plants.world import World
+
+DEFAULT_STEP_BUDGET = 10**7  # that a leaping seed may play one by one before it stalls
+_FEW_PIECES = 16  # so many are solved in NumPy sooner than a program for them compiles
+_DELICATE = 1e-4  # of the solvers' tolerance: a nearby loop's error could then exceed it
+
+
+class Local(NamedTuple):
+    """A controller as a run plays it, and what it knows, in its own units."""
+
+    controller: Controller
+    known: Known
+    units: Units | None  # None for the given ones
+
+
+class _Fixed(NamedTuple):
+    """What all the scenes of a run have in common."""
+
+    units: Units | None
+    fallback: Fallback
+    step_budget: np.ndarray
+    mixing_times: np.ndarray
+
+
+def known_of(plant: Plant) -> Known:
+    """Return what a controller is told about a plant."""
+    return Known(plant.Q, plant.R, plant.covariance, plant.S)
+
+
+def _converted(known: Known, units: Units | None) -> Known:
+    if units is None:
+        return known
+    states = slice(len(known.Q))
+    inputs = slice(len(known.Q), None)
+    inward = units.inward[states, states]
+    outward = units.outward
+    covariance = inward @ known.covariance @ inward.T
+    S = None if known.S is None else outward[states, states].T @ known.S @ outward[inputs, inputs]
+    Q = units.weight(known.Q, states)
+    R = units.weight(known.R, inputs)
+    return Known(Q, R, (covariance + covariance.T) / 2, S)
+
+
+def localise(controller: Controller, known: Known) -> Local:
+    """Take a controller into its own units, and put the layers of its options around it."""
+    with running(controller):
+        units = controller.coordinates(known)
+        moved = controller if units is None else controller.converted(units)
+    return Local(stamped(assembled(moved), edition_of(controller)), _converted(known, units), units)
+
+
+def fallback_of(controller: Controller, known: Known) -> Fallback:
+    """Return a controller's fallback as arrays."""
+    with running(controller):
+        gain, exploration, recovers = controller.fallback(known)
+    xp = namespace(known, gain, exploration)
+    dtype = known.Q.dtype
+    return Fallback(xp.asarray(gain, dtype), xp.asarray(exploration, dtype), np.asarray(recovers))
+
+
+def _scene(world: World, fixed: _Fixed) -> Scene:
+    """Return the scene of a world that does not change. Its law is filled in later."""
+    plant = world.linear
+    units = fixed.units
+    xp = namespace(plant)
+    n = plant.n
+    dtype = plant.A.dtype
+    A = plant.A
+    B = plant.B
+    shape = (
+        xp.eye(n, dtype=dtype) if plant.noise_cov is None else covariance_root(plant.noise_cov).root
+    )
+    root = plant.sigma * shape
+    x1 = xp.zeros(n, dtype) if plant.x1 is None else plant.x1
+    if units is not None:
+        A = units.model(A, slice(n))
+        B = units.model(B, slice(n, None))
+        root = units.inward[:n, :n] @ root
+        x1 = units.inward[:n, :n] @ x1
+    known = _converted(known_of(plant), units)
+    return Scene(
+        A=A,
+        B=B,
+        root=root,
+        x1=x1,
+        known=known,
+        best=optimum(A, B, known.Q, known.R, known.covariance, known.S),
+        units=units or given_units(n + plant.m, A),
+        fallback=fixed.fallback,
+        step_budget=fixed.step_budget,
+        mixing_times=fixed.mixing_times,
+        law=Law(plant.noise, plant.noise_freedom),
+        bend=Bend(world, units) if world.limits_input or world.bends else None,
+    )
+
+
+_many_scenes = jax.jit(precise(jax.vmap(_scene, (0, None))))
+
+
+def _scenes(table: Table, fixed: _Fixed) -> Scene:
+    """Return a scene whose numbers have a first axis, with an entry for each piece."""
+    if namespace(table, fixed) is not np:
+        return _many_scenes(table.pieces, fixed)
+    if len(table.starts) > _FEW_PIECES:
+        with jax.enable_x64(True):
+            scenes = _many_scenes(table.pieces, fixed)
+        return scenes if is_traced(scenes) else jax.tree.map(np.asarray, scenes)
+    pieces = (jax.tree.map(lambda a, k=k: a[k], table.pieces) for k in range(len(table.starts)))
+    return jax.tree.map(lambda *parts: np.stack(parts), *(_scene(piece, fixed) for piece in pieces))
+
+
+def with_code(stage: Stage, law: Law, bend: Bend | None) -> Stage:
+    """Return a stage whose law and bend bear the editions of these."""
+
+    def marked(scene: Scene) -> Scene:
+        own = scene.bend and bend and stamped(scene.bend, edition_of(bend))
+        return scene._replace(law=law, bend=own)
+
+    return (
+        stage._replace(scenes=marked(stage.scenes))
+        if isinstance(stage, Timeline)
+        else marked(stage)
+    )
+
+
+def make_stage(
+    world: World,
+    controller: Controller,
+    step_budget: int = DEFAULT_STEP_BUDGET,
+    mixing_times: float = MIXING_TIMES,
+) -> tuple[Stage, Controller]:
+    """Return what a run plays on, and with. A world that changes must have been `tabulated`."""
+    plant = world.linear
+    controller, known, units = localise(controller, known_of(plant))
+    limits = np.asarray(step_budget), np.asarray(mixing_times, plant.A.dtype)
+    fixed = _Fixed(units, fallback_of(controller, known), *limits)
+    stage: Stage
+    if isinstance(world, Table):
+        scenes = _scenes(world, fixed)
+        stage = Timeline(world.starts, scenes)
+    else:
+        stage = scenes = _scene(world, fixed)
+
+    def in_its_edition(part: Tree) -> Tree:
+        return stamped(part, edition_of(world)) if part and holds_user_code(part) else part
+
+    return with_code(stage, in_its_edition(scenes.law), in_its_edition(scenes.bend)), controller
+
+
+def make_scene(plant: Plant, controller: Controller) -> tuple[Scene, Controller]:
+    """Likewise for a plain plant. NumPy values compile nothing."""
+    stage, controller = make_stage(plant, controller)
+    return stage.first, controller
+
+
+def usual_loops(scene: Scene) -> list[np.ndarray]:
+    """Return the closed loops of K0 and of K*."""
+    return [np.asarray(scene.A + scene.B @ K) for K in (scene.fallback.gain, scene.best.K)]
+
+
+def is_delicate(stage: Stage) -> bool:
+    """Say whether a loop near K0's or K*'s could need the solvers' second tier."""
+    if isinstance(stage, Timeline):
+        return True
+    errors = (plain_on_host(F, F).error / tolerance(F.dtype) for F in usual_loops(stage))
+    return any(error > _DELICATE for error in errors)
+
+
+def slowest_gap(scene: Scene) -> float:
+    """Return a lower bound on 1 − ρ for the slower of the loops of K0 and of K*."""
+    return min(float(plain_on_host(F, F).gap) for F in usual_loops(scene))
+
+
+def rounded(tree: Tree, dtype: np.dtype | type) -> Tree:
+    """Return a NumPy pytree with its real and whole numbers in the precision of a run."""
+    types = {"f": np.dtype(dtype), "i": np.dtype(f"i{np.dtype(dtype).itemsize}")}
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda a: a.astype(types.get(a.dtype.kind, a.dtype)), arrays)

@@ -1,0 +1,90 @@
+"""A world that changes, written out as a table of the worlds that it passes through."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr._base.checks import Vector
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import assign
+from jaxlqr._compile.editions import edition_of, stamped
+from jaxlqr._kernels.lanes import namespace
+from jaxlqr.plants.problem import Plant
+from jaxlqr.plants.world import World
+
+# A plant's fields that may be None, and what None stands for.
+_BLANKS: dict[str, Callable[[Plant], np.ndarray]] = {
+    "noise_cov": lambda plant: np.eye(plant.n),
+    "x1": lambda plant: np.zeros(plant.n),
+    "S": lambda plant: np.zeros((plant.n, plant.m)),
+}
+
+
+class Table(World):
+    """`pieces` is one world whose numbers have a first axis: entry k holds from `starts[k]` on."""
+
+    starts: Vector
+    pieces: World
+
+    @property
+    def first(self) -> World:
+        """The world at step 1."""
+        return jax.tree.map(lambda values: values[0], self.pieces)
+
+    @property
+    def linear(self) -> Plant:
+        return self.first.linear
+
+    @property
+    def limits_input(self) -> bool:
+        return self.pieces.limits_input
+
+    @property
+    def bends(self) -> bool:
+        return self.pieces.bends
+
+
+def with_same_fields(worlds: Sequence[World]) -> list[World]:
+    """Return the worlds with what only some of them state, such as S, filled in for the others."""
+    plants = [world.linear for world in worlds]
+    stated = [name for name in _BLANKS if any(getattr(p, name) is not None for p in plants)]
+
+    def filled(plant: Plant) -> Plant:
+        for name in stated:
+            if getattr(plant, name) is None:
+                plant = assign(plant, name, _BLANKS[name](plant), check=False)
+        return plant
+
+    return [world.with_linear(filled) for world in worlds]
+
+
+def alike(worlds: Sequence[World]) -> list[World]:
+    """Return worlds that never change in one structure, or refuse them."""
+
+    def form(world: World) -> Any:
+        leaves, structure = jax.tree.flatten(world)
+        return structure, [np.shape(leaf) for leaf in leaves]
+
+    worlds = with_same_fields(worlds)
+    first = form(worlds[0])
+    if any(form(world) != first for world in worlds):
+        raise InputError(
+            "A plant that changes must keep its size, the law of its noise and its kind: only its "
+            "numbers may change. Put plants.saturating or plants.nonlinear around the whole, or "
+            "give every part the same, with one `step` function and its numbers in `params`."
+        )
+    return worlds
+
+
+def tabulated(world: World, horizon: int) -> World:
+    """Return a world that never changes, or the table of one that does within the horizon."""
+    if isinstance(world, Plant | Table):
+        return world
+    starts = np.r_[1, world.changes(horizon)]
+    pieces = alike([world.at(t) for t in starts.tolist()])
+    if len(pieces) == 1 and not isinstance(pieces[0], Plant):
+        return stamped(pieces[0], edition_of(world))
+    stacked = jax.tree.map(lambda *values: namespace(values).stack(values), *pieces)
+    return stamped(Table(starts.astype(float), stacked), edition_of(world))

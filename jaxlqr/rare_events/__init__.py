@@ -1,0 +1,1 @@
+"""The risk of an abort, and the best warm-up."""

@@ -1,0 +1,160 @@
+"""A log as a set of whole steps, and the least-squares fit of those."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr._base.errors import InputError
+
+# A column that the earlier ones explain up to this share of its variance has no motion of its own.
+_DEPENDENT = 1e-8
+_CONSTANT = 1e-12  # a column's spread relative to its size, which is only rounding
+
+
+class OperatingPoint(NamedTuple):
+    """A steady state, in the log's own units. The plant's x and u are measured from it."""
+
+    x: np.ndarray
+    u: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """Recorded steps: for each, the state, the input, and the state that followed.
+
+    `read_log` makes one. Pass it to `identify`, or to a learner as `data=`. `len(log)` is the
+    number of whole steps, and `print(log)` says what was used and what was lost. Its arrays are
+    read-only.
+
+    Attributes:
+        x: The states, of shape (steps, n).
+        u: The inputs, of shape (steps, m).
+        next_x: The states one step later, of shape (steps, n).
+        continues: Whether each step begins where the one before it ended, of shape (steps,).
+        states: The states' names.
+        inputs: The inputs' names.
+        dt: The length of a step, in the clock's unit, which is seconds for dates. It may be None.
+        rows: The rows that were read.
+        runs: How many separate runs they belong to.
+        gaps: The places within a run at which the clock skips.
+        missing: The steps that were lost to empty or unreadable cells.
+        operating_point: The (x, u) that was given, or None if it is to be fitted.
+
+    Example:
+        >>> log = jaxlqr.read_log(([0.0, 1.0, np.nan, 2.0, 1.5], [1.0, 0.0, 1.0, 0.0]))
+        >>> len(log), log.missing
+        (2, 2)
+    """
+
+    x: np.ndarray
+    u: np.ndarray
+    next_x: np.ndarray
+    continues: np.ndarray
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    dt: float | None
+    rows: int
+    runs: int
+    gaps: int
+    missing: int
+    operating_point: OperatingPoint | None = None
+
+    def __post_init__(self) -> None:
+        for values in self.x, self.u, self.next_x:
+            values.flags.writeable = False  # x and next_x may be two views of one array
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __repr__(self) -> str:
+        def counted(count: int, noun: str) -> str:
+            return f"{count:,} {noun}{'s' * (count != 1)}"
+
+        length = "" if self.dt is None else f", each {self.dt:.4g} long"
+        return (
+            f"A log of {counted(len(self), 'whole step')}{length}, from "
+            f"{counted(self.rows, 'row')} in {counted(self.runs, 'run')}, with "
+            f"{counted(self.gaps, 'gap')} in its clock and {counted(self.missing, 'step')} lost to "
+            f"missing cells. States: {', '.join(self.states)}. Inputs: {', '.join(self.inputs)}."
+        )
+
+
+class Regression(NamedTuple):
+    """The fit x' = A x + B u + c. A column of z = (x, u) that tells nothing gets zeros."""
+
+    model: np.ndarray  # (A B)
+    offset: np.ndarray  # c
+    mean: np.ndarray  # of z
+    spread: np.ndarray  # the standard deviation of z, and 0 where it never moved
+    told: np.ndarray  # whether each column of z had motion of its own
+    inverse_gram: np.ndarray  # (Σ (z − mean)(z − mean)ᵀ)⁻¹ over those columns, and 0 elsewhere
+    residuals: np.ndarray
+    freedom: int  # of the residuals
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The noise's covariance."""
+        return self.residuals.T @ self.residuals / max(self.freedom, 1)
+
+
+def _independent(correlation: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Say which columns the earlier ones do not explain."""
+    told = moved.copy()
+    left = correlation.copy()
+    for k in np.flatnonzero(moved):
+        told[k] = left[k, k] > _DEPENDENT
+        if told[k]:
+            left -= np.outer(left[:, k], left[k]) / left[k, k]
+    return told
+
+
+def regress(log: Log) -> Regression:
+    """Fit a log by least squares."""
+    z = np.hstack([log.x, log.u])
+    mean = z.mean(0)
+    next_mean = log.next_x.mean(0)
+    z -= mean
+    gram = z.T @ z
+    spread = np.sqrt(np.diag(gram) / len(z))
+    spread = np.where(spread > _CONSTANT * np.abs(mean), spread, 0)
+    scale = np.outer(*[np.where(spread > 0, spread, 1)] * 2) * len(z)
+    told = _independent(gram / scale, spread > 0)
+    kept = np.ix_(told, told)
+    inverse = np.zeros_like(gram)
+    inverse[kept] = np.linalg.inv((gram / scale)[kept]) / scale[kept]
+
+    model = np.zeros((log.x.shape[1], len(mean)))
+    residuals = log.next_x - next_mean
+    for _ in range(2):  # the second pass wins back what the normal equations lost
+        change = residuals.T @ z @ inverse
+        model += change
+        residuals -= (change @ z.T).T  # in the layout of the log's columns
+    freedom = len(z) - int(told.sum()) - 1
+    return Regression(
+        model, next_mean - model @ mean, mean, spread, told, inverse, residuals, freedom
+    )
+
+
+def operating_point(log: Log, fit: Regression | None = None) -> OperatingPoint:
+    """Return the point that was given, or else the fit's steady state nearest the data."""
+    if log.operating_point is not None:
+        return log.operating_point
+    fit = fit or regress(log)
+    n = log.x.shape[1]
+    drift = fit.model @ fit.mean + fit.offset - fit.mean[:n]
+    slope = (fit.model - np.eye(*fit.model.shape)) * fit.spread
+    rows = np.where(fit.spread[:n] > 0, fit.spread[:n], 1)
+    shift = np.linalg.lstsq(slope / rows[:, None], -drift / rows)[0]
+    return OperatingPoint(*np.split(fit.mean + fit.spread * shift, [n]))
+
+
+def check_enough(log: Log, needed: int, purpose: str) -> None:
+    """Refuse a log with too few whole steps."""
+    if len(log) < needed:
+        raise InputError(
+            f"The log has too few whole steps: {len(log):,}, and {purpose} needs {needed:,}. A "
+            "step needs every state and input in one row, and every state in the next. Of "
+            f"{log.rows:,} rows, {log.missing:,} steps were lost to missing cells and {log.gaps:,} "
+            "to gaps. If the columns were logged at different rates, resample them to one."
+        )

@@ -1,1 +1,0 @@
-"""Running many seeds: checks, chunks, devices, clusters and stored results."""

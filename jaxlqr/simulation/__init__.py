@@ -1,0 +1,1 @@
+"""`simulate`: what to run, sweeps and the dataset."""

@@ -1,0 +1,115 @@
+"""Expanding controllers and a sweep into a grid of (plant, controller) pairs."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sized
+from typing import Any, NamedTuple
+
+from jaxlqr._base import node
+from jaxlqr._base.errors import InputError, unknown
+from jaxlqr.controllers import Controller
+from jaxlqr.loop import preflight
+from jaxlqr.plants.physical import as_physical, built
+from jaxlqr.plants.population import Plants
+from jaxlqr.plants.world import World
+
+MAX_CELLS = 10_000  # each is set up in Python before the run
+
+
+class Grid(NamedTuple):
+    """The pairs to run, in row-major order over the coordinates."""
+
+    coords: dict[str, list[Any]]
+    pairs: list[tuple[Any, Controller]]
+    labels: list[str]  # what to call each pair in a message
+
+
+def _every_path(item: node.Node) -> list[str]:
+    leaves = list(node.paths(item))
+    return leaves + sorted({path.rpartition(".")[0] for path in leaves if "." in path})
+
+
+class Target(NamedTuple):
+    """What a key of a sweep changes."""
+
+    controllers: list[str] | None  # their names, or None for the plant
+    path: str
+
+
+def targets(plant: World | Plants, named: Mapping[str, Controller]) -> dict[str, Target]:
+    """Return every key that can be swept."""
+    paths = () if isinstance(plant, Plants) else node.paths(plant)
+    found = {f"plant.{path}": Target(None, path) for path in paths}
+    owners: dict[str, list[str]] = {}
+    for name, controller in named.items():
+        for path in _every_path(controller):
+            owners.setdefault(path, []).append(name)
+            found[f"controller.{path}"] = Target(owners[path], path)
+            if name:
+                found[f"controllers.{name}.{path}"] = Target([name], path)
+    return found
+
+
+def _count(key: str, values: Any) -> int:
+    is_list = isinstance(values, Sized) and getattr(values, "ndim", 1) > 0
+    if not is_list or isinstance(values, str | Mapping) or not len(values):
+        raise InputError(f"The sweep of {key} needs a list of one or more values.")
+    return len(values)
+
+
+def _plain(values: Any) -> list[Any]:
+    return [v.item() if getattr(v, "ndim", None) == 0 else v for v in values]
+
+
+def _coordinate(key: str, values: list[Any]) -> list[Any]:
+    """Label a dimension by its values if they are numbers or words, and by position otherwise."""
+    if not any(all(isinstance(v, kind) for v in values) for kind in (numbers.Real, str)):
+        return list(range(len(values)))
+    if len(set(values)) < len(values):
+        raise InputError(f"The sweep of {key} repeats a value. List each once.")
+    return values
+
+
+def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
+    """Return every pair, each checked by its constructors."""
+    several = isinstance(controllers, Mapping)
+    named = dict(controllers) if several else {"": controllers}
+    if several and not (named and all(isinstance(name, str) and name for name in named)):
+        raise InputError("A dict of controllers needs one or more entries, named by strings.")
+    plant = as_physical(
+        plant,
+        {k: v[0] for k, v in (sweep or {}).items() if _count(k, v)} if callable(plant) else None,
+    )
+    if not isinstance(plant, Plants):
+        preflight.check_any_plant(built(plant))
+    for controller in named.values():
+        preflight.check_controller(controller)
+    if not isinstance(sweep, Mapping | None):
+        raise InputError('sweep must be a dict, such as {"plant.sigma": [0.1, 1.0]}.')
+    size = len(named) * math.prod(_count(key, values) for key, values in (sweep or {}).items())
+    if size > MAX_CELLS:
+        raise InputError(
+            f"The sweep has {size:,} points, and the limit is {MAX_CELLS:,}. Split it."
+        )
+    swept = {key: _plain(values) for key, values in (sweep or {}).items()}
+    known = targets(plant, named)
+    for key in swept.keys() - known.keys():
+        raise unknown("sweep key", key, known)
+
+    coords = {"controller": list(named)} if several else {}
+    grid = Grid(coords | {key: _coordinate(key, values) for key, values in swept.items()}, [], [])
+    for name, *point in itertools.product(named, *swept.values()):
+        own_plant = plant
+        controller = named[name]
+        settings = dict(zip(swept, point, strict=True))
+        for key in sorted(settings, key=len):  # a whole hint first, and then its parameters
+            target = known[key]
+            if target.controllers is None:
+                own_plant = node.assign(own_plant, target.path, settings[key])
+            elif name in target.controllers:
+                controller = node.assign(controller, target.path, settings[key])
+        grid.pairs.append((built(own_plant), controller))
+        words = [name, *(f"{key} = {value!s:.40}" for key, value in settings.items())]
+        grid.labels.append(", ".join(filter(None, words)))
+    return grid

@@ -1,0 +1,99 @@
+"""One seed, step by step."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr.controllers import Controller
+from jaxlqr.controllers.common.contract import REASONS
+from jaxlqr.engines.scene import Stage
+from jaxlqr.execution import chunk
+from jaxlqr.execution.cell import Settings
+from jaxlqr.loop import agent as agents
+from jaxlqr.loop import preflight
+from jaxlqr.loop.state import STATUSES, Run
+from jaxlqr.plants.world import World
+from jaxlqr.simulation.job import make_job
+
+_MAX_NUMBERS = 10**8  # that are recorded, which take 800 MB
+
+
+def _last_step(stage: Stage, run: Run) -> dict[str, Array]:
+    policy = run.agent.policy
+    units = stage.first.units
+    n = len(run.x)
+    seen = {
+        "next": units.outward[:n, :n] @ run.x,
+        "gain": units.gain(policy.gain, back=True),
+        "model": units.model(policy.model, back=True),
+        "probe": units.outward[n:, n:] @ agents.probe(policy, run.key, run.t - 1),
+    }
+    return {name: jnp.where(run.stopped == 0, value, jnp.nan) for name, value in seen.items()}
+
+
+def _applied(world: World, asked: np.ndarray) -> np.ndarray:
+    """Return the inputs that acted, by step."""
+    if not world.limits_input:
+        return asked
+    starts = np.r_[1, world.changes(len(asked))]
+    parts = zip(starts.tolist(), np.split(asked, starts[1:] - 1), strict=True)
+    with jax.enable_x64(True):
+        return np.concatenate(
+            [jax.vmap(world.at(t).applied)(jnp.asarray(part)) for t, part in parts]
+        )
+
+
+def trajectory(
+    plant: World, controller: Controller, horizon: int, seed: int = 0, index: int = 0
+) -> xr.Dataset:
+    """Return the state, the input, the gain and the model at every step of one run.
+
+    Args:
+        plant: The true plant.
+        controller: The controller.
+        horizon: T, the number of steps.
+        seed: Picks the noise: a whole number or a JAX key; 0.
+        index: Which seed of `simulate(..., seed=seed)` it is; 0.
+
+    Returns:
+        An `xarray.Dataset` with `x`, `u`, `K`, `A` and `B` by step. `u` is the input that acted.
+        The hint given at an update is the model's B, or A, at that step.
+
+    Raises:
+        InputError: If the run is too long to keep, or the controller does not fit the plant.
+
+    Example:
+        >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
+        >>> jaxlqr.trajectory(plant, learner, 500).K.shape
+        (500, 1, 1)
+    """
+    horizon = checks.whole("horizon", horizon)
+    preflight.check_any_plant(plant)
+    if horizon * (plant.n + plant.m + 2) ** 2 > _MAX_NUMBERS:
+        raise InputError(f"A trajectory of {horizon:.3g} steps is too large to keep. Use simulate.")
+    times = np.arange(1, horizon + 1)
+    cell = make_job(plant, controller, None, Settings(horizon, seed, times)).cells[0]
+    (found,) = chunk.compute([cell], checks.whole("index", index, low=0), 1, 1, probe=_last_step)
+    run = {name: values[0] for name, values in found.items()}
+    x1 = plant.linear.x1
+    x = np.vstack([np.zeros(plant.n) if x1 is None else x1, run["next"][:-1]])
+    asked = np.einsum("tij,tj->ti", run["gain"], x) + run["probe"]
+    variables = {
+        "x": (("time", "state"), x),
+        "u": (("time", "input"), _applied(plant, asked)),
+        "K": (("time", "input", "state"), run["gain"]),
+        "A": (("time", "next_state", "state"), run["model"][..., : plant.n]),
+        "B": (("time", "next_state", "input"), run["model"][..., plant.n :]),
+    }
+    outcome = {
+        "status": STATUSES[run["status"]],
+        "abort_time": run["abort_time"],
+        "abort_reason": REASONS[run["abort_reason"]],
+        "trips": run["trips"],
+        "n_s": run["n_s"],
+    }
+    return xr.Dataset(variables | outcome, {"time": times})

@@ -1,1 +1,0 @@
-"""Stored formats, their versions, and kept programs."""

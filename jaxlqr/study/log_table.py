@@ -1,0 +1,47 @@
+"""A log as a study file names it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxlqr._base.errors import InputError
+from jaxlqr.readers.delimited import Expected
+from jaxlqr.readers.logs.reading import read_log
+from jaxlqr.readers.logs.steps import Log
+from jaxlqr.readers.matrices import is_inline, matrix_value
+from jaxlqr.readers.text import spelled, with_keys
+
+_OPTIONS = "states", "inputs", "time", "dayfirst", "sheet", "operating_point"
+
+
+def _paths(value: Any, folder: Path) -> Any:
+    if isinstance(value, list):
+        return [_paths(item, folder) for item in value]
+    return folder / str(value).strip().replace("\\", "/")
+
+
+def read_table(value: Any, folder: Path, key: str) -> Log:
+    """Read a file or several, or a table with `file` and the arguments of `read_log`."""
+    table = with_keys(
+        value if isinstance(value, Mapping) else {"file": value}, ("file", *_OPTIONS), key
+    )
+    if "file" not in table:
+        raise InputError(f'{key} needs a file, as in {key} = {{ file = "log.csv" }}.')
+    return read_log(_paths(table.pop("file"), folder), **table)
+
+
+def data_value(value: Any, folder: Path) -> Any:
+    """Return a learner's `data`. A bare file, or x and u, is measured from zero, as in Python."""
+    if not isinstance(value, Mapping):
+        return _paths(value, folder)
+    if spelled("file", value):
+        return read_table(value, folder, "data")
+    table = with_keys(value, "xu", "data")
+    if len(table) < 2:
+        raise InputError('data must be a file, or a table such as { x = "x.csv", u = "u.csv" }.')
+    return tuple(
+        matrix_value(name, table[name], None, Expected())
+        if is_inline(table[name])
+        else _paths(table[name], folder)
+        for name in "xu"
+    )

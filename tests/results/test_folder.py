@@ -1,0 +1,204 @@
+"""Saved results, and output folders that resume."""
+
+import datetime
+import errno
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from common import DATA, problem
+
+import jaxlqr
+from jaxlqr import InputError, controllers, simulate
+from jaxlqr.execution import chunk
+from jaxlqr.results import folder
+from jaxlqr.results.description import describe, fingerprint
+
+PLANT, K0 = problem()
+HINTED = controllers.hint_b(K0)
+
+
+def run(seeds=600, controller=HINTED, **options):
+    return simulate(PLANT, controller, 1000, seeds, times=[199, 1000], **options)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """Return the first seeds of the chunks that are computed from now on."""
+    firsts, compute = [], chunk.compute
+    monkeypatch.setattr(chunk, "compute", lambda *task: firsts.append(task[1]) or compute(*task))
+    return firsts
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_a_result_comes_back_identical(tmp_path, summary_only):
+    runs = run(
+        40,
+        {"../a/b": HINTED, "γ": HINTED},
+        sweep={"controllers.../a/b.warmup": [100, 200]},
+        seed=2**62,
+        summary_only=summary_only,
+    )
+    jaxlqr.save(runs, tmp_path / "runs.nc")
+    xr.testing.assert_identical(jaxlqr.load(tmp_path / "runs.nc"), runs)
+    np.testing.assert_array_equal(json.loads(runs.attrs["study"])["controllers"]["γ"]["K0"], K0)
+
+
+def test_a_users_own_attributes_come_back(tmp_path):
+    notes = {
+        "flag": True,
+        "nothing": None,
+        "day": datetime.date(2024, 3, 1),
+        "moment": datetime.datetime(2024, 3, 1, 12, tzinfo=datetime.UTC),
+        "nested": {"a": [1, (2.5, None)], 3: {"b": False}},
+        "a/b": [],
+        "huge": 2**70,
+        "text": "γ\0",
+    }
+    runs = run(4).assign_attrs(notes | {"gain": K0})
+    runs.regret.attrs["checked"] = False
+    jaxlqr.save(runs, tmp_path / "runs.nc")
+    loaded = jaxlqr.load(tmp_path)
+    assert repr({name: loaded.attrs[name] for name in notes}) == repr(notes)
+    xr.testing.assert_identical(loaded, runs)
+    with pytest.raises(InputError, match="holds a function"):
+        jaxlqr.save(runs.assign_attrs(rule=run), tmp_path / "runs.nc")
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_a_result_that_xarray_wrote_opens(tmp_path, summary_only):
+    runs = run(4, summary_only=summary_only)
+    runs.to_netcdf(tmp_path / "own.nc", engine="h5netcdf")
+    xr.testing.assert_identical(jaxlqr.load(tmp_path / "own.nc"), runs)
+
+
+def test_a_dot_in_a_pictures_name_is_no_suffix(tmp_path):
+    jaxlqr.plot(run(4), tmp_path / "sigma_0.1")
+    assert (tmp_path / "sigma_0.1").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(InputError, match=r"one of.*\.pdf"):
+        jaxlqr.plot(run(4), tmp_path / "regret.docx")
+
+
+def test_a_result_of_format_version_1_opens_whole():
+    runs = jaxlqr.load(DATA / "runs_v1.nc")
+    expected = json.loads((DATA / "runs_v1.json").read_text())
+    assert runs.attrs["format_version"] == 1
+    assert {name: runs[name].values.tolist() for name in runs.variables} == expected
+    assert jaxlqr.summarize(runs).seeds.tolist() == [3, 3]
+
+
+def test_a_folder_of_format_version_1_resumes(tmp_path, computed):
+    shutil.copytree(DATA / "folder_v1", tmp_path / "out")
+    resumed = jaxlqr.read_study(DATA / "study_v1.toml").run(out=tmp_path / "out")
+    assert computed == []
+    stored = jaxlqr.load(DATA / "runs_v1.nc")
+    xr.testing.assert_equal(resumed[list(stored)], stored)
+
+
+def test_newer_foreign_and_damaged_files_get_clear_errors(tmp_path):
+    with xr.open_dataset(DATA / "runs_v1.nc", engine="h5netcdf") as stored:
+        stored.assign_attrs(format_version=2).to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
+    (tmp_path / "cut.nc").write_bytes((DATA / "runs_v1.nc").read_bytes()[:3000])
+    for name, message in {
+        "newer": "Upgrade jaxlqr",
+        "foreign": "not a jaxlqr",
+        "cut": "damaged",
+        "absent": "no result",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            jaxlqr.load(tmp_path / f"{name}.nc")
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_more_seeds_extend_a_run_and_a_damaged_chunk_is_computed_again(
+    tmp_path, computed, summary_only
+):
+    run(800, out=tmp_path, summary_only=summary_only)
+    cut, flipped = (tmp_path / "chunks" / f"cell0_seed{first}_256.npz" for first in (0, 512))
+    cut.write_bytes(cut.read_bytes()[:-200])
+    flipped.write_bytes(bytes(b ^ (k == 900) for k, b in enumerate(flipped.read_bytes())))
+    computed.clear()
+    longer = run(1100, out=tmp_path, summary_only=summary_only)
+    assert sorted(computed) == [0, 512, 768, 1024]
+    xr.testing.assert_identical(longer, run(1100, summary_only=summary_only))
+    xr.testing.assert_identical(longer, jaxlqr.load(tmp_path))
+
+
+def test_a_full_disk_loses_no_finished_chunk(tmp_path, monkeypatch, computed):
+    savez = np.savez
+
+    def fill_up(file, **arrays):
+        if "seed512" in arrays["header"]:
+            file.write(b"PK")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", fill_up)
+    with pytest.raises(OSError, match="No space"):
+        run(out=tmp_path)
+    assert len(list((tmp_path / "chunks").iterdir())) == 2
+    monkeypatch.setattr(np, "savez", savez)
+    computed.clear()
+    assert run(out=tmp_path).sizes["seed"] == 600 and computed == [512]
+
+
+def test_a_different_study_is_kept_unless_forced(tmp_path):
+    first = run(out=tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="different study: seed was 0 and is now 1"):
+        run(out=tmp_path, seed=1)
+    xr.testing.assert_identical(jaxlqr.load(tmp_path), first)
+    xr.testing.assert_identical(run(out=tmp_path, seed=1, force=True), run(seed=1))
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_an_edited_hint_function_is_a_different_study():
+    def shrinking(factor):
+        return lambda query: query.move(factor)
+
+    hints = (
+        shrinking(0.1),
+        shrinking(0.1),
+        shrinking(0.2),
+        lambda q: q.move(0.1),
+        lambda q: q.move(0.3),
+    )
+    assert len({fingerprint(describe(HINTED.replace(hint=hint))) for hint in hints}) == 4
+
+
+def test_two_runs_cannot_write_one_folder(tmp_path, monkeypatch):
+    write = folder.Store.write
+
+    def intrude(self, *args):
+        with pytest.raises(InputError, match="Another run"):
+            run(out=tmp_path, force=True)
+        write(self, *args)
+
+    monkeypatch.setattr(folder.Store, "write", intrude)
+    assert run(100, out=tmp_path).sizes["seed"] == 100
+
+
+def test_a_resumed_folder_takes_the_new_machines_chunks(tmp_path, computed):
+    run(128, out=tmp_path, chunk_size=64)
+    computed.clear()
+    xr.testing.assert_allclose(longer := run(640, out=tmp_path), run(640), rtol=1e-10)
+    assert sorted(computed[:2]) == [128, 384]
+    computed.clear()
+    xr.testing.assert_identical(run(640, out=tmp_path, chunk_size=64), longer)
+    assert computed == []
+
+
+def test_a_chunk_that_does_not_fit_the_device_is_halved(monkeypatch):
+    expected, begin = run(300), chunk.begin
+
+    def cramped(cell, keys, *more):
+        if len(keys) > 64:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return begin(cell, keys, *more)
+
+    monkeypatch.setattr(chunk, "begin", cramped)
+    xr.testing.assert_allclose(run(300), expected, rtol=1e-10)
