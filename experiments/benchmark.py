@@ -9,35 +9,23 @@ import multiprocessing
 import shutil
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import benchmark_plants
 import jax
 import numpy as np
 import release
 import semidefinite
 from baselines import numpy_loop, plain_jax, scipy_loop
 from harness import RIVALS
+from timing import Call, race, timed
 
 import jaxlqr
 from jaxlqr import controllers, plants, schedules
-from jaxlqr.runner import workers
-
-Call = Callable[[], Any]
-
-
-def timed(call: Call) -> float:
-    started = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - started
-
-
-def race(*calls: Call, rounds: int = 3) -> list[float]:
-    """Return each call's best time. They take turns, after one round that compiles them."""
-    return list(np.min([[timed(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0))
+from jaxlqr.execution import workers
 
 
 def chain(n: int) -> jaxlqr.Plant:
@@ -129,7 +117,16 @@ def riccati(T: int, seeds: int) -> None:
 
 
 def cold(T: int, seeds: int) -> None:
-    release.compare(T / 10**5, cold=True)
+    release.starts(T / 10**5, release.LAST, release.COLD[:2])
+    release.with_jaxs_cache(T / 10**5, release.COLD[0])
+
+
+def cold_others(T: int, seeds: int) -> None:
+    release.starts(T / 10**5, release.LAST, release.COLD[2:])
+
+
+def first_release(T: int, seeds: int) -> None:
+    release.compiled(T / 10**5, release.FIRST, release.COLD[:2])
 
 
 def _compile_in_turn(kinds: list[str], seeds: int) -> list[float]:
@@ -145,7 +142,7 @@ def kinds(T: int, seeds: int) -> None:
 
 
 def warm(T: int, seeds: int) -> None:
-    release.compare(T / 10**5, cold=False)
+    release.compiled(T / 10**5, release.LAST, release.SMALL)
 
 
 def limit(T: int, seeds: int) -> None:
@@ -270,27 +267,15 @@ def cluster(T: int, seeds: int) -> None:
     )
 
 
-def dimension(T: int, seeds: int) -> None:
-    cost = {}
-    for n in (8, 80):
-        # Both horizons hold one update, so their difference is stepping alone.
-        short, long = (
-            run(h, 64, n, "explore_then_commit", 2000, times=[h], chunk_size=32)
-            for h in (4000, 4000 + T // 4)
-        )
-        first = timed(short)
-        a, b = race(short, long, rounds=2)
-        cost[n] = 1e9 * (b - a) / 64 / (T // 4)
-        print(f"n = m = {n}: {cost[n]:.0f} ns a seed and step, {first - a:.0f} s of compiling")
-    print(f"time a step grows as n^{np.log10(cost[80] / cost[8]):.2f}")
-
-
 SECTIONS = {
     f.__name__: f
     for f in (
         stepping,
         riccati,
         cold,
+        cold_others,
+        first_release,
+        *benchmark_plants.SECTIONS,
         kinds,
         warm,
         limit,
@@ -304,7 +289,6 @@ SECTIONS = {
         many_seeds,
         cores,
         cluster,
-        dimension,
     )
 }
 

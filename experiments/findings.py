@@ -1,17 +1,22 @@
 """Redo every figure and number of docs/findings.md. Each script also runs alone."""
 
+import doubt
 import given_estimate
 import headline
 import partial_hints
 import rivals
+import safe_start
 import singular_gain
 import slope
 import true_means
 import warmup
 import weak_hints
+import worlds
 import wrong_hint
 from harness import launch
 
 if __name__ == "__main__":
     scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
     launch(*(script.experiment for script in (*scripts, true_means, partial_hints)))
+    launch(safe_start.trips, safe_start.against_a_search, safe_start.every_learner)
+    launch(doubt.experiment, worlds.limits, worlds.nonlinear, worlds.drift)

@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxlqr
 from jaxlqr import controllers
-from jaxlqr.engine.parallel import BLOCK
+from jaxlqr.engines.stepping.accelerator import BLOCK
 
 SEEDS = 4096
 

@@ -1,6 +1,7 @@
 """What the experiments share: their options, figures and ways of printing numbers."""
 
 import argparse
+import json
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -19,6 +20,25 @@ HINTED = ["hint_b", "hint_a"]
 RIVALS = ["certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"]
 RIVALS += ["oslo", "robust", "med", "arbmle", "deepo"]
 PLANTS = ["laplacian", "boeing747", "uav"]
+OTHERS = ["given_estimate", "known_a", "known_b", "greedy", "explore_then_commit"]
+INDUSTRIAL = Path(__file__).parents[2] / "shared" / "data" / "industrial_plants.json"
+
+
+def industrial_plants() -> dict[str, jaxlqr.Plant]:
+    """Return ten plants of SLICOT's benchmarks, which are public data and not in the project."""
+    if not INDUSTRIAL.exists():
+        print("The industrial plants are left out: they need ../shared/data.")
+        return {}
+    found = {}
+    for name, entry in json.loads(INDUSTRIAL.read_text())["plants"].items():
+        matrices = entry["A"], entry["B"], 1, 1
+        is_continuous = entry["continuous"]
+        found[name] = (
+            jaxlqr.Plant.from_continuous(*matrices, dt=0.1)
+            if is_continuous
+            else jaxlqr.Plant(*matrices)
+        )
+    return dict(sorted(found.items(), key=lambda item: (item[1].n, item[1].m)))
 
 
 class Options(NamedTuple):
@@ -39,7 +59,9 @@ def launch(*experiments: Callable[[Options], None]) -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("jaxlqr-results"), help="for the figures")
-    options = Options(**vars(parser.parse_args()))
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="run the parts of these names")
+    arguments = parser.parse_args()
+    options = Options(arguments.quick, arguments.out)
     options.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jaxlqr.ResultWarning)  # each experiment prints its statuses
     matplotlib.rcParams["axes.grid"], matplotlib.rcParams["grid.alpha"] = True, 0.3
@@ -49,6 +71,8 @@ def launch(*experiments: Callable[[Options], None]) -> None:
     )
     matplotlib.rcParams["lines.markersize"] = 4
     for experiment in experiments:
+        if arguments.only and experiment.__name__ not in arguments.only:
+            continue
         print(f"\n== {experiment.__module__}.{experiment.__name__}", flush=True)
         experiment(options)
 

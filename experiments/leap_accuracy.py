@@ -99,9 +99,8 @@ def compare(name: str, kind: str, seeds: int) -> pd.DataFrame:
     late = table.set_index("statistic").loc["late pseudo_regret mean"]
     print(
         f"{name:18} {kind:20} T = {times[-1]:>7,}  leapt {leap.leapt.mean():4.0%}  aborted "
-        f"{(step.status == 'aborted').mean():5.1%}  "
-        f"late mean {late.relative:+.1%} (z {late.z:+.1f})  worst z {worst.z:+.1f} "
-        f"({worst.statistic})",
+        f"{(step.status == 'aborted').mean():5.1%}  late mean {late.relative:+.1%} (z "
+        f"{late.z:+.1f})  worst z {worst.z:+.1f} ({worst.statistic})",
         flush=True,
     )
     return table.assign(plant=name, controller=kind)

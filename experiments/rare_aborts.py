@@ -36,5 +36,21 @@ def experiment(options: Options) -> None:
         )
 
 
+def leap_in_the_tail(options: Options) -> None:
+    """cart_pole's risk after a long warm-up, from leapt and from stepped data."""
+    plant = jaxlqr.plants.load("cart_pole")
+    controller = controllers.hint_b(
+        jaxlqr.plants.timid_gain(plant), warmup=options.pick(204_800, 200)
+    )
+    for method in "leap", "step":
+        risk = jaxlqr.abort_risk(plant, controller, 1e9, method=method)
+        print(
+            "{}: {:.2g} ({:.2g} to {:.2g})".format(
+                method, risk.probability, *risk.probability_interval
+            ),
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    launch(experiment)
+    launch(experiment, leap_in_the_tail)

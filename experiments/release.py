@@ -1,4 +1,4 @@
-"""The cases that the benchmark times beside the first release. Each side has its own process.
+"""The cases that the benchmark times beside a release. Each side has its own process.
 
 python release.py SCALE    # times each case that it reads, for the jaxlqr on the path
 """
@@ -10,14 +10,19 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-RELEASE = "074e1ca"
+FIRST, LAST = "074e1ca", "41dbe91"  # releases
+LARGE = {f"{n} states": n for n in (4, 8, 24, 48, 100)}
 ROOT = Path(__file__).parents[1]
 KINDS = "hint_b", "hint_a", "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"
-COLD = "seven controllers", "bartos_uav", "sensitivity under the leap", "sensitivity", "jax.grad"
+COLD = "seven controllers", "jax.grad", "sensitivity", "sensitivity under the leap", "bartos_uav"
+SMALL = (
+    *("stepping", "a sweep of eight hints", "every(1)", "every(1) with the det trigger"),
+    *("40 seeds of 200 steps", "1,000 calls of Online.step", "8,192 Riccati solves"),
+)
 
 
 def _cases(scale: float) -> dict[str, Callable[[], Any]]:
@@ -34,7 +39,6 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
     generator = np.random.default_rng(0)
     (A, B), eye = generator.normal(size=(2, 8192, 3, 3)) / 3**0.5, np.eye(3)
     online = functools.cache(lambda: jaxlqr.Online(rival, plant.Q, plant.R))
-    stable = functools.cache(lambda: 0.9 * A / np.abs(np.linalg.eigvals(A)).max(1)[:, None, None])
 
     def run(controller: Any, *args: Any, **options: Any) -> Callable[[], Any]:
         return lambda: jaxlqr.simulate(plant, controller, *args, **options)
@@ -53,11 +57,22 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
             uav, {k: getattr(controllers, k)(gain, **options) for k in kinds}, 30, 32
         )
 
-    return {
+    def chain(n: int) -> Callable[[], Any]:
+        """A chain of masses with two inputs, as `plants.mass_chain` makes it."""
+        eye, springs = np.eye(n // 2), np.eye(n // 2, k=1) + np.eye(n // 2, k=-1)
+        A = np.block([[0 * eye, eye], [springs - 2 * eye, -0.2 * eye]])
+        make = functools.cache(
+            lambda: jaxlqr.Plant.from_continuous(A, np.eye(n)[:, [n // 2, -1]], 1, 1, 0.1)
+        )
+        learner = functools.cache(
+            lambda: controllers.hint_b(jaxlqr.plants.timid_gain(make()), warmup=steps // 4)
+        )
+        return lambda: jaxlqr.simulate(make(), learner(), steps, 32)
+
+    return {name: chain(n) for name, n in LARGE.items()} | {
         "seven controllers": run(
             {k: getattr(controllers, k)(K0) for k in KINDS}, 1e12, 1024, method="leap"
         ),
-        "a further kind": run(controllers.given_estimate(K0), 1e12, 1024, method="leap"),
         "bartos_uav": bartos_uav,
         "sensitivity under the leap": lambda: jaxlqr.sensitivity(
             plant, hinted, 10**6, 128, method="leap"
@@ -65,7 +80,6 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
         "sensitivity": lambda: jaxlqr.sensitivity(plant, hinted, 10**4, 128),
         "jax.grad": in_float64(lambda: jax.grad(jaxlqr.expected_regret)(plant, hinted, 10**4, 32)),
         "8,192 Riccati solves": in_float64(lambda: jaxlqr.dare(A, B, eye, eye)),
-        "8,192 Lyapunov solves": in_float64(lambda: jaxlqr.lyapunov(stable(), eye)),
         "1,000 calls of Online.step": lambda: [online().step(x) for x in A[:1000, 0]],
         "40 seeds of 200 steps": run(
             rival.replace(schedule=schedules.at(2 ** np.arange(8) + 2)), 200, 40
@@ -82,41 +96,63 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
 
 
 @contextlib.contextmanager
-def _side(path: Any, scale: float) -> Iterator[Callable[[str], float]]:
+def side(path: Any, scale: float, **settings: str) -> Iterator[Callable[[str], float]]:
     """Yield a function that times a case. Its first answer includes the imports and the plant."""
     plain = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    environment = plain | {"PYTHONPATH": str(path), "JAXLQR_CACHE": "off"}
+    environment = plain | {"PYTHONPATH": str(path), "JAXLQR_CACHE": "off"} | settings
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    with subprocess.Popen([sys.executable, __file__, str(scale)], env=environment, **pipes) as side:
-        yield lambda case: print(case, file=side.stdin) or float(side.stdout.readline())
+    with subprocess.Popen(
+        [sys.executable, __file__, str(scale)], env=environment, **pipes
+    ) as child:
+        yield lambda case: print(case, file=child.stdin) or float(child.stdout.readline())
 
 
-def _report(name: str, then: float, now: float) -> None:
-    print(f"{name}: {now:.3g} s; {RELEASE} {then:.3g} s ({then / now:.1f}×)", flush=True)
+@contextlib.contextmanager
+def checked_out(release: str) -> Iterator[str]:
+    """Yield a folder with a release's package."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", release, "jaxlqr"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
 
 
-def compare(scale: float, *, cold: bool) -> None:
-    """Time the first release and this checkout in turns, with no kept programs."""
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxlqr"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for case in COLD if cold else ():
-            with _side(old, scale) as then, _side(ROOT, scale) as now:
-                _report(f"{case}, cold", then(case), now(case))
-                if case in ("seven controllers", "jax.grad"):
-                    again = [(then(case), now(case)) for _ in range(3)]
-                    _report("the same again", *map(min, zip(*again, strict=True)))
-                if case == "seven controllers":
-                    more = (side("a further kind") - side("a further kind") for side in (then, now))
-                    _report("compiling a further kind", *more)
-        with _side(old, scale) as then, _side(ROOT, scale) as now:
-            for case in () if cold else list(_cases(scale))[len(COLD) + 1 :]:
-                rounds = [(then(case), now(case)) for _ in range(2)]
-                while (
-                    len(rounds) < 40 and sum(map(sum, rounds[1:])) < 15 * (rounds[1][0] > 0.3) + 2
-                ):
-                    rounds.append((then(case), now(case)))
-                _report(case, *map(min, zip(*rounds[1:], strict=True)))
+def _report(name: str, release: str, then: float, now: float) -> None:
+    print(f"{name}: {now:.3g} s; {release} {then:.3g} s ({then / now:.2f}×)", flush=True)
+
+
+def compiled(scale: float, release: str, cases: Sequence[str]) -> None:
+    """Time a release and this checkout in turns, once both have compiled."""
+    with checked_out(release) as old, side(old, scale) as then, side(ROOT, scale) as now:
+        for case in cases:
+            rounds = [(then(case), now(case)) for _ in range(3)]
+            while len(rounds) < 40 and sum(map(sum, rounds[1:])) < 3:
+                rounds.append((then(case), now(case)))
+            _report(case, release, *map(min, zip(*rounds[1:], strict=True)))
+
+
+def starts(scale: float, release: str, cases: Sequence[str]) -> None:
+    """Time a new process with no kept programs, and then another with those that it left."""
+    with checked_out(release) as old:
+        for case in cases:
+            with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+                for start in "cold", "warm":
+                    with (
+                        side(old, scale, JAXLQR_CACHE=theirs) as then,
+                        side(ROOT, scale, JAXLQR_CACHE=ours) as now,
+                    ):
+                        _report(f"{case}, {start} start", release, then(case), now(case))
+
+
+def with_jaxs_cache(scale: float, case: str) -> None:
+    """Time the same two starts with JAX's own persistent cache in place of the kept programs."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        for start in "cold", "warm":
+            with side(ROOT, scale, **settings) as now:
+                print(f"{case}, {start} start with JAX's cache: {now(case):.3g} s", flush=True)
 
 
 if __name__ == "__main__":

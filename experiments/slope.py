@@ -31,12 +31,11 @@ def experiment(options: Options) -> None:
             theory.constants(plant, K0, 1e15, kind),
         )
         print(
-            f"{kind}: an epoch adds {estimate(late.mean('time'))}, predicted "
-            f"{sharp.per_epoch:.1f} (c = {sharp.c:.1f}); "
-            f"epochs from {late.mean('seed').min():.1f} to {late.mean('seed').max():.1f}; log² "
-            f"coefficient {estimate(d)}; "
-            f"regret {estimate(runs.pseudo_regret[:, -1])}; bound "
-            f"{theory.regret_bound(constants):.2g} with τ₁ = {constants.tau1:.2g}; {statuses(runs)}"
+            f"{kind}: an epoch adds {estimate(late.mean('time'))}, predicted {sharp.per_epoch:.1f} "
+            f"(c = {sharp.c:.1f}); epochs from {late.mean('seed').min():.1f} to "
+            f"{late.mean('seed').max():.1f}; log² coefficient {estimate(d)}; regret "
+            f"{estimate(runs.pseudo_regret[:, -1])}; bound {theory.regret_bound(constants):.2g} "
+            f"with τ₁ = {constants.tau1:.2g}; {statuses(runs)}"
         )
         drawn = axes.errorbar(added.time, *mean_error(added), label=kind)
         axes.axhline(

@@ -23,9 +23,8 @@ def experiment(options: Options) -> None:
         run, pair = runs.sel(controller=name), ("no hint", name)
         verdict = ranking.verdict[pair] if pair in ranking.index else "never ahead"
         print(
-            f"{name}: regret / (T bias²) = "
-            f"{estimate(run.pseudo_regret[:, -1] / 1e15 / bias**2)}; no hint is {verdict}; "
-            f"{statuses(run)}"
+            f"{name}: regret / (T bias²) = {estimate(run.pseudo_regret[:, -1] / 1e15 / bias**2)}; "
+            f"no hint is {verdict}; {statuses(run)}"
         )
     figure, (axes,) = panels(1)
     for name in named:
