@@ -1,6 +1,9 @@
 site_name: jaxlqr
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
 hooks: [docs/pages.py]
+extra_css: [tables.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -8,20 +11,53 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: ["docs/pages.py:Examples"]
+            docstring_style: google
+            docstring_options: {warnings: false, warn_unknown_params: false}
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            separate_signature: true
 nav:
   - Start: index.md
-  - findings.md
-  - algorithms.md
-  - hints.md
-  - aborts.md
-  - protocols.md
-  - plants.md
-  - studies.md
-  - interface.md
-  - engines.md
-  - gradients.md
-  - solvers.md
-  - scaling.md
-  - performance.md
-  - architecture.md
-  - reference.md
+  - Tutorial:
+      - Your first regret curve: tutorial.md
+  - Guides:
+      - plants.md
+      - logs.md
+      - starting.md
+      - hints.md
+      - worlds.md
+      - own-code.md
+      - results.md
+      - studies.md
+      - aborts.md
+      - gradients.md
+      - scaling.md
+      - live.md
+      - protocols.md
+      - upgrading.md
+  - Reference:
+      - reference/index.md
+      - reference/controllers.md
+      - reference/hints.md
+      - reference/schedules.md
+      - reference/plants.md
+      - reference/theory.md
+      - reference/protocols.md
+      - glossary.md
+  - Methods and findings:
+      - algorithms.md
+      - engines.md
+      - solvers.md
+      - findings.md
+      - performance.md
+      - architecture.md
