@@ -88,7 +88,11 @@ def may_be_needed(n: int, gap: float, longest: int) -> bool:
 def _doubled(
     F: Array, doublings: Array, double: Callable[[Array, Array, Tree], Tree], first: Tree
 ) -> tuple[Array, Tree]:
-    """Apply double(F^ℓ, ℓ, state) for ℓ = 1, 2, 4, …, so many times. Also return the last power."""
+    """Apply double(F^ℓ, ℓ, state) for ℓ = 1, 2, 4, …, so many times. Also return the last power.
+
+    Reverse mode repeats the turns, and does not store them. It would otherwise fill room for all
+    of them in every segment, even in one that takes no coarse leap.
+    """
 
     def turn(k: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         power, state = carry
@@ -96,13 +100,15 @@ def _doubled(
 
         def onward() -> tuple[Array, Tree]:
             held = jnp.where(is_busy, power, 0)
-            moved = held @ held, double(held, 2.0 ** k.astype(F.dtype), state)
+            moved = held @ held, double(held, 2.0 ** jnp.asarray(k, F.dtype), state)
             return select(is_busy, moved, carry)
 
         return if_any(is_busy, onward, carry)
 
-    last, _ = lax.scan(lambda c, k: (turn(k, c), None), (F, first), jnp.arange(_MOST_DOUBLINGS))
-    return last
+    def all_turns() -> tuple[Array, Tree]:
+        return lax.fori_loop(0, _MOST_DOUBLINGS, turn, (F, first))
+
+    return jax.checkpoint(all_turns, prevent_cse=False)()
 
 
 def _spread(F: Array, doublings: Array, W: Array) -> tuple[Array, Array]:
