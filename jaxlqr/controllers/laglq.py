@@ -5,7 +5,7 @@
         play that policy's u
 
 For a multiplier μ this is an LQR problem with the cost zᵀ(C − μβ²W⁻¹)z + μ‖v‖². The constraint's
-excess falls as μ grows, and bisection finds its zero.
+excess falls as μ grows, and a search by secants and bisection finds its zero.
 """
 
 import math
@@ -18,7 +18,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import POSITIVE, real, select
-from jaxlqr._kernels.lanes import shared
+from jaxlqr._kernels.lanes import repeat_while, shared
 from jaxlqr.controllers.common.confidence import Confident
 from jaxlqr.controllers.common.contract import View
 from jaxlqr.controllers.common.learner import Choice
@@ -28,8 +28,10 @@ from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.lyapunov import series
 
-_BISECTIONS = 26  # which narrow the multiplier's bracket to about 1e-8 of its width
-_DECADES = 18  # below the largest multiplier, that the bisection searches
+_DECADES = 18  # below the largest multiplier, that are searched
+_CELLS = 2**26  # of the grid over those decades
+_CELL_WIDTH = _DECADES * math.log(10) / _CELLS  # in log μ
+_MOST_GUESSES = 26  # turns, after which the search only bisects
 
 
 class _Problem(NamedTuple):
@@ -43,9 +45,19 @@ class _Problem(NamedTuple):
 
 
 class _Point(NamedTuple):
-    log_mu: Array
+    """A multiplier on the grid, and what came of it."""
+
+    depth: Array  # in cells below the largest multiplier
     excess: Array  # of the constraint, relative to what it allows
     ok: Array
+
+
+class _Search(NamedTuple):
+    low: _Point  # a multiplier that breaks the constraint
+    high: _Point  # a larger one that does not
+    newest: _Point  # the last one that had a solution
+    older: _Point  # the one before that
+    turn: Array
 
 
 class _Polished(NamedTuple):
@@ -69,25 +81,57 @@ def _excess(problem: _Problem, joint: Array, solution: DareSolution) -> tuple[Ar
 _shared_excess = shared("excess", _excess)
 
 
-def _relax(problem: _Problem, log_mu: Array) -> tuple[_Point, Array]:
-    """Solve for one multiplier. Also return the gain of (u, v)."""
+def _relax(problem: _Problem, log_mu: Array) -> tuple[Array, Array, Array]:
+    """Solve for one multiplier. Return the excess, whether it is a minimum, and (u, v)'s gain."""
     eye = jnp.eye(len(problem.A), dtype=problem.A.dtype)
     joint = problem.cost + jnp.exp(log_mu) * block_diag(-problem.spread.T @ problem.spread, eye)
     solution = solve_joint(jnp.hstack([problem.A, problem.B]), joint, retry=False)
-    return _Point(log_mu, *_shared_excess(problem, joint, solution)), solution.K
+    excess, ok = _shared_excess(problem, joint, solution)
+    return excess, ok, solution.K
+
+
+def _log_mu(top: Array, depth: Array) -> Array:
+    return top - _CELL_WIDTH * depth.astype(top.dtype)
+
+
+def _next_depth(search: _Search) -> Array:
+    """Return the secant's guess at the zero if that is in the bracket, or else the middle.
+
+    The share of the constraint that is used is nearly a power of μ, so the secant is of logarithms.
+    """
+    low, high, newest, older, turn = search
+    new_log = jnp.log1p(newest.excess)
+    slope = (new_log - jnp.log1p(older.excess)) / (newest.depth - older.depth)
+    guess = newest.depth - new_log / slope
+    # A guess that led to no solution would be made again, so it must not count as inside.
+    is_inside = (jnp.where(high.ok, high.depth, high.depth + 1) <= guess) & (guess <= low.depth)
+    is_usable = older.ok & is_inside & (turn < _MOST_GUESSES)
+    guessed = jnp.clip(jnp.round(guess).astype(low.depth.dtype), high.depth + 1, low.depth - 1)
+    return jnp.where(is_usable, guessed, (low.depth + high.depth) // 2)
 
 
 def _bracket(problem: _Problem, top: Array) -> tuple[_Point, _Point]:
-    """Return two close multipliers with the constraint's zero between them."""
+    """Return the two neighbours on the grid that have the constraint's zero between them.
 
-    def bisect(_: Array, ends: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
-        low, high = ends
-        middle, _ = _relax(problem, (low.log_mu + high.log_mu) / 2)
-        return select(middle.excess > 0, (middle, high), (low, middle))
+    The excess falls as μ grows, so they are those that bisection would find.
+    """
 
-    high = _Point(top, jnp.zeros_like(top), jnp.array(False))
-    low = high._replace(log_mu=top - _DECADES * math.log(10))
-    return lax.fori_loop(0, _BISECTIONS, bisect, (low, high))
+    def is_open(search: _Search) -> Array:
+        return search.low.depth - search.high.depth > 1
+
+    def narrow(search: _Search) -> _Search:
+        depth = _next_depth(search)
+        excess, ok, _ = _relax(problem, _log_mu(top, depth))
+        point = _Point(depth, excess, ok)
+        low, high = select(excess > 0, (point, search.high), (search.low, point))
+        newest, older = select(ok, (point, search.newest), (search.newest, search.older))
+        return select(is_open(search), _Search(low, high, newest, older, search.turn + 1), search)
+
+    zero = jnp.zeros((), jnp.int32)
+    untried = _Point(zero, jnp.zeros_like(top), jnp.array(False))
+    first = _Search(untried._replace(depth=zero + _CELLS), untried, untried, untried, zero)
+    last = repeat_while(is_open, narrow, first)
+    return last.low, last.high
 
 
 class LagLQ(Confident):
@@ -118,15 +162,16 @@ class LagLQ(Confident):
         # Above this multiplier C − μβ²W⁻¹ is negative definite.
         top = jnp.log(jnp.trace(problem.cost) * jnp.sum(fit.root**2)) - 2 * jnp.log(beta)
         low, high = _bracket(*lax.stop_gradient((problem, top)))
-        secant = (high.log_mu - low.log_mu) / (high.excess - low.excess)
+        secant = _CELL_WIDTH / (high.excess - low.excess)
         inverse_slope = jnp.where(low.ok & high.ok, secant, 0)
 
         def polish(_: Array, last: _Polished) -> _Polished:
             """A secant step polishes μ, and carries its implicit derivative."""
-            point, K = _relax(problem, last.log_mu)
+            excess, ok, K = _relax(problem, last.log_mu)
             gain, push = jnp.split(K, [d - n])
-            choice = Choice(gain, fit.model.at[:, :n].add(push), point.ok)
-            return _Polished(last.log_mu - inverse_slope * point.excess, choice)
+            choice = Choice(gain, fit.model.at[:, :n].add(push), ok)
+            return _Polished(last.log_mu - inverse_slope * excess, choice)
 
         nothing = Choice(jnp.zeros_like(view.sums.gain), fit.model, jnp.array(False))
-        return lax.fori_loop(0, 2, polish, _Polished(low.log_mu, nothing)).choice
+        start = _log_mu(lax.stop_gradient(top), low.depth)
+        return lax.fori_loop(0, 2, polish, _Polished(start, nothing)).choice
