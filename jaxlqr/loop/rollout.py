@@ -123,7 +123,10 @@ def prepare(
 
 
 def _as_real(leaf: Any, dtype: np.dtype) -> Any:
-    return jnp.asarray(leaf, dtype) if isinstance(leaf, Array) else np.asarray(leaf, dtype)
+    if not isinstance(leaf, Array):
+        return np.asarray(leaf, dtype)
+    is_ready = leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+    return leaf if is_ready else jnp.asarray(leaf, dtype)  # which is slow under `grad`
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

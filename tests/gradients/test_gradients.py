@@ -95,6 +95,11 @@ def test_a_bare_derivative_in_either_mode_has_the_closed_form(x64):
 
 
 @SLOW
+def test_a_segment_whose_states_are_stored_in_stretches():
+    check_every_leaf(PLANT, controllers.fixed(K0), 40_000)
+
+
+@SLOW
 @pytest.mark.parametrize("kind", LEARNERS)
 def test_every_leaf_of_every_rule(kind):
     """Rules meet the engine only through the sums and the policy, so one update shows it all."""

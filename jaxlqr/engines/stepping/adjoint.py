@@ -21,6 +21,16 @@ from jaxlqr.engines.stepping.blocks import (
 )
 from jaxlqr.linalg.small import transposed
 
+_ONE_STRETCH = 1100  # blocks. On a CPU so many states are stored at once, to save the first pass.
+
+
+def _stride(style: Style) -> int:
+    """Return the blocks in a stretch."""
+    blocks = style.longest // style.block + 2
+    if blocks <= _ONE_STRETCH and not style.wide:
+        return blocks
+    return math.isqrt(blocks) + 1
+
 
 def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
     """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
@@ -29,7 +39,7 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
     apply = machine.apply
     recur = machine.recur
     outer_sum = machine.outer_sum
-    stride = math.isqrt(style.longest // BLOCK + 2) + 1
+    stride = _stride(style)
     blocks = block_count(segment, BLOCK)
     p = segment.G.shape[1]
     on_states = weights.S + transposed(weights.S)
