@@ -138,6 +138,8 @@ def weight(name: str, value: Any, size: int, reason: str, *, definite: bool) -> 
 
 def cross_term(value: Any, Q: Matrix, R: Matrix) -> Matrix:
     """Return an S with which no state and input cost less than nothing."""
+    if isinstance(value, int | float) and value == 0:
+        value = np.zeros((len(Q), len(R)), Q.dtype)
     S = matrix("S", value, column=len(Q) > 1)
     check_shape("S", S, (len(Q), len(R)), "the cost is xᵀQx + 2xᵀSu + uᵀRu")
     if not is_traced(S, Q, R):

@@ -115,6 +115,7 @@ def test_a_cross_term_gives_scipys_optimum_and_the_loops_regret():
     np.testing.assert_allclose(optimum.K, K, rtol=1e-10)
     with pytest.raises(InputError, match="S makes the cost indefinite"):
         FIRST.replace(S=[[3.0], [0.0]])
+    np.testing.assert_array_equal(FIRST.replace(S=0).S, np.zeros((2, 1)), strict=True)
 
 
 @pytest.mark.slow

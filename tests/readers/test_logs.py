@@ -1,5 +1,8 @@
 """Logs as loggers write them. Each must give the steps of the clean one, or be refused."""
 
+import gzip
+import io
+
 import control
 import numpy as np
 import pandas as pd
@@ -259,3 +262,24 @@ def test_columns_that_could_be_mixed_up_are_refused():
         read_log(CLEAN, states={"x1", "x2"})
     with pytest.raises(InputError, match="different operating points"):
         read_log([read_log(CLEAN), read_log(CLEAN, operating_point=(1, 0))])
+
+
+def test_an_open_file_is_read_as_the_file_is(saved):
+    assert_steps(read_log(io.StringIO(CLEAN.to_csv(index=False))))
+    for name, opener in ("a.csv", open), ("a.xlsx", open), ("a.csv.gz", gzip.open):
+        with opener(saved(CLEAN, name), "rb") as file:
+            assert_steps(read_log(file))
+    parts = (io.StringIO(CLEAN[["time", *k]].to_csv(index=False)) for k in (["x1", "x2"], ["u"]))
+    assert_steps(read_log(tuple(parts)))
+    for content in b"", saved(CLEAN, "a.xlsx").read_bytes():
+        with pytest.raises(InputError, match="The open file"):
+            read_log(io.BytesIO(content))
+
+
+def test_a_folders_files_are_runs(saved, tmp_path):
+    saved(CLEAN[:200], "a.csv")
+    saved(CLEAN[200:], "b.csv")
+    log = read_log(tmp_path.glob("*.csv"))
+    assert (len(log), log.runs) == (398, 2)
+    with pytest.raises(InputError, match="list of logs is empty"):
+        read_log(tmp_path.glob("*.txt"))

@@ -2,7 +2,9 @@
 
 import csv
 import gzip
+import io
 import os
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -127,6 +129,24 @@ def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFra
         return _of_variables(variables)
 
 
+def is_open_file(value: Any) -> bool:
+    """Say whether a value is a stream of text or bytes."""
+    return isinstance(value, io.IOBase)
+
+
+def _of_open_file(file: Any, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+    """Read what is left of a stream, by way of a copy on disk."""
+    content = file.read(MAX_LOG_BYTES + 1)
+    name = Path(str(getattr(file, "name", "log"))).name
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        try:
+            return as_frame(path, wanted, sheet)
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), "The open file")) from None
+
+
 def _of_array(value: Any) -> pd.DataFrame:
     try:
         array: Any = (
@@ -173,6 +193,8 @@ def as_frame(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) 
     if isinstance(source, str | os.PathLike):
         with checks.reading_a_log():
             return _of_file(Path(source), wanted, sheet)
+    if is_open_file(source):
+        return _of_open_file(source, wanted, sheet)
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):

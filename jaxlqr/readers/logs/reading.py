@@ -13,7 +13,7 @@ from jaxlqr._base.errors import InputError, naming
 from jaxlqr.readers.logs import clock, columns
 from jaxlqr.readers.logs.cells import as_numbers
 from jaxlqr.readers.logs.columns import Asked
-from jaxlqr.readers.logs.frames import as_frame
+from jaxlqr.readers.logs.frames import as_frame, is_open_file
 from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough
 
 _ONE_RATE = 0.05  # how far the step lengths of two runs may differ, relatively
@@ -83,7 +83,8 @@ class _Reader(NamedTuple):
         """Read the states alone, or the inputs alone."""
         frame = self.frame(source)
         given = getattr(self.asked, role)
-        is_array = columns.is_nameless(frame) and not isinstance(source, str | os.PathLike)
+        is_file = isinstance(source, str | os.PathLike) or is_open_file(source)
+        is_array = columns.is_nameless(frame) and not is_file
         asked = self.asked._replace(time=False) if is_array or not has_clock else self.asked
         timed = columns.clock_columns(frame, asked)
         count = asked.sizes and asked.sizes[role == "inputs"]
@@ -133,6 +134,8 @@ class _Reader(NamedTuple):
             yield source
         elif all(hasattr(source, name) for name in ("t", "x", "u", "ntraces")):
             yield from map(self.parts, _traces(source))
+        elif isinstance(source, Iterator) and not is_open_file(source):
+            yield from self.runs(list(source))
         elif not isinstance(source, list | tuple):
             yield self.table(source)
         elif not source:
@@ -155,6 +158,7 @@ def _is_source(value: Any) -> bool:
         )
     return (
         isinstance(value, str | os.PathLike | dict | Log)
+        or is_open_file(value)
         or hasattr(value, "ntraces")
         or np.ndim(value) > 1
     )
@@ -186,7 +190,8 @@ def _are_parts(sources: Sequence[Any], asked: Asked) -> bool:
     if all(map(_is_series, sources)):
         return isinstance(sources, tuple) or not picks_places
     are_tables = all(
-        _is_series(s) or isinstance(s, str | os.PathLike | pd.DataFrame) for s in sources
+        _is_series(s) or is_open_file(s) or isinstance(s, str | os.PathLike | pd.DataFrame)
+        for s in sources
     )
     return isinstance(sources, tuple) and are_tables
 
@@ -349,10 +354,10 @@ def read_log(
     touches. They are counted in the result.
 
     Args:
-        source: A CSV, Excel, .mat or .npz file; a DataFrame, a dict of series or an array; a
-            response of python-control; a tuple (x, u) or (x, u, next x) of arrays, tables or
-            files, which are joined by time if both have a clock; or a list of these, or of
-            logs, one a run.
+        source: A CSV, Excel, .mat or .npz file, by its path or open; a DataFrame, a dict of
+            series or an array; a response of python-control; a tuple (x, u) or (x, u, next x) of
+            arrays, tables or files, which are joined by time if both have a clock; or a list or
+            an iterator of these, or of logs, one a run.
         states: The states' columns, by name or by place. None, the default, takes those called
             x, x1, x2 and so on.
         inputs: The inputs' columns. None takes those called u, u1, u2 and so on.
