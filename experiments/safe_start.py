@@ -69,14 +69,24 @@ def every_learner(options: Options) -> None:
     """Each learner's median regret, and the seeds that tripped, under both starts."""
     kinds = options.pick([*HINTED, *OTHERS, *RIVALS], ["greedy"])
     for name, plant in every_plant(options).items():
-        if (plant.n, plant.m) not in ((3, 3), (4, 1), (4, 2)):
-            continue  # each further shape compiles every learner again
         K0 = plants.timid_gain(plant)
+        is_small = plant.n <= SMALL
+        seeds = 16 if is_small else 4
+        # These two solve hundreds of equations at each update.
+        chosen = [k for k in kinds if is_small or k not in ("med", "robust")]
+        keeping = leap(plant, controllers.hint_b(K0), seeds).abort_cost.item() * HORIZON
         for start in "safe", "fixed":
-            runs = leap(plant, {k: getattr(controllers, k)(K0, start=start) for k in kinds}, 16)
+            named = {k: getattr(controllers, k)(K0, start=start) for k in chosen}
+            runs = leap(plant, named, seeds, chunk_size=seeds)
             tripped = ((runs.trips > 0) | (runs.status != "ok")).sum("seed").values
-            found = zip(kinds, final(runs).values, tripped, strict=True)
-            print(name, start, *(f"{k} {regret:.1e} ({n})" for k, regret, n in found), flush=True)
+            found = zip(chosen, final(runs).values, tripped, strict=True)
+            print(
+                f"{name} {start}: {tripped.sum()} of {seeds * len(chosen)} runs tripped;",
+                f"{(final(runs) < keeping / 2).sum().item()} learners pay under half of K0's",
+                f"{keeping:.1e};",
+                *(f"{k} {regret:.1e} ({n})" for k, regret, n in found),
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 def pytest_configure(config):
     """Compiling is most of the suite's time, so its processes share one cache."""
+    gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
     if "JAXLQR_CACHE" not in os.environ:
         folder = os.environ["JAXLQR_CACHE"] = tempfile.mkdtemp(prefix="jaxlqr-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

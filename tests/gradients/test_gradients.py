@@ -121,11 +121,10 @@ def test_every_leaf_of_every_rule(kind):
 
 
 @SLOW
-@pytest.mark.parametrize("kind", ["certainty_equivalent", "hint_b"])
-def test_every_leaf_through_the_leap(kind):
-    check_every_leaf(
-        PLANT.replace(noise_cov=1.0, x1=[1.0, 2.0]), KINDS[kind](K0, r=8), 10**7, "leap"
-    )
+def test_every_leaf_through_the_leap():
+    """This learner explores in every leapt epoch, so both kinds of noise are differentiated."""
+    plant = PLANT.replace(noise_cov=1.0, x1=[1.0, 2.0])
+    check_every_leaf(plant, controllers.certainty_equivalent(K0, r=8), 10**7, "leap")
 
 
 @SLOW
