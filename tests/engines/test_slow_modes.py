@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from common import assert_mean_near
+from common import assert_mean_near, quickly
 
-from jaxlqr import Plant, ResultWarning, controllers, schedules, simulate
+from jaxlqr import Plant, ResultWarning, controllers, expected_regret, schedules, simulate
 from jaxlqr.engines.leaps.crossing import crossing
 from jaxlqr.execution.cell import Settings
 from jaxlqr.simulation.job import make_job
@@ -83,3 +83,14 @@ def test_a_run_that_must_stall_says_so_first():
     learner = controllers.greedy([[0, 0]], schedule=schedules.every(100))
     with pytest.warns(ResultWarning, match="will stall.*Raise step_budget"):
         make_job(SLOW, learner, None, Settings(1e8, method="leap"))
+
+
+@pytest.mark.slow
+def test_its_gradient_is_a_central_difference(x64):
+    def regret(pole):
+        plant = Plant(pole, 1e-6, 1, 1)
+        return expected_regret(plant, controllers.fixed(0.0), 10**7, seeds=4, method="leap")
+
+    evaluate, pole, step = quickly(jax.value_and_grad(regret)), 1 - 1e-6, 1e-10
+    difference = (evaluate(pole + step)[0] - evaluate(pole - step)[0]) / (2 * step)
+    np.testing.assert_allclose(evaluate(pole)[1], difference, rtol=1e-4)
