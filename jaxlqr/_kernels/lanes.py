@@ -57,7 +57,7 @@ def namespace(*trees: Any) -> Any:
 
 
 def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Jit a function, under a name by which `core.stages` knows to compile it on its own."""
+    """Jit a function, under a name by which `_compile.stages` knows to compile it on its own."""
 
     def named(*args: Any) -> Any:
         return function(*args)
