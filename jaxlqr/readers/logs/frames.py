@@ -25,6 +25,7 @@ from jaxlqr.readers.text import check_file
 from jaxlqr.readers.variables import Variables, held, most_unpacked, too_large
 
 MAX_LOG_BYTES = 2**29  # a few million rows of ten columns
+File = str | os.PathLike | io.IOBase  # by its path, or open
 
 
 def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame | None:
@@ -129,11 +130,6 @@ def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFra
         return _of_variables(variables)
 
 
-def is_open_file(value: Any) -> bool:
-    """Say whether a value is a stream of text or bytes."""
-    return isinstance(value, io.IOBase)
-
-
 def _of_open_file(file: Any, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
     """Read what is left of a stream, by way of a copy on disk."""
     content = file.read(MAX_LOG_BYTES + 1)
@@ -193,7 +189,7 @@ def as_frame(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) 
     if isinstance(source, str | os.PathLike):
         with checks.reading_a_log():
             return _of_file(Path(source), wanted, sheet)
-    if is_open_file(source):
+    if isinstance(source, io.IOBase):
         return _of_open_file(source, wanted, sheet)
     if isinstance(source, pd.Series):
         source = source.to_frame()

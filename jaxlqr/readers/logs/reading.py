@@ -1,7 +1,6 @@
 """`read_log`: the one reader of logs, behind Python, study files and the command line."""
 
 import dataclasses
-import os
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxlqr._base.errors import InputError, naming
 from jaxlqr.readers.logs import clock, columns
 from jaxlqr.readers.logs.cells import as_numbers
 from jaxlqr.readers.logs.columns import Asked
-from jaxlqr.readers.logs.frames import as_frame, is_open_file
+from jaxlqr.readers.logs.frames import File, as_frame
 from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough
 
 _ONE_RATE = 0.05  # how far the step lengths of two runs may differ, relatively
@@ -83,8 +82,7 @@ class _Reader(NamedTuple):
         """Read the states alone, or the inputs alone."""
         frame = self.frame(source)
         given = getattr(self.asked, role)
-        is_file = isinstance(source, str | os.PathLike) or is_open_file(source)
-        is_array = columns.is_nameless(frame) and not is_file
+        is_array = columns.is_nameless(frame) and not isinstance(source, File)
         asked = self.asked._replace(time=False) if is_array or not has_clock else self.asked
         timed = columns.clock_columns(frame, asked)
         count = asked.sizes and asked.sizes[role == "inputs"]
@@ -134,7 +132,7 @@ class _Reader(NamedTuple):
             yield source
         elif all(hasattr(source, name) for name in ("t", "x", "u", "ntraces")):
             yield from map(self.parts, _traces(source))
-        elif isinstance(source, Iterator) and not is_open_file(source):
+        elif isinstance(source, Iterator) and not isinstance(source, File):
             yield from self.runs(list(source))
         elif not isinstance(source, list | tuple):
             yield self.table(source)
@@ -156,12 +154,7 @@ def _is_source(value: Any) -> bool:
             np.ndim(part) > 0 if not isinstance(part, list | tuple | str) else True
             for part in value
         )
-    return (
-        isinstance(value, str | os.PathLike | dict | Log)
-        or is_open_file(value)
-        or hasattr(value, "ntraces")
-        or np.ndim(value) > 1
-    )
+    return isinstance(value, File | dict | Log) or hasattr(value, "ntraces") or np.ndim(value) > 1
 
 
 def _is_series(value: Any) -> bool:
@@ -189,10 +182,7 @@ def _are_parts(sources: Sequence[Any], asked: Asked) -> bool:
     picks_places = any(not isinstance(k, str) for k in columns.listed(asked.states))
     if all(map(_is_series, sources)):
         return isinstance(sources, tuple) or not picks_places
-    are_tables = all(
-        _is_series(s) or is_open_file(s) or isinstance(s, str | os.PathLike | pd.DataFrame)
-        for s in sources
-    )
+    are_tables = all(_is_series(s) or isinstance(s, File | pd.DataFrame) for s in sources)
     return isinstance(sources, tuple) and are_tables
 
 
