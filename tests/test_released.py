@@ -1,4 +1,4 @@
-"""What 074e1ca (v1) and 41dbe91 (v2) computed and stored holds. Never regenerate tests/data."""
+"""What 074e1ca (v1), 41dbe91 (v2) and 6df2369 (v3) left in tests/data holds. Never redo those."""
 
 import json
 import shutil
@@ -87,3 +87,64 @@ def test_an_online_state_of_version_2_continues_as_it_would_have(name):
     states = np.random.default_rng(1).normal(size=(120, 1))[30:]
     inputs = [online.step(x, [[1.0]] if online.needs_hint else None) for x in states]
     np.testing.assert_allclose(inputs, stored_v2(name), rtol=1e-9, atol=1e-11)
+
+
+def stored_v3(name):
+    return json.loads((DATA / "stored_v3.json").read_text())[name]
+
+
+def assert_holds(found, expected):
+    """Compare each stored variable or column. A later release may have more of them."""
+    for name, values in expected.items():
+        if np.asarray(values).dtype.kind == "f":
+            np.testing.assert_allclose(found[name], values, 1e-9, 1e-11, err_msg=name)
+        else:
+            assert found[name].values.tolist() == values, name
+
+
+@pytest.mark.parametrize("name", mostly_slow(released.RUNS_V3, "safe"))
+def test_a_stepped_run_of_version_3_keeps_its_numbers(name):
+    assert_holds(released.run_v3(name), json.loads((DATA / "numbers_v3.json").read_text())[name])
+
+
+@pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.parametrize("name", mostly_slow(released.FOLDERS_V3, "rule"))
+def test_a_folder_of_version_3_opens_whole_and_takes_more_seeds(name, tmp_path):
+    folder = shutil.copytree(DATA / f"folder_{name}_v3", tmp_path / "out")
+    stored = jaxlqr.load(folder)
+    assert_holds(jaxlqr.summarize(stored), stored_v3(f"folder {name}"))
+    for again in released.folder_v3(name), released.folder_v3(name, out=folder):
+        xr.testing.assert_allclose(again[list(stored)], stored, rtol=1e-9)
+
+    folder = shutil.copytree(DATA / f"folder_{name}_v3", tmp_path / "more")
+    extended, fresh = (released.folder_v3(name, seeds=10, out=out) for out in (folder, None))
+    xr.testing.assert_allclose(extended, fresh, rtol=1e-9)
+    xr.testing.assert_allclose(jaxlqr.load(folder), fresh, rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["switch", "drift", "log"])
+def test_a_study_of_version_3_keeps_its_numbers(name):
+    runs = jaxlqr.read_study(DATA / f"study_{name}_v3.toml").run()
+    assert_holds(runs, stored_v3(f"study {name}"))
+
+
+@pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+def test_a_result_of_version_3_opens_whole():
+    runs = jaxlqr.load(DATA / "runs_v3.nc")
+    assert_holds(runs, stored_v3("study switch"))
+    assert_holds(jaxlqr.summarize(runs), stored_v3("result"))
+    assert runs.attrs["rig"] == "bench 2" and runs["plant.limit"].values.tolist() == [1.5, 3]
+    assert runs.controller.values.tolist() == ["doubting", "blind"]
+
+
+@pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.parametrize("name", mostly_slow(released.LOOPS_V3, "host"))
+def test_an_online_state_of_version_3_continues_as_it_would_have(name):
+    (controller, steps), expected = released.LOOPS_V3[name], stored_v3(f"online {name}")
+    own = None if controller is released.DOUBTING else controller
+    online = jaxlqr.Online.load(DATA / f"online_{name}_v3.npz", own)
+    assert online.time == steps + 1
+    inputs, _ = released.drive(online, np.array(expected["x"]), released.LIVE_STEPS)
+    np.testing.assert_allclose(inputs[::10], expected["every tenth input"], 1e-9, 1e-11)
+    assert {key: getattr(online, key) for key in expected["end"]} == expected["end"]
