@@ -93,9 +93,15 @@ def stored_v3(name):
     return json.loads((DATA / "stored_v3.json").read_text())[name]
 
 
+def binding(stored):
+    """Name what a later release must keep. Version 3 has an abort_cost of 0 if none can abort."""
+    return [name for name in stored if name != "abort_cost" or np.all(stored[name])]
+
+
 def assert_holds(found, expected):
     """Compare each stored variable or column. A later release may have more of them."""
-    for name, values in expected.items():
+    for name in binding(expected):
+        values = expected[name]
         if np.asarray(values).dtype.kind == "f":
             np.testing.assert_allclose(found[name], values, 1e-9, 1e-11, err_msg=name)
         else:
@@ -114,7 +120,7 @@ def test_a_folder_of_version_3_opens_whole_and_takes_more_seeds(name, tmp_path):
     stored = jaxlqr.load(folder)
     assert_holds(jaxlqr.summarize(stored), stored_v3(f"folder {name}"))
     for again in released.folder_v3(name), released.folder_v3(name, out=folder):
-        xr.testing.assert_allclose(again[list(stored)], stored, rtol=1e-9)
+        xr.testing.assert_allclose(again[binding(stored)], stored[binding(stored)], rtol=1e-9)
 
     folder = shutil.copytree(DATA / f"folder_{name}_v3", tmp_path / "more")
     extended, fresh = (released.folder_v3(name, seeds=10, out=out) for out in (folder, None))
