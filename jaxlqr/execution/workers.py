@@ -94,7 +94,7 @@ def halving(
     """Return [compute(first, count, size)], or if the device's memory runs out, that in parts."""
     try:
         return [compute(first, count, size)]
-    except jax.errors.JaxRuntimeError as error:
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
         if "RESOURCE_EXHAUSTED" not in str(error):
             raise
         if size == 1:

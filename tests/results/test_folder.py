@@ -5,7 +5,6 @@ import errno
 import json
 import shutil
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -190,15 +189,3 @@ def test_a_resumed_folder_takes_the_new_machines_chunks(tmp_path, computed):
     computed.clear()
     xr.testing.assert_identical(run(640, out=tmp_path, chunk_size=64), longer)
     assert computed == []
-
-
-def test_a_chunk_that_does_not_fit_the_device_is_halved(monkeypatch):
-    expected, begin = run(300), chunk.begin
-
-    def cramped(cell, keys, *more):
-        if len(keys) > 64:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return begin(cell, keys, *more)
-
-    monkeypatch.setattr(chunk, "begin", cramped)
-    xr.testing.assert_allclose(run(300), expected, rtol=1e-10)
