@@ -33,6 +33,13 @@ class Noise:
             draw = np.asarray(normal(key, shape, float))
         return draw / np.linalg.norm(draw)
 
+    def doubts(self, t, shape):
+        """Return the 48 standard normal matrices with which a safe start tries a gain at step t."""
+        with jax.enable_x64(True):
+            words = ~jax.random.key_data(noise.subkey(self.key, jnp.array(t), noise.CONTROLLER))
+            keys = (jax.random.wrap_key_data(words + np.uint32(batch)) for batch in range(6))
+            return np.concatenate([normal(key, (8, *shape), float) for key in keys])
+
 
 def ridge_fit(regressors, targets, ridge):
     """Least squares on the data, stacked over √λ I."""
@@ -172,4 +179,94 @@ def run(
         "cause": cause,
         "trips": trips,
         "peak_state": np.linalg.norm(xs, axis=1).max(),
+    }
+
+
+def in_natural_units(plant, K0):
+    """Return A, B, Q, R and K0 for x̃ = L⁻¹x and ũ = Dᵀu, in which the noise is I."""
+    L = np.linalg.cholesky(plant.covariance)
+    q = np.trace(plant.Q @ plant.covariance) / plant.n
+    D = np.linalg.cholesky(plant.R / q)
+    A, B = np.linalg.solve(L, plant.A @ L), np.linalg.solve(L, plant.B @ np.linalg.inv(D.T))
+    return A, B, L.T @ plant.Q @ L, q * np.eye(plant.m), D.T @ K0 @ L
+
+
+def proven_gap(F):
+    """Bound a stable loop's 1 − ρ from below by ρᵏ ≤ n max|Fᵏ|, squaring until Fᵏ vanishes."""
+    k, eps = 1, np.finfo(float).eps
+    while np.abs(F).max() > eps:
+        F, k = F @ F, 2 * k
+    return 1 - (len(F) * max(np.abs(F).max(), eps**2)) ** (1 / k)
+
+
+def run_safely(plant, K0, draws, horizon, updates, *, k=np.inf, x_b=np.inf):
+    """Run certainty equivalence from a safe start. `updates` are those after its opening epochs."""
+    A, B, Q, R, K0 = in_natural_units(plant, K0)
+    n, m = B.shape
+    opening = [n + m + 7 * m * i for i in range(1, 9)]
+
+    def value(model, K, discount=1.0, margin=0.0):
+        """Return a gain's P on a model, or None if its loop is not stable by the margin."""
+        F = discount * (model[:, :n] + model[:, n:] @ K)
+        if np.abs(np.linalg.eigvals(F)).max() >= 1 or proven_gap(F) < margin:
+            return None
+        return scipy.linalg.solve_discrete_lyapunov(F.T, Q + K.T @ R @ K)
+
+    def cost(model, K, margin=0.0):
+        P = value(model, K, margin=margin)
+        return math.inf if P is None else np.trace(P)
+
+    def verdict(t, fit, W, new, old):
+        if t in opening:
+            return "too early"
+        if np.linalg.norm(new, 2) > k:
+            return "no gain"
+        models = fit + 1.5 * draws.doubts(t, fit.shape) @ np.linalg.inv(np.linalg.cholesky(W))
+        costs = np.array([cost(model, new, margin=5 / (t - 1)) for model in models])
+        if np.isinf(costs).any():
+            return "unstable"
+        wins = np.sum(costs < [cost(model, old) for model in models])
+        return "no cheaper" if old is K0 and wins <= 24 else ""
+
+    def doubling_noise(t, fit, W, K):
+        """Return a root of (J/m) E[R + BᵀPB]⁻¹, the covariance that doubles the running cost J."""
+        values = (value(fit, K, discount) for discount in (1 - 1 / (t - 1), 0.99, 0.9, 0.5))
+        P = next((P for P in values if P is not None), Q + K.T @ R @ K)
+        seen, unsure = fit[:, n:].T @ P @ fit[:, n:], np.trace(P) * np.linalg.inv(W)[n:, n:]
+        price = seen + unsure
+        if t in opening[:-1]:
+            price = seen @ np.linalg.solve(seen + 15 * unsure, seen) + 0.1 * unsure
+        return math.sqrt(np.trace(P) / m) * np.linalg.inv(np.linalg.cholesky(R + price)).T
+
+    def share(t, fit, new, old):
+        now, then = cost(fit, old), cost(fit, new)
+        promise = 0 if math.isinf(then) else 1 - then / now
+        return min(max(4 * promise, math.sqrt(4 * (n + m) / (t - 1))), 1)
+
+    K, bound = K0, np.inf
+    spread = root = np.diag(np.sqrt(np.clip(1e-3 * np.sum(K0**2, axis=1), 1e-10, 1)))
+    xs, us, holds, leaving_time, trips = [np.zeros(n)], [], [], 0, 0
+    for t in range(1, horizon + 1):
+        x = xs[-1]
+        if t in opening or t in updates:
+            Z = np.hstack([xs[:-1], us])
+            fit, W = ridge_fit(Z, np.array(xs[1:]), 1e-14), Z.T @ Z + 1e-14 * np.eye(n + m)
+            new = K if t in opening else lqr(fit[:, :n], fit[:, n:], Q, R)[1]
+            holds.append(verdict(t, fit, W, new, K))
+            if holds[-1] or K is K0:
+                root = doubling_noise(t, fit, W, K)
+            if holds[-1]:
+                spread = math.sqrt(share(t, fit, new, K)) * root
+            else:
+                K, spread, bound, leaving_time = new, t**-0.25 * root, x_b, leaving_time or t
+        if x @ x > bound:
+            K, spread, bound, trips = K0, 0 * root, np.inf, trips + 1
+        us.append(K @ x + spread @ draws.eta[t])
+        xs.append(A @ x + B @ us[-1] + draws.w[t])
+    costs = [x @ Q @ x + u @ R @ u for x, u in zip(xs, us, strict=False)]
+    return {
+        "regret": np.cumsum(costs - np.trace(lqr(A, B, Q, R)[0])),
+        "holds": holds,
+        "leaving_time": leaving_time,
+        "trips": trips,
     }

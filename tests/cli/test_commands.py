@@ -1,15 +1,20 @@
 """The command line, run as a user runs it."""
 
+import contextlib
 import csv
+import itertools
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import scipy.io
-from common import KINDS, cli, command
+import scipy.linalg
+from common import KINDS, cli, command, lqr
 
 import jaxlqr
+from jaxlqr.cli import commands, selfcheck
 from jaxlqr.results.description import kinds
 
 NAMED = """
@@ -184,3 +189,67 @@ def test_output_fits_80_columns_in_a_legacy_encoding(args):
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     shown = subprocess.check_output(command(*args), env=environment).decode("cp1252")
     assert max(map(len, shown.splitlines())) <= 80 and "?" not in shown
+
+
+def constant_by_differences(A, B, Q, R, known):
+    """Return c for σ = 1 and r = 2, if these entries of (A B) are known. They count by rows."""
+    n, d = len(A), len(A) + len(R)
+    P, K = lqr(A, B, Q, R)
+    states = scipy.linalg.solve_discrete_lyapunov(A + B @ K, np.eye(n))
+    to_z = np.vstack([np.eye(n), K])
+    free = np.delete(np.eye(n * d), known, 0).reshape(-1, n, d)
+    information = np.einsum("kia,ab,lib->kl", free, to_z @ states @ to_z.T, free)
+    if np.linalg.cond(information) > 1e10:
+        return np.inf
+
+    def gain(change):
+        return lqr(A + change[:, :n], B + change[:, n:], Q, R)[1]
+
+    slopes = np.array([(gain(1e-5 * entry) - gain(-1e-5 * entry)) / 2e-5 for entry in free])
+    curvature = np.einsum("ij,kja,ab,lib->kl", R + B.T @ P @ B, slopes, states, slopes)
+    return 3 / np.log(4) * np.trace(np.linalg.solve(information, curvature))
+
+
+def test_advise_names_the_entries_that_buy_the_least_constant(tmp_path):
+    model = {"A": [[0.9, 0.3], [-0.1, 0.8]], "B": [[0.2], [1]], "Q": np.diag([1, 3]), "R": [[0.5]]}
+    scipy.io.savemat(tmp_path / "p.mat", model)
+    done = cli("advise", "p.mat", "--count", 3, "--out", "out", cwd=tmp_path)
+    assert done.returncode == 0 and "Every set of this size was tried" in done.stdout, done.stderr
+    with (tmp_path / "out" / "advice.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    order = [3 * int(row["row"]) + int(row["column"]) for row in rows]
+
+    def constant(known):
+        return constant_by_differences(*map(np.array, model.values()), known)
+
+    assert tuple(sorted(order)) == min(itertools.combinations(range(6), 3), key=constant)
+    expected = [constant(order[:count]) for count in (1, 2, 3)]
+    assert [float(row["c"]) for row in rows] == pytest.approx(expected, rel=1e-6)
+    names = np.array(["A[0,0]", "A[0,1]", "B[0,0]", "A[1,0]", "A[1,1]", "B[1,0]"])[order]
+    shown = [line.split() for line in done.stdout.splitlines() if "[" in line]
+    assert [words[1] for words in shown] == names.tolist()
+    assert shown[0][2:] == ["not", "log", "T"]
+    assert [float(words[2]) for words in shown[1:]] == pytest.approx(expected[1:], rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("error", "shown", "agrees"),
+    [(4e-9, "1e-09", True), (4e-7, "1e-07", False), (np.nan, "nan", False)],
+)
+def test_a_device_passes_its_check_only_with_the_cpus_numbers(
+    error, shown, agrees, monkeypatch, capsys
+):
+    def measured(platform, seeds):
+        numbers = np.array([1.0, -4.0])
+        if platform == "cpu":
+            return "cpu", {"stepping": (numbers, 6.0), "leaping": (numbers, 1.0)}
+        return "card", {"stepping": (numbers, 2.0), "leaping": (numbers + np.r_[error, 0], 2.0)}
+
+    monkeypatch.setattr(selfcheck, "_alone", measured)
+    with contextlib.nullcontext() if agrees else pytest.raises(SystemExit, match="1"):
+        commands.app(["devices", "--check"], standalone_mode=False)
+    said = capsys.readouterr()
+    rows = [line.split() for line in said.out.splitlines()]
+    assert ["stepping", "0e+00", "2", "s", "3×"] in rows
+    assert ["leaping", shown, "2", "s", "0.5×"] in rows
+    assert ("They agree" in said.out, "Use the CPU" in said.err) == (agrees, not agrees)

@@ -82,7 +82,9 @@ class TestAgainstPseudoCode:
         assert max(run["trips"] for run in runs) > 1
 
     def test_with_an_epoch_ratio_that_is_not_whole(self, algorithm):
-        assert len(agree(algorithm, 300, r=1.5)) == SEEDS
+        for run in agree(algorithm, 300, r=1.5):
+            updates = 2 + np.flatnonzero(np.diff(run["model_error"]))
+            assert updates.tolist() == [20, 45, 102, 228]  # ⌈20 · 2.25^i⌉
 
 
 def test_algorithm_2_prolongs_its_warmup():

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import reference
 import scipy.stats
 import xarray as xr
-from common import LEARNERS, assert_mean_near, lqr, problem
+from common import LEARNERS, assert_mean_near, lqr, mostly_slow, problem
 
 import jaxlqr
 from jaxlqr import InputError, ResultWarning, controllers, hints, schedules, simulate
@@ -17,6 +18,73 @@ def leap(plant, controller, horizon=1e12, seeds=64, **options):
     return simulate(
         plant, controller, horizon, seeds, method="leap", **{"times": [horizon]} | options
     )
+
+
+UNEVEN = jaxlqr.Plant(
+    [[0.9, 0.3], [-0.1, 0.8]], [[0.1], [0.5]], [1, 3], 0.5, noise_cov=[[1, 0.3], [0.3, 0.5]]
+)
+# Each has a plant, K0, the guard's bounds, and what its updates must decide at least once.
+DECISIONS = {
+    "a timid gain": (UNEVEN, [[-0.02, -0.05]], {}, {"too early", ""}),
+    "a good gain": (UNEVEN, [[-0.4, -1.3]], {}, {"no cheaper"}),
+    "a weak input": (UNEVEN.replace(B=UNEVEN.B / 100), [[-0.02, -0.05]], {}, {""}),
+    "an unstable plant": (UNEVEN.replace(A=[[1.1, 0.3], [0, 0.8]]), [[-0.4, -0.5]], {}, {""}),
+    "a slow mode": (UNEVEN.replace(A=np.diag([0.97, 0.5]), B=[0, 1]), [[0, 0.2]], {}, {"unstable"}),
+    "a bound on the gain": (UNEVEN, [[-0.02, -0.05]], {"k": 0.6}, {"no gain"}),
+    "trips": (UNEVEN, [[-0.02, -0.05]], {"x_b": 25.0}, {""}),
+    "three inputs": (*problem("laplacian"), {}, {""}),
+}
+
+
+@pytest.mark.parametrize("name", mostly_slow(DECISIONS, *list(DECISIONS)[:-1]))
+def test_it_decides_and_explores_as_a_numpy_loop_does(name):
+    plant, gain, bounds, decisions = DECISIONS[name]
+    gain, times = np.array(gain), np.array([20, 60, 199, 400, 1000])
+    learner = controllers.certainty_equivalent(
+        gain,
+        start="safe",
+        schedule=schedules.geometric(2),
+        gain_bound=bounds.get("k", np.inf),
+        state_bound=bounds.get("x_b", np.inf),
+    )
+    runs, seen = simulate(plant, learner, 1000, 4, times=times), set()
+    for index in range(4):
+        draws, run = reference.Noise(plant, 1000, index), runs.sel(seed=index)
+        loop = reference.run_safely(plant, gain, draws, 1000, [200, 400, 800], **bounds)
+        np.testing.assert_allclose(run.regret, loop["regret"][times - 1], rtol=1e-9, atol=1e-9)
+        assert (run.leaving_time, run.trips) == (loop["leaving_time"], loop["trips"])
+        assert run.hold_reason == loop["holds"][-1]
+        seen |= set(loop["holds"])
+    assert seen >= decisions and runs.trips.any() == ("x_b" in bounds)
+
+
+class Proposing(controllers.Learner):
+    """It always proposes a multiple of K0."""
+
+    factor: float = 1.0
+
+    def choose(self, fit, view):
+        return controllers.Choice(self.factor * self.K0, fit.model, fit.ok)
+
+
+# For a pole of 0.9 and B = 1, the best gain is −0.54, and one below −1.9 is unstable.
+HOLDS = {
+    "a good gain": ({"factor": 5}, ""),
+    "before the first update": ({"factor": 5, "warmup": 1001}, "too early"),
+    "beyond the guard": ({"factor": 5, "gain_bound": 0.2}, "no gain"),
+    "an unstable gain": ({"factor": 25}, "unstable"),
+    "a dearer gain": ({"factor": 0.2}, "no cheaper"),
+}
+
+
+@pytest.mark.parametrize("name", HOLDS)
+def test_hold_reason_says_why_K0_was_kept(name):
+    options, reason = HOLDS[name]
+    plant = UNEVEN.replace(A=np.diag([0.9, 0]), B=[1, 0], Q=1, R=1, noise_cov=1)
+    learner = Proposing([[-0.1, 0]], start="safe", gain_bound=np.inf).replace(**options)
+    runs = simulate(plant, learner, 1000, 4, times=[1000])
+    assert runs.hold_reason.values.tolist() == [reason] * 4
+    assert ((runs.leaving_time == 0) == bool(reason)).all()
 
 
 def test_it_holds_a_plant_that_the_papers_start_loses():
@@ -89,11 +157,12 @@ def test_a_live_loop_plays_the_same_run_and_recovers_from_a_trip(tmp_path):
     online, inputs = jaxlqr.Online(learner, PLANT.Q, PLANT.R), []
     for t, x in enumerate(run.x.values):
         if t == 100:
+            assert online.hold_reason == "too early"
             online.save(tmp_path / "loop.npz")
             online = jaxlqr.Online.load(tmp_path / "loop.npz")
         inputs.append(online.step(x, PLANT.B if online.needs_hint else None))
     np.testing.assert_allclose(inputs, run.u, atol=1e-8)
-    assert online.leaving_time in (200, 800)
+    assert online.leaving_time in (200, 800) and online.hold_reason == ""
 
 
 def test_a_summary_counts_the_trips_that_seeds_outlived():
