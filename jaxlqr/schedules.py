@@ -36,6 +36,11 @@ def _check_count(count: float, horizon: int, most: int = MAX_UPDATES) -> int:
     return max(int(count), 0)
 
 
+def _within(steps: int, horizon: int) -> int:
+    """Return steps that fit in int64. All beyond the horizon is alike."""
+    return min(steps, horizon + 1)
+
+
 class Schedule:
     """Update times. A schedule holds no leaf: its times are whole numbers."""
 
@@ -110,7 +115,7 @@ class Linear(Schedule):
 
     def times(self, first: int, horizon: int) -> np.ndarray:
         count = _check_count(math.sqrt(2 * horizon / self.step) + 2, horizon)
-        times = first + self.step * np.cumsum(np.arange(count))
+        times = _within(first, horizon) + _within(self.step, horizon) * np.cumsum(np.arange(count))
         return times[times <= horizon]
 
 
@@ -133,7 +138,8 @@ class Every(Schedule):
         self.__dict__["k"] = checks.whole("k", self.k)
 
     def times(self, first: int, horizon: int) -> np.ndarray:
-        return first + self.k * np.arange(_check_count((horizon - first) // self.k + 1, horizon))
+        count = _check_count((horizon - first) // self.k + 1, horizon)
+        return _within(first, horizon) + _within(self.k, horizon) * np.arange(count)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,10 +1,7 @@
 """A user's code that can be edited in one place, as in a notebook, and then run again.
 
-Each place makes the gain of a scalar plant depend on one number. As a script it runs the edits
-that it is given, in order, and prints each mean regret.
-"""
+Each place makes the gain of a scalar plant depend on one number."""
 
-import json
 import sys
 import types
 
@@ -92,7 +89,3 @@ def jitted(one):
 def regret(plant, controller, seeds=4, **options):
     runs = jaxlqr.simulate(plant, controller, 300, seeds, times=[300], **options)
     return runs.pseudo_regret.mean().item()
-
-
-if __name__ == "__main__":
-    print(json.dumps([regret(*edit(*change)) for change in json.loads(sys.argv[1])]))

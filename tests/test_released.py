@@ -68,7 +68,7 @@ def test_a_folder_of_version_2_has_its_summary_and_takes_more_seeds(name, tmp_pa
 
     study = jaxlqr.read_study(DATA / f"study{name}_v2.toml")
     again = study.run(out=folder)
-    xr.testing.assert_allclose(again[list(stored)], stored, rtol=1e-9)
+    xr.testing.assert_allclose(again[binding(stored)], stored[binding(stored)], rtol=1e-9)
     xr.testing.assert_allclose(study.run(out=folder, seeds=10), study.run(seeds=10), rtol=1e-9)
 
 
@@ -94,7 +94,7 @@ def stored_v3(name):
 
 
 def binding(stored):
-    """Name what a later release must keep. Version 3 has an abort_cost of 0 if none can abort."""
+    """Name what a later release must keep. Releases put an abort_cost of 0 if none could abort."""
     return [name for name in stored if name != "abort_cost" or np.all(stored[name])]
 
 

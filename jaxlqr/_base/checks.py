@@ -45,8 +45,8 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def whole(name: str, value: Any, low: int = 1) -> int:
-    """Return a whole number of at least `low`. A float such as 1e5 is accepted."""
+def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """Return a whole number from `low` to `high`. A float such as 1e5 is accepted."""
     if is_traced(value):
         raise InputError(
             f"{name} is a whole number, so it cannot be traced or differentiated. "
@@ -58,6 +58,8 @@ def whole(name: str, value: Any, low: int = 1) -> int:
     if not (is_number and low <= value < math.inf and value == int(value)):
         wanted = "a positive whole number" if low == 1 else f"a whole number of at least {low}"
         raise InputError(f"{name} must be {wanted}, but it is {value!r}.")
+    if value > high:
+        raise InputError(f"{name} is {value!r:.40}, and the limit is {high:,}. Lower it.")
     return int(value)
 
 

@@ -9,7 +9,10 @@ from pathlib import Path
 
 import psutil
 
+from jaxlqr._base.errors import InputError
+
 ROOT = Path("/")
+_SLIGHT = 10**6  # bytes, which are not worth asking the system about
 
 
 @functools.cache
@@ -70,6 +73,15 @@ def _allowances() -> Iterator[int]:
 def free_memory() -> int:
     """Return the bytes of main memory that this process may still take."""
     return max(min([psutil.virtual_memory().available, *_allowances()]), 0)
+
+
+def check_fits(needed: int, what: str, remedy: str) -> None:
+    """Refuse to allocate more bytes than are free."""
+    if needed > _SLIGHT and needed > (free := free_memory()):
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
+            f"is free. {remedy}"
+        )
 
 
 def share_of_maps() -> float:

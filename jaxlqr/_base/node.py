@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
@@ -95,23 +96,40 @@ def _layout(cls: type) -> tuple[list[str], list[str]]:
     """Return the names of a class's static attributes, and those of its leaves."""
     every = dataclasses.fields(cls)
     fixed = [field.name for field in every if field.metadata.get("static")]
-    leaves = [field.name for field in every if field.name not in fixed]
-    return [*fixed, "_edition"], leaves
+    return fixed, [field.name for field in every if field.name not in fixed]
 
 
-class Edition(NamedTuple):
-    """Tells one state of a user's code from another. `editions` gives them out."""
+def _are_equal(a: Any, b: Any) -> bool:
+    try:
+        return bool(a == b and getattr(a, "__dict__", None) == getattr(b, "__dict__", None))
+    except (ValueError, TypeError):  # they hold arrays, whose == gives no single answer
+        return False
 
-    token: str
-    digest: str | None = None  # of what the code does, if it has been traced
-    settings: Any = None  # under which it was traced
+
+class Statics(tuple[Any, ...]):
+    """Static values as a key. A user's callable object may have no hash, or an `==` that raises
+    or overlooks an attribute. Two such objects then count as different."""
+
+    __slots__ = ()
+
+    def __eq__(self, other: Any) -> bool:
+        if len(self) != len(other):
+            return False
+        return all(map(operator.is_, self, other)) or all(
+            a is b or _are_equal(a, b) for a, b in zip(self, other, strict=True)
+        )
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(tuple(value for value in self if isinstance(value, str | int | float)))
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(real, static))
 class Node:
     """Subclasses are frozen dataclasses and pytrees. JAX rebuilds them without the checks."""
 
-    _edition: ClassVar[Edition | None] = None  # set on the copy that a run is given
     _taken: ClassVar[frozenset[str]] = frozenset()  # names of yielding fields that a subclass uses
     _wraps: ClassVar[str | None] = None  # a field whose parameters count as this node's own
 
@@ -124,7 +142,7 @@ class Node:
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             fixed, leaves = layout()
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-            return children, tuple(getattr(node, name) for name in fixed)
+            return children, Statics([getattr(node, name) for name in fixed])
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
             fixed, leaves = layout()
@@ -153,20 +171,6 @@ class Node:
 def fields(node: Any) -> dict[str, dataclasses.Field[Any]]:
     """Return the fields of a Node, or of its class, that are arguments."""
     return {field.name: field for field in dataclasses.fields(node) if field.init}
-
-
-def is_foreign(value: object) -> bool:
-    """Say whether a value's class is a user's."""
-    return not type(value).__module__.startswith("jaxlqr.")
-
-
-def holds_user_code(node: Node) -> bool:
-    """Say whether a node, or any within it, is of a user's class or holds a user's function."""
-    values = [getattr(node, name) for name in fields(node)]
-    parts = jax.tree.leaves(values, lambda part: isinstance(part, Node))
-    return is_foreign(node) or any(
-        holds_user_code(part) if isinstance(part, Node) else callable(part) for part in parts
-    )
 
 
 def _field(node: Any, name: str) -> dataclasses.Field[Any]:

@@ -119,6 +119,9 @@ def write(entry: str, program: Any) -> None:
         folder = _folder()
         if folder:
             scratch = folder / (uuid.uuid4().hex + _SUFFIX)
-            scratch.write_bytes(_seal(entry, pickle.dumps(_serializer().serialize(program))))
-            scratch.replace(folder / (entry + _SUFFIX))
+            try:
+                scratch.write_bytes(_seal(entry, pickle.dumps(_serializer().serialize(program))))
+                scratch.replace(folder / (entry + _SUFFIX))
+            finally:
+                scratch.unlink(missing_ok=True)
             _trim(folder)

@@ -44,15 +44,20 @@ def find(name: str | None) -> Any:
     return _code.get(name)
 
 
+def make_alone(make: Callable[[], Any]) -> Any:
+    """Return new code that only its caller will hold."""
+    if _count("begun") % _LOOK_EVERY == 0 and limits.share_of_maps() > FULL:
+        _code.clear()
+    try:
+        return make()
+    finally:
+        _count("finished")
+
+
 def find_or_make(name: str, make: Callable[[], Any]) -> Any:
     """Return the code of this name. Of several threads that ask at once, one makes it."""
     with _locks[name]:
         code = find(name)
         if code is None:
-            if _count("begun") % _LOOK_EVERY == 0 and limits.share_of_maps() > FULL:
-                _code.clear()
-            try:
-                code = _code[name] = make()
-            finally:
-                _count("finished")
+            code = _code[name] = make_alone(make)
         return code

@@ -3,14 +3,15 @@
 import contextlib
 import functools
 import gc
+import hashlib
 import threading
-import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.extend
 
+from jaxlqr._base import user_code
 from jaxlqr._compile import cache, equations, loaded, switch
 from jaxlqr._compile.stages import Make, Stages
 from jaxlqr._kernels.lanes import trace_settings
@@ -70,32 +71,39 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         return _compile(lowered, options)
 
 
-def _says_it_all(text: str, arguments: int) -> bool:
-    """Say whether a program's text tells all that it computes, so that it can name the program.
+def _whole_text(lowered: Any, arguments: int) -> str | None:
+    """Return a program's text, if that tells all that it computes, and so can name it.
 
     A callback points into this process. And JAX may pass constants as further arguments, whose
     values the text then lacks.
     """
+    text = lowered.as_text()
     header = text.partition("@main(")[2].partition("\n")[0]
-    return "callback" not in text and header.count("%arg") == arguments
+    return text if "callback" not in text and header.count("%arg") == arguments else None
+
+
+def digest_of_text(function: Callable[..., Any], *args: Any) -> str | None:
+    """Digest the whole text of a function's program, or return None if that does not tell all."""
+    with _uncollected():
+        lowered = jax.jit(lambda *args: function(*args), keep_unused=True).lower(*args)
+    text = _whole_text(lowered, len(jax.tree.leaves(args)))
+    return text and hashlib.sha256(text.encode()).hexdigest()
 
 
 class _Recipe(NamedTuple):
-    """The name of some machine code, and the way to it."""
+    """The name of some machine code, and the way to it. Code with no name is shared with none."""
 
-    name: str
+    name: str | None
     make: Callable[[], Any]
-
-
-def _of_its_own(make: Callable[[], Any]) -> _Recipe:
-    """Return the recipe of code that nothing else may share."""
-    return _Recipe(uuid.uuid4().hex, make)
 
 
 class Program:
     """A function of flat arrays of fixed shapes. It runs on the thread's default device.
 
     It is optimised fully if it is `hot`, and not at all if it has only `slight` work.
+
+    Its text has a copy of every array that the function captured. A user may write to those, so a
+    program that is made in a scope holds on to its code, and is never lowered again.
     """
 
     def __init__(
@@ -105,7 +113,9 @@ class Program:
         self._shapes = shapes
         self._hot = hot
         self._slight = slight
-        self._names: dict[Any, str] = {}  # of its machine code, by JAX's default device
+        self._names: dict[Any, str | None] = {}  # of its machine code, by JAX's default device
+        self._held: dict[Any, Any] = {}  # or that code itself
+        self._holds = user_code.current() is not None
         self._lock = threading.Lock()
 
     def programs(self) -> Iterator["Program"]:
@@ -122,10 +132,10 @@ class Program:
             lowered = traced.lower()
             work = equations.work(equations.opened(traced.jaxpr).body)
         effort = {} if self._hot else _QUICK if work > self._slight else _ROUGH
-        text = lowered.as_text()
+        text = _whole_text(lowered, len(self._shapes))
         options = _ALWAYS | effort if device.platform == "cpu" else {}
-        if not _says_it_all(text, len(self._shapes)):
-            return _of_its_own(lambda: _compile(lowered, options))
+        if text is None:
+            return _Recipe(None, lambda: _compile(lowered, options))
         name = cache.name(f"{options} {self._shapes} {lowered.out_tree} {text}", device)
 
         def read_or_compile() -> Any:
@@ -140,19 +150,26 @@ class Program:
     def ready(self, *, wait: bool = True) -> Any:
         """Return the compiled program. Without `wait`, leave it to a thread that is at it."""
         chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        code = loaded.find(self._names.get(chosen))
+        code = self._find(chosen)
         if code is None and self._lock.acquire(wait):
             try:
-                code = loaded.find(self._names.get(chosen)) or self._load(chosen)
+                code = self._find(chosen) or self._load(chosen)
             finally:
                 self._lock.release()
         return code
 
+    def _find(self, chosen: jax.Device | str | None) -> Any:
+        return self._held.get(chosen) or loaded.find(self._names.get(chosen))
+
+    @user_code.library
     def _load(self, chosen: jax.Device | str | None) -> Any:
         device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-        recipe = self._build(device)
-        self._names[chosen] = recipe.name
-        return loaded.find_or_make(recipe.name, recipe.make)
+        name, make = self._build(device)
+        code = loaded.find_or_make(name, make) if name else loaded.make_alone(make)
+        self._names[chosen] = name
+        if self._holds or not name:
+            self._held[chosen] = code
+        return code
 
     def __call__(self, *args: Any) -> Any:
         pulse = getattr(_thread, "pulse", None)
@@ -162,18 +179,21 @@ class Program:
 
 
 class _Plain(Program):
-    """A function as `jax.jit` compiles it, with no option and nothing kept."""
+    """A function as `jax.jit` compiles it, with no option and nothing kept on disk."""
 
-    def __init__(self, traced: Any) -> None:
-        super().__init__(traced, [], hot=True, slight=0)
+    def __init__(self, traced: Any, shapes: list[Any]) -> None:
+        super().__init__(traced, shapes, hot=True, slight=0)
         self._traced = traced
 
     def _build(self, device: jax.Device) -> _Recipe:
+        lowered = self._traced.lower()
+        text = _whole_text(lowered, len(self._shapes))
+
         def make() -> Callable[..., Any]:
-            compiled = self._traced.lower().compile()
+            compiled = lowered.compile()
             return lambda *args: jax.tree.leaves(compiled(*args))
 
-        return _of_its_own(make)
+        return _Recipe(text and cache.name(f"plain {self._shapes} {text}", device), make)
 
 
 class _Trace(NamedTuple):
@@ -190,7 +210,8 @@ class Compiled:
     """Like `jax.jit`, with programs that are kept between processes. See also `switch`.
 
     If `staged`, the function's `shared` calls are compiled apart. Otherwise it is one program,
-    which is optimised fully if it is `hot`.
+    which is optimised fully if it is `hot`. A trace for arguments that hold a user's code is kept
+    by the scope of the call, and ends with it. The function itself must be the library's.
     """
 
     def __init__(
@@ -206,23 +227,36 @@ class Compiled:
         self._hot = hot
         self._make = _maker(slight)
         self._traces: dict[Any, _Trace] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def _trace(self, leaves: list[Any], tree: Any) -> _Trace:
         key = tree, trace_settings(), switch.is_on(), *[(v.shape, v.dtype) for v in leaves]
-        found = self._traces.get(key)
+        scope = user_code.current()
+        traces = self._traces if scope is None else scope.kept.setdefault(self, {})
+        found = traces.get(key)
         if found is None:
             with self._lock, _uncollected():
-                found = self._traces.get(key)
-                if found is None:
-                    if len(self._traces) >= _MOST_TRACES:
-                        self._traces.pop(next(iter(self._traces)))
-                    found = self._traces[key] = self._cut(leaves, tree)
+                found = traces.get(key)
+                if found is None and user_code.holds_user_code(tree.unflatten(leaves)):
+                    own = scope or user_code.Scope()
+                    with user_code.within(own):
+                        found = own.kept.setdefault(self, {})[key] = self._cut(leaves, tree)
+                elif found is None:
+                    found = traces[key] = self._kept(key, leaves, tree)
         return found
+
+    @user_code.library
+    def _kept(self, key: Any, leaves: list[Any], tree: Any) -> _Trace:
+        if key not in self._traces:
+            if len(self._traces) >= _MOST_TRACES:
+                self._traces.pop(next(iter(self._traces)))
+            self._traces[key] = self._cut(leaves, tree)
+        return self._traces[key]
 
     def _cut(self, leaves: list[Any], tree: Any) -> _Trace:
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        traced = jax.jit(lambda *args: self._function(*tree.unflatten(args))).trace(*shapes)
+        flat = jax.jit(lambda *args: self._function(*tree.unflatten(args)), keep_unused=True)
+        traced = flat.trace(*shapes)
 
         def own() -> Any:
             jaxpr = traced.jaxpr
@@ -232,7 +266,7 @@ class Compiled:
                 return Stages(jaxpr, self._make)
             return self._make(jax.extend.core.jaxpr_as_fun(jaxpr), shapes, self._hot)
 
-        return _Trace(switch.either(own, lambda: _Plain(traced)), traced.out_tree)
+        return _Trace(switch.either(own, lambda: _Plain(traced, shapes)), traced.out_tree)
 
     def programs(self, *args: Any) -> list[Program]:
         """Trace for arguments like these, and return the programs that a call is likely to need."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlqr._base.user_code import library
 from jaxlqr._compile import equations
 from jaxlqr._compile.equations import Atom, Equation, Jaxpr, Shape
 from jaxlqr._kernels.lanes import HOT, RARE, SHARED
@@ -144,7 +145,7 @@ def _evaluate(jaxpr: Jaxpr, *args: Any) -> list[Any]:
     return jax.core.eval_jaxpr(body, consts, *args)
 
 
-@functools.cache
+@functools.lru_cache(1024)
 def _kernel(make: Make, call: Any, shapes: Any, hot: bool) -> Any:
     return make(call, [*shapes], hot)
 
@@ -163,11 +164,12 @@ class Stages:
 
     def _slot(self, aval: Shape, value: Any = None) -> int:
         if value is not None:
-            is_plain = not isinstance(value, jax.Array)
-            self._fixed[len(self._avals)] = np.asarray(value, aval.dtype) if is_plain else value
+            is_plain = not isinstance(value, jax.Array)  # and so a user could write to it later
+            self._fixed[len(self._avals)] = np.array(value, aval.dtype) if is_plain else value
         self._avals.append(aval)
         return len(self._avals) - 1
 
+    @library
     def _shared(self, equation: Equation) -> Any:
         """Return the program of a shared call. JAX traces such a function once for each shape."""
         shapes = tuple(_shape(v.aval) for v in equation.invars)

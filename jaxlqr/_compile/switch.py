@@ -1,7 +1,7 @@
 """Whether this folder's compiler is used, or plain `jax.jit`.
 
 The compiler reads jaxprs by JAX's internal names. It only saves time: with it off, every function
-is one `jax.jit`, no program is kept on disk, and a user's code is traced again at each call.
+is one `jax.jit`, and no program is kept on disk.
 It is off if the environment has JAXLQR_PLAIN_JIT=1, on a JAX newer than the one tested, and from
 the moment that an internal which it needs turns out to be missing.
 """

@@ -16,14 +16,12 @@ from jax.custom_batching import custom_vmap
 
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.node import select
+from jaxlqr._base.user_code import library
 
 KEPT = "kept"
 HOT = "hot_"  # is in the name of a shared kernel that is worth optimising fully
 RARE = "rare_"  # is in the name of one that most runs never call
 SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
-
-# Within `with tracing_for(edition)`, JAX serves only the traces that it made for that edition.
-tracing_for = jax.make_user_context(default_value=None)
 
 
 def is_wide() -> bool:
@@ -63,13 +61,7 @@ def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*args)
 
     named.__name__ = SHARED + name
-    jitted = jax.jit(named)
-
-    def call(*args: Any) -> Any:
-        with tracing_for(None):  # it is the library's code, whoever calls it
-            return jitted(*args)
-
-    return call
+    return library(jax.jit(named))
 
 
 def stored(compute: Any, anchor: Array) -> Array:

@@ -17,14 +17,15 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 from jaxlqr._base.checks import Tree
-from jaxlqr._kernels.lanes import SHARED, TraceSettings, precise, trace_settings, tracing_for
+from jaxlqr._base.user_code import holds_user_code, in_scope, library
+from jaxlqr._kernels.lanes import SHARED, TraceSettings, precise, trace_settings
 
 KERNEL = Primitive("jaxlqr_kernel")
 KERNEL.multiple_results = True
 
 
-@functools.cache
 def _flat(
+    bound: Callable[..., Callable[..., Any]],
     kernel: Callable[..., Tree],
     like: Callable[..., Tree] | None,
     tree: Any,
@@ -34,27 +35,36 @@ def _flat(
     """Return the kernel on flat arguments, and its result's shapes for one lane."""
     jitted = jax.jit(precise(kernel))
 
+    @bound
     def call(*args: Array) -> list[Array]:
         with jax.enable_x64(settings.x64):  # as where it was called
             return jax.tree.leaves(jitted(*tree.unflatten(args)))
 
-    return call, jax.eval_shape(like or jitted, *tree.unflatten(shapes))
+    return call, bound(jax.eval_shape)(like or jitted, *tree.unflatten(shapes))
+
+
+_kept_flat = functools.cache(functools.partial(_flat, library))
+_fresh_flat = functools.partial(_flat, in_scope)
 
 
 def over_lanes(
-    kernel: Callable[..., Any], name: str | None = None, like: Callable[..., Any] | None = None
+    kernel: Callable[..., Any],
+    name: str | None = None,
+    like: Callable[..., Any] | None = None,
+    calls: Any = None,
 ) -> Callable[..., Any]:
     """Return the kernel as a function of one lane. Its callers supply its derivative.
 
     A kernel with a name is `shared`. `like` is a cheap function whose results have its shapes.
+    `calls` is what the kernel calls besides its arguments, if that could be a user's code.
     """
 
     def one_lane(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
         leaves = [jnp.asarray(leaf)[..., None] for leaf in leaves]
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        with tracing_for(None):
-            call, result = _flat(kernel, like, tree, trace_settings(), *shapes)
+        flat = _fresh_flat if holds_user_code((calls, args)) else _kept_flat
+        call, result = flat(kernel, like, tree, trace_settings(), *shapes)
         results, structure = jax.tree.flatten(result)
         values = KERNEL.bind(
             *leaves,

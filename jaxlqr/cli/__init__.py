@@ -16,9 +16,6 @@ def main() -> None:
     warnings.simplefilter("default", ResultWarning)
     try:
         app()
-    except InputError as error:
-        output.complain("Error", str(error))
-        sys.exit(2)
     except BrokenPipeError:  # as in `jaxlqr plants | head`
         os._exit(141)
     except OSError as error:
@@ -26,6 +23,9 @@ def main() -> None:
             "Error", f"{error}. Finished chunks are kept: mend that, and the same command resumes."
         )
         _leave(1)
+    except InputError as error:
+        output.complain("Error", str(error))
+        sys.exit(2)
     except SystemExit as stop:
         if stop.code != 130:
             raise

@@ -64,6 +64,15 @@ class Optimal(Controller):
         return super().run_traits()._replace(follows_changes=True)
 
 
+def lost_beyond(loop: Matrix, covariance: Matrix, first_size: Real, before: Real) -> Real:
+    """Return the ‖x‖² at which the reference counts as lost, given that bound `before` a change.
+
+    It never falls, since a state may be left over from a time of more noise.
+    """
+    states = series(loop, covariance, careful=False).X
+    return jax.lax.stop_gradient(jnp.maximum(before, _LOST * (jnp.trace(states) + first_size)))
+
+
 class Reference(Optimal):
     """The controller against which regret is measured where the plant is not a plain linear one.
 
@@ -72,9 +81,12 @@ class Reference(Optimal):
 
     first_size: Real = 0.0  # ‖x₁‖²
 
+    def init(self, known: Any) -> tuple[Policy, Any]:
+        return Policy(0.0, state_bound=0.0), ()
+
     def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+        before = policy.state_bound
         policy, state = super().update(policy, state, view)
         loop = policy.model @ lift(policy.gain)[:, : len(policy.model)]
-        states = series(loop, view.known.covariance, careful=False).X
-        spread = jax.lax.stop_gradient(jnp.trace(states) + self.first_size)
-        return policy._replace(state_bound=_LOST * spread), state
+        bound = lost_beyond(loop, view.known.covariance, self.first_size, before)
+        return policy._replace(state_bound=bound), state

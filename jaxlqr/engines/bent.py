@@ -153,7 +153,7 @@ class _Played(NamedTuple):
     totals: _Totals
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _kernel(style: Style) -> Callable[[Segment, _Loop], _Played]:
     def play(segment: Segment, loop: _Loop, explores: bool) -> _Played:
         done = _play_lanes(segment, loop, style=style, explores=explores)
@@ -173,7 +173,7 @@ def _kernel(style: Style) -> Callable[[Segment, _Loop], _Played]:
     def like(segment: Segment, loop: _Loop) -> _Played:
         return _Played(segment.x, segment.length, segment.bound, _no_totals(segment, loop))
 
-    return over_lanes(tiled, HOT + "bent", like)
+    return over_lanes(tiled, HOT + "bent", like, style.law)
 
 
 @dataclasses.dataclass(frozen=True)

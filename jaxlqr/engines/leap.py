@@ -83,6 +83,11 @@ class Leaping(Engine):
             settled=is_settling & ~rest.tripped,
         )
 
+    def step_through(self, scene: Scene, task: Task) -> Stretch:
+        """Play a task step by step, whatever its allowance."""
+        segment = closed_loop(scene, task)
+        return observed(scene, task, segment, *self._step(scene, segment))
+
     def _rest(self, scene: Scene, task: Task, segment: Segment, is_doomed: Array) -> _Rest:
         """Play a segment on a coarse grid where that is sound, and otherwise step by step."""
         wanted = segment.length

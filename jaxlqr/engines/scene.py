@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxlqr._base.checks import Matrix, Real, Vector
 from jaxlqr._base.node import Node
-from jaxlqr._compile.editions import running
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.common.contract import Fallback
 from jaxlqr.controllers.common.known import Known
@@ -26,21 +25,19 @@ class Bend(Node):
 
     def applied(self, u: Array) -> Array:
         """Return the input that acts when u is asked for. One within its limits is unchanged."""
-        with running(self):
-            if self.units is None:
-                return self.world.applied(u)
-            inputs = slice(-len(u), None)
-            asked = self.units.outward[inputs, inputs] @ u
-            return u + self.units.inward[inputs, inputs] @ (self.world.applied(asked) - asked)
+        if self.units is None:
+            return self.world.applied(u)
+        inputs = slice(-len(u), None)
+        asked = self.units.outward[inputs, inputs] @ u
+        return u + self.units.inward[inputs, inputs] @ (self.world.applied(asked) - asked)
 
     def next_state(self, x: Array, u: Array) -> Array:
         """Return the state that follows x and an applied input, before the noise is added."""
-        with running(self):
-            if self.units is None:
-                return self.world.next_state(x, u)
-            n = len(x)
-            z = self.units.outward @ jnp.concatenate([x, u])
-            return self.units.inward[:n, :n] @ self.world.next_state(z[:n], z[n:])
+        if self.units is None:
+            return self.world.next_state(x, u)
+        n = len(x)
+        z = self.units.outward @ jnp.concatenate([x, u])
+        return self.units.inward[:n, :n] @ self.world.next_state(z[:n], z[n:])
 
 
 class Scene(NamedTuple):
@@ -50,6 +47,7 @@ class Scene(NamedTuple):
     B: Matrix
     root: Matrix  # the noise is this times a standard vector
     x1: Vector
+    scale: Real  # of ‖x‖²: the first state's and a step's noise, at their largest so far
     known: Known
     best: Optimum
     units: Units

@@ -1,15 +1,15 @@
 """A cell: all that a worker needs to run seeds of one controller on one plant."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import unknown
-from jaxlqr._base.node import Edition, Range, holds_user_code
-from jaxlqr._compile.editions import edition_of
+from jaxlqr._base.node import Range
+from jaxlqr._base.user_code import Scope
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.engines.scene import Scene, Stage
@@ -56,6 +56,13 @@ class Settings:
         return self.method == "leap"
 
 
+class ProgramText(NamedTuple):
+    """A digest of a program's whole text, or None if it calls back to Python."""
+
+    digest: str | None
+    settings: Any  # of JAX, under which it was lowered
+
+
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """One controller on one plant, checked and laid out."""
@@ -68,10 +75,14 @@ class Cell:
     lattice: Lattice | None  # updates that are searched for, and are not in the plan
     first_update: int
     epoch_ratio: float
-    abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step; 0 if none can
+    abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step
+    can_abort: bool  # a trip of its guard lasts for good
     each: bool  # each seed has a stage and a controller of its own, on a first axis
     dense: bool  # its segments are too many or too short for the host to drive
+    scope: Scope | None  # of the call, if its controller, its plant or its noise is a user's code
     reference: "Cell | None" = None  # whose cost is taken off this one's
+    shadowed: bool = False  # under the leap, each seed has that reference beside it instead
+    text: ProgramText | None = None  # where it has a scope, and a folder or a cluster needs this
 
     @property
     def scene(self) -> Scene:
@@ -84,19 +95,9 @@ class Cell:
         return self.stage.first.B.shape[-2:]
 
     @property
-    def _code(self) -> list[Any]:
-        scene = self.stage.first
-        return [part for part in (self.controller, scene.law, scene.bend) if part is not None]
-
-    @property
-    def holds_user_code(self) -> bool:
-        """Whether its controller, a hint, its plant or the law of its noise is a user's."""
-        return any(map(holds_user_code, self._code))
-
-    @property
-    def editions(self) -> list[Edition | None]:
-        """The editions of the user's code in it."""
-        return [edition_of(part) for part in self._code]
+    def has_reference(self) -> bool:
+        """Whether regret is measured against the reference controller."""
+        return self.shadowed or self.reference is not None
 
     @property
     def windows(self) -> tuple[int, ...] | None:

@@ -1,24 +1,24 @@
 """Computing one chunk of seeds on one device, for one cell or for several that share work."""
 
+import collections
 import contextlib
 import dataclasses
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlqr._base.errors import InputError
+from jaxlqr._base import user_code
 from jaxlqr._compile import programs, switch
-from jaxlqr._compile.editions import adopt, is_native
 from jaxlqr.engines import noise
 from jaxlqr.engines.choice import engine_for
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.driver import HostMoves, Watch, drive, drive_in_blocks, unwatched
+from jaxlqr.execution.program_text import check_text
 from jaxlqr.execution.seeds import BLOCK, Seeds
 from jaxlqr.execution.workers import halving
-from jaxlqr.loop.current import current_stage
 from jaxlqr.loop.probes import Probe, curves
 from jaxlqr.loop.reference import against_reference
 from jaxlqr.loop.setup import is_delicate
@@ -34,14 +34,20 @@ _one_at_a_time = threading.Lock()
 @contextlib.contextmanager
 def working(cell: Cell, device: jax.Device, watch: Watch = unwatched) -> Iterator[None]:
     """Set this thread up for a cell's programs."""
-    must_wait = cell.holds_user_code and not switch.is_on()
+    must_wait = cell.scope and not switch.is_on()
     with (
         _one_at_a_time if must_wait else contextlib.nullcontext(),
         programs.pulsing(lambda: watch(None)),
         jax.enable_x64(cell.settings.precision == "float64"),
         jax.default_device(device),
+        user_code.within(cell.scope),
     ):
         yield
+
+
+def _with_scope(cells: Sequence[Cell]) -> Cell:
+    """Return a cell that has the call's scope, if any of these has."""
+    return next((cell for cell in cells if cell.scope), cells[0])
 
 
 def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves, first: int = 0) -> Seeds:
@@ -63,7 +69,7 @@ def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves, first: int = 0) -
     fixed = cell.stage, cell.controller
     if cell.each:
         fixed = jax.tree.map(lambda a: a.take(first + np.arange(len(keys)), 0, mode="clip"), fixed)
-    return Seeds(engine, *fixed, keys, probe)
+    return Seeds(engine, *fixed, keys, probe, cell.shadowed)
 
 
 def _compile_ahead(cells: Sequence[Cell], group: Sequence[Seeds], watch: Watch) -> None:
@@ -77,24 +83,23 @@ def _compile_ahead(cells: Sequence[Cell], group: Sequence[Seeds], watch: Watch) 
 def help_compile(cells: Sequence[Cell], size: int, watch: Watch, device: jax.Device) -> None:
     """Compile for a chunk that another thread will run."""
     cells = cells[:1] if cells[0].reference else cells
-    with working(cells[0], device, watch):
+    with working(_with_scope(cells), device, watch):
         keys = np.zeros((size, 2), np.uint32)
         _compile_ahead(cells, [begin(cell, keys) for cell in cells], watch)
 
 
-def _check_edition(cell: Cell) -> None:
-    """Refuse a cell from another process, if a user's code does something else in this one."""
-    if all(map(is_native, cell.editions)):
-        return
-    fixed = cell.stage, cell.controller
-    stage, controller = current_stage(*jax.tree.map(lambda a: a[0], fixed) if cell.each else fixed)
-    again = dataclasses.replace(cell, stage=stage, controller=controller)
-    for sent, here in zip(cell.editions, again.editions, strict=True):
-        if sent and here and not adopt(sent, here):
-            raise InputError(
-                "A Dask worker has another version of your code than this process has. Restart "
-                "the workers with client.restart(), or give them the same files."
-            )
+def _part_of(watch: Watch, place: int, parts: int) -> Watch:
+    """Return the watch of one of several equal parts of some work."""
+    return lambda share: watch(None if share is None else (place + share) / parts)
+
+
+def _alike(group: Sequence[Seeds]) -> list[list[Seeds]]:
+    """Sort runs by their shapes. Only its first policy tells if one explores by a matrix."""
+    found: dict[Hashable, list[Seeds]] = collections.defaultdict(list)
+    for seeds in group:
+        leaves, structure = jax.tree.flatten((seeds.stage, seeds.run))
+        found[structure, *map(np.shape, leaves)].append(seeds)
+    return list(found.values())
 
 
 def _play(
@@ -106,8 +111,18 @@ def _play(
     if cells[0].dense:
         drive_in_blocks(cells[0], group[0], watch)
     else:
-        drive(HostMoves(cells[0], group), watch)
-    return [seeds.records() | seeds.outcome() for seeds in group]
+        alike = _alike(group)
+        for place, members in enumerate(alike):
+            drive(HostMoves(cells[0], members), _part_of(watch, place, len(alike)))
+    found = [seeds.records() | seeds.outcome() for seeds in group]
+    if cells[0].shadowed:
+        return [_against(own, {}, own["reference_lost"]) for own in found]
+    return found
+
+
+def _against(own: Any, theirs: Any, is_lost: Any) -> Arrays:
+    own, status = against_reference(own, own["status"], theirs, is_lost)
+    return own | {"status": status, "reference_lost": is_lost}
 
 
 def _play_against(
@@ -116,18 +131,11 @@ def _play_against(
     """Run the reference once, and then each cell that is measured against it."""
 
     def alone(place: int, cell: Cell) -> Arrays:
-        def report(share: float | None) -> None:
-            watch(None if share is None else (place + share) / (len(cells) + 1))
-
-        return _play([cell], keys, 0, curves, report)[0]
+        return _play([cell], keys, 0, curves, _part_of(watch, place, len(cells) + 1))[0]
 
     theirs = alone(0, reference)
-    found = []
-    for place, cell in enumerate(cells, 1):
-        own: Any = alone(place, cell)
-        own, status = against_reference(own, own["status"], theirs, theirs["status"])  # type: ignore[arg-type]
-        found.append(own | {"status": status, "reference_lost": theirs["status"] != Status.OK})
-    return found
+    is_lost = theirs["status"] != Status.OK
+    return [_against(alone(place, cell), theirs, is_lost) for place, cell in enumerate(cells, 1)]
 
 
 def compute(
@@ -151,9 +159,9 @@ def compute(
             found = _play(cells, keys, first, probe, watch)
         return [{name: values[:count] for name, values in own.items()} for own in found]
 
-    with working(next((c for c in cells if c.holds_user_code), cells[0]), device, watch):
+    with working(_with_scope(cells), device, watch):
         for cell in cells:
-            _check_edition(cell)
+            check_text(cell)
         parts = halving(attempt, first, count, size)
     found = [
         {name: np.concatenate([part[name] for part in own]) for name in own[0]}

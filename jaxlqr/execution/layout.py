@@ -8,18 +8,17 @@ import jax
 import numpy as np
 
 from jaxlqr import schedules
+from jaxlqr._base import user_code
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
-from jaxlqr._base.node import assign, without_timing
-from jaxlqr._compile.editions import edition_of, stamped
+from jaxlqr._base.node import Statics, assign, without_timing
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.scene import Stage, Timeline
 from jaxlqr.execution.cell import Cell, Settings
 from jaxlqr.loop import preflight
-from jaxlqr.loop.current import current_stage
 from jaxlqr.loop.plan import Plan, make_plan, update_steps
 from jaxlqr.loop.reference import needs_reference, reference_for
-from jaxlqr.loop.setup import make_stage, rounded, with_code
+from jaxlqr.loop.setup import make_stage, rounded
 from jaxlqr.plants.optimum import solvable, suboptimality
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import as_numpy
@@ -51,7 +50,7 @@ def members(plant: World | Plants, controller: Controller, seeds: int) -> list[A
         raise InputError(
             f"There are {len(plant):,} plants for {seeds:,} seeds. Each needs its own."
         )
-    if len({(member.noise, member.noise_freedom) for member in plant}) > 1:
+    if len({Statics([member.noise, member.noise_freedom]) for member in plant}) > 1:
         raise InputError("The plants differ in the law of their noise. Run each law by itself.")
     worlds = with_same_fields(plant)
     if np.ndim(controller.K0) < 3:
@@ -74,12 +73,17 @@ def _lattice(controller: Controller, settings: Settings) -> schedules.Lattice | 
 
 
 def _abort_cost(stage: Stage, controller: Controller) -> float:
-    if isinstance(stage, Timeline) or stage.bend is not None:
-        return 0.0  # no formula gives it
-    never_updates = type(controller).update is Controller.update or controller.K0 is None
-    if never_updates or stage.fallback.recovers or not controller.run_traits().stabilizing:
+    """Return J(K0) − J*, which is inf if K0 does not stabilize the plant."""
+    if controller.K0 is None:
         return 0.0
+    if isinstance(stage, Timeline) or stage.bend is not None:
+        return np.nan  # no formula gives it
     return float(suboptimality(stage.A, stage.B, stage.known.covariance, stage.best, controller.K0))
+
+
+def _can_abort(stage: Stage, controller: Controller) -> bool:
+    updates = type(controller).update is not Controller.update and controller.K0 is not None
+    return updates and controller.run_traits().stabilizing and not stage.first.fallback.recovers
 
 
 def _check_solved(stage: Stage) -> None:
@@ -93,7 +97,7 @@ def _check_solved(stage: Stage) -> None:
 
 
 class Layout:
-    """Makes the cells of one call. They share plans, references and editions where they can."""
+    """Makes the cells of one call. They share plans, references and a scope where they can."""
 
     def __init__(self, settings: Settings, seeds: int, *, brief: bool = False) -> None:
         """In a `brief` run, one program for the whole is quicker than the host's calls."""
@@ -103,23 +107,13 @@ class Layout:
         self._plans: dict[Hashable, Plan] = {}
         self._tables: dict[int, tuple[World, World]] = {}
         self._references: dict[Hashable, Cell] = {}
-        self._editions: dict[Hashable, tuple[Stage, Controller]] = {}
+        self._scope = user_code.current() or user_code.Scope()
 
     def table(self, world: World) -> World:
         """Return a world in NumPy, tabulated. A user's function of time is called once for all."""
         if id(world) not in self._tables:
             self._tables[id(world)] = world, as_numpy(tabulated(world, self._settings.horizon))
         return self._tables[id(world)][1]
-
-    def _current(self, stage: Stage, controller: Controller) -> tuple[Stage, Controller]:
-        leaves, structure = jax.tree.flatten((stage, controller))
-        key = structure, tuple(leaf.shape for leaf in leaves)
-        if key not in self._editions:
-            with jax.enable_x64(self._settings.precision == "float64"):
-                self._editions[key] = current_stage(stage, controller)
-        like, model = self._editions[key]
-        stage = with_code(stage, like.first.law, like.first.bend)
-        return stage, stamped(controller, edition_of(model))
 
     def _ready(self, world: World, controller: Controller, *, quiet: bool) -> _Ready:
         settings = self._settings
@@ -132,7 +126,7 @@ class Layout:
             preflight.warn_if_unexciting(local, stage.first)
         cost = _abort_cost(stage, local)
         stage, local = rounded((stage, without_timing(local)), np.dtype(settings.precision))
-        return _Ready(*self._current(stage, local), cost)
+        return _Ready(stage, local, cost)
 
     def _plan(self, updates: np.ndarray, changes: np.ndarray) -> Plan:
         settings = self._settings
@@ -165,8 +159,10 @@ class Layout:
             first_update=int(epochs[0]) if len(epochs) else 1,
             epoch_ratio=controller.run_epoch_ratio(),
             abort_cost=float(np.mean(cost)),
+            can_abort=_can_abort(ready[0].stage, local),
             each=each,
             dense=(self._brief or len(plan.end) > _MOST_DRIVEN) and not is_driven,
+            scope=self._scope if user_code.holds_user_code((stage, local)) else None,
         )
 
     def cell(
@@ -180,6 +176,8 @@ class Layout:
         cell = self._cell(name, pairs, each=isinstance(plant, Plants), quiet=quiet)
         if isinstance(plant, Plants) or not needs_reference(plant):
             return cell
+        if self._settings.leaps:
+            return dataclasses.replace(cell, shadowed=True)
         key = identity(self.table(plant))
         if key not in self._references:
             pair = plant, reference_for(plant)

@@ -47,8 +47,8 @@ def _stack(axis: int, *trees: Tree) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *trees)
 
 
-def _begin(stage: Stage, controller: Controller, key: Array) -> tuple[Run, Tree]:
-    return _split(loop.begin(stage, controller, key))
+def _begin(shadowed: bool, stage: Stage, controller: Controller, key: Array) -> tuple[Run, Tree]:
+    return _split(loop.begin(stage, controller, key, shadowed))
 
 
 def _update(
@@ -102,7 +102,13 @@ class Seeds:
     """The seeds of one controller on one plant."""
 
     def __init__(
-        self, engine: Engine, stage: Stage, controller: Controller, keys: np.ndarray, probe: Probe
+        self,
+        engine: Engine,
+        stage: Stage,
+        controller: Controller,
+        keys: np.ndarray,
+        probe: Probe,
+        shadowed: bool = False,
     ) -> None:
         self.size = len(keys)
         self.stage = stage
@@ -120,7 +126,7 @@ class Seeds:
         self._pricing = self._program(probes.price, fixed=1)
         self._update = self._program(_update)
         self.use(engine)
-        self.run, self.state = self._program(_begin)(stage, controller, keys)
+        self.run, self.state = self._program(_begin, shadowed)(stage, controller, keys)
         self.run = loop.rehearsed(controller, self.run, self._advanced)
 
     def _program(
@@ -228,7 +234,8 @@ class Seeds:
         """Return each seed's outcome, with what its controller and its plant have to add."""
         run, state = jax.tree.map(np.asarray, (self.run, self.state))
         limit = {} if run.limited is None else {"at_limit": share_of_steps(run, run.limited)}
-        found = {**outcome(run)._asdict(), **self.controller.run_events(state), **limit}
+        lost = {} if run.shadow is None else {"reference_lost": run.shadow.lost}
+        found = {**outcome(run)._asdict(), **self.controller.run_events(state), **limit, **lost}
         return {name: np.asarray(values) for name, values in found.items()}
 
 

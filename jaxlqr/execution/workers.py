@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jaxlqr._base import checks, limits
-from jaxlqr._base.errors import InputError
 from jaxlqr._base.limits import cores
 from jaxlqr.engines.linear import is_large
 from jaxlqr.execution import workload
@@ -23,7 +22,7 @@ _FEW_ROWS = 8  # n + m, up to which that holds
 _FEW_SEEDS = 64  # a run of no more gets a chunk of this size
 _LARGEST_CHUNK = 2**17  # seeds, on an accelerator
 _MANY_ROWS = 24  # n + m, above which a seed's matrices fill the cache
-_SLIGHT = 10**8  # bytes, which are not worth asking the system about
+_MOST_THREADS = 2**16
 
 
 def device_slots(threads: int | None = None) -> list[Any]:
@@ -31,7 +30,8 @@ def device_slots(threads: int | None = None) -> list[Any]:
     devices = jax.local_devices()
     if threads is None:
         threads = max(len(devices), cores()) if devices[0].platform == "cpu" else len(devices)
-    return [devices[slot % len(devices)] for slot in range(checks.whole("threads", threads))]
+    threads = checks.whole("threads", threads, high=_MOST_THREADS)
+    return [devices[slot % len(devices)] for slot in range(threads)]
 
 
 def free_memory() -> int | None:
@@ -71,12 +71,11 @@ def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None, cells: 
 
 def check_room(cell: Cell, size: int, threads: int) -> None:
     """Refuse chunks that main memory cannot hold."""
-    needed = size * threads * workload.bytes_for_a_seed(cell)
-    if needed > _SLIGHT and needed > (free := limits.free_memory()):
-        raise InputError(
-            f"{threads} chunks of {size:,} seeds of this plant need about {needed / 1e9:,.1f} GB, "
-            f"and {free / 1e9:,.1f} GB of memory is free. Lower chunk_size or threads."
-        )
+    limits.check_fits(
+        size * threads * workload.bytes_for_a_seed(cell),
+        f"{threads} chunks of {size:,} seeds of this plant",
+        "Lower chunk_size or threads.",
+    )
 
 
 def size_gradient_chunk(d: int, segments: int, seeds: int, workers: "Workers") -> int:

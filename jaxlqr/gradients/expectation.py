@@ -15,14 +15,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Tree
-from jaxlqr._base.node import holds_user_code
+from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines import noise
 from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret
 from jaxlqr.loop import preflight
-from jaxlqr.loop.current import current_pair
 from jaxlqr.loop.rollout import Setup, mean_regret, prepare, undifferentiated
 from jaxlqr.plants.world import World
 
@@ -77,6 +76,7 @@ def _key_words(seed: int | Array) -> checks.Vector:
     return words
 
 
+@afresh
 def expected_regret(
     plant: World,
     controller: Controller,
@@ -112,10 +112,9 @@ def expected_regret(
     words = _key_words(seed)
     seeds = preflight.check_seeds("seeds", seeds)
     setup = prepare(plant, controller, horizon, [horizon], method)
-    plant, controller = pair = current_pair(setup.plant, setup.controller)
-    setup = setup._replace(plant=plant, controller=controller)
+    pair = setup.plant, setup.controller
     is_bare = checks.is_traced(pair) and not checks.is_traced(undifferentiated(pair), words)
     # A user's rule, hint or plant may close over other traced values.
-    if is_bare and not any(map(holds_user_code, pair)) and not is_wide():
+    if is_bare and not holds_user_code(pair) and not is_wide():
         return _in_chunks(setup, seeds, words)
     return mean_regret(setup.engine, seeds, *pair, setup.plans, words)

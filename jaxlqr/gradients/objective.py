@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
-from jaxlqr._base.node import Node, Range, holds_user_code, without_timing
-from jaxlqr._compile.editions import afresh
+from jaxlqr._base.node import Node, Range, without_timing
+from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.engines import noise
 from jaxlqr.execution.workers import Workers, size_gradient_chunk
@@ -178,6 +178,6 @@ def make_objective(
     preflight.warn_if_unexciting(local, scene)
     preflight.warn_of_units([(plant, controller)])
     size = size_gradient_chunk(plant.n + plant.m, len(setup.plans.own.end), seeds, Workers())
-    fixed = as_numpy(Pair(afresh(pair.plant), afresh(without_timing(pair.controller))))
+    fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
     place = _Place(None if isinstance(plant, Plant) else int(setup.times[-1]))
     return Objective(pair, values, Regret(place, fixed, setup.engine, setup.plans, words), size)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr._base import user_code
 from jaxlqr._base.checks import Matrix, Real, Tree, Vector
 from jaxlqr._compile.programs import SLIGHT_WORK, Compiled
 from jaxlqr._kernels.lanes import is_wide, trace_settings
@@ -73,6 +74,7 @@ class Regret(NamedTuple):
         """Run these seeds in chunks of `size`, in JAX's current precision."""
         staged = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
         x64 = trace_settings().x64
+        scope = user_code.current()
         engine = dataclasses.replace(self.engine, staged=staged)
 
         def attempt(first: int, count: int, size: int) -> Any:
@@ -84,7 +86,7 @@ class Regret(NamedTuple):
                 return jax.tree.map(lambda array: np.asarray(array)[:count], program(*args))
 
         def run(first: int, device: jax.Device) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
+            with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
                 return halving(attempt, first, min(size, seeds.stop - first), size)
 
         for _ in range(min(workers.count, _COMPILERS) - len(seeds[::size]) if staged else 0):

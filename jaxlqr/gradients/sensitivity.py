@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import POSITIVE, holds_user_code
+from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.layout import identity
 from jaxlqr.execution.progress import progress_bar
@@ -117,7 +118,7 @@ def branching_share(sample: Sample) -> float:
 
 def _risk(plant: Plant, controller: Controller, horizon: Any) -> Risk:
     """The search takes far longer than a gradient, so the last one is remembered."""
-    if holds_user_code(plant) or holds_user_code(controller):  # which may have changed since
+    if holds_user_code((plant, controller)):  # which may have changed since
         return assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
     key = identity((plant, controller)), horizon
     risk = _last_risk.get(key)
@@ -174,6 +175,7 @@ def _difference(
     return {"difference": mean, "difference_stderr": error, "switched": switched.mean()}
 
 
+@afresh
 def sensitivity(
     plant: Plant | Callable[..., Plant],
     controller: Controller,

@@ -12,6 +12,7 @@ import optax
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import Progress, progress_bar
 from jaxlqr.gradients.landscape import Landscape, Point
@@ -132,6 +133,7 @@ def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
             )
 
 
+@afresh
 def tune(
     plant: Plant | Callable[..., Plant],
     controller: Controller,

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxlqr._base.checks import Matrix, Tree
 from jaxlqr._base.node import select
+from jaxlqr._base.user_code import library
 from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import batch
@@ -111,7 +112,7 @@ def _solve(F: Array, W: Array) -> LyapunovSolution:
     return LyapunovSolution(select(ok, X, jnp.nan), ok)
 
 
-_solve_batch = jax.jit(lambda F, W: over_leading_axes(_solve, F, W))
+_solve_batch = library(jax.jit(lambda F, W: over_leading_axes(_solve, F, W)))
 
 
 def lyapunov(F: Matrix, W: Matrix) -> LyapunovSolution:

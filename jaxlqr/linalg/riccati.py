@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.node import select
+from jaxlqr._base.user_code import library
 from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg.batch import (
@@ -109,7 +110,7 @@ def _solve_or_nan(*problem: Array) -> DareSolution:
     return DareSolution(jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), ok, residual)
 
 
-_solve_batch = jax.jit(lambda *problem: over_leading_axes(_solve_or_nan, *problem))
+_solve_batch = library(jax.jit(lambda *problem: over_leading_axes(_solve_or_nan, *problem)))
 
 
 def dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:

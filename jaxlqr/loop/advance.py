@@ -1,6 +1,6 @@
 """Carrying one seed through one segment: its accounts, and its guard."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ from jax import Array, lax
 from jaxlqr._kernels.lanes import any_member, if_any
 from jaxlqr.controllers.common.contract import STATE
 from jaxlqr.engines.engine import Engine, Stretch, Task
+from jaxlqr.engines.leap import Leaping
 from jaxlqr.engines.scene import Scene, Stage, Timeline
 from jaxlqr.loop import agent as agents
+from jaxlqr.loop.shadow import follow
 from jaxlqr.loop.state import Run, Status, pseudo_regret
 
 
@@ -25,8 +27,7 @@ class _Turn(NamedTuple):
 
 def _overflow(scene: Scene) -> Array:
     """Return the ‖x‖² at which a step's noise is lost in the rounding of the state."""
-    size = jnp.trace(scene.known.covariance) + jnp.sum(scene.x1**2)
-    return lax.stop_gradient(size) / float(jnp.finfo(size.dtype).eps) ** 2
+    return lax.stop_gradient(scene.scale) / float(jnp.finfo(scene.scale.dtype).eps) ** 2
 
 
 def _task(scene: Scene, turn: _Turn, end: Array) -> Task:
@@ -97,8 +98,11 @@ def _count_warmup(stage: Stage, run: Run, was_warming: Array) -> Run:
 def _play_stretch(engine: Engine, stage: Stage, turn: _Turn, end: Array) -> _Turn:
     before = turn.run
     scene = stage.at(before.t)
-    stretch = engine.play(scene, _task(scene, turn, end))
+    task = _task(scene, turn, end)
+    stretch = engine.play(scene, task)
     run = _react(scene, _absorb(stage, before, stretch), stretch)
+    if run.shadow is not None:
+        run = run._replace(shadow=follow(cast(Leaping, engine), stage, run.shadow, task, stretch))
     run = _count_warmup(stage, run, before.agent.policy.warming)
     is_unfinished = any_member((run.stopped == 0) & (run.t < end))
     number = turn.number + 1

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._base.errors import InputError
-from jaxlqr._base.node import holds_user_code, select
-from jaxlqr._compile.editions import running
+from jaxlqr._base.node import select
+from jaxlqr._base.user_code import holds_user_code
 from jaxlqr._compile.lapack import unbatched_lapack
 from jaxlqr._kernels.lanes import if_any, shared
 from jaxlqr.controllers.common import foreign
@@ -53,9 +53,8 @@ class Agent(NamedTuple):
 
 def start(controller: Controller, known: Known) -> Agent:
     """Return the agent before step 1."""
-    with running(controller):
-        policy, state = controller.init(known)
-        sums = controller.first_sums(known)
+    policy, state = controller.init(known)
+    sums = controller.first_sums(known)
     policy = as_arrays(policy, known)
     zero = jnp.zeros((), int)
     return Agent(
@@ -175,8 +174,7 @@ _shared_words = shared("key", _key_words)
 
 def is_due(controller: Controller, agent: Agent, view: View) -> Array:
     """Say whether the controller takes an update that it is offered."""
-    with running(controller):
-        return controller.due(agent.state, view) | (agent.recovering & controller.retries)
+    return controller.due(agent.state, view) | (agent.recovering & controller.retries)
 
 
 def update(
@@ -194,8 +192,7 @@ def update(
     def updated() -> tuple[Agent, Array]:
         def rule() -> Any:
             seen = view._replace(sums=view.sums._replace(steps=due * view.sums.steps))
-            with running(controller):
-                return controller.update(agent.policy, agent.state, seen)
+            return controller.update(agent.policy, agent.state, seen)
 
         policy, state = unbatched_lapack(rule) if holds_user_code(controller) else rule()
         state = foreign.like("The controller's state", state, agent.state)

@@ -84,6 +84,11 @@ def check_seeds(name: str, seeds: Any, low: int = 1) -> int:
     return seeds
 
 
+def check_index(index: Any) -> int:
+    """Return the number of one seed. The generator would take a larger one for a smaller."""
+    return checks.whole("index", index, low=0, high=2**32 - 1)
+
+
 def check_controller(controller: Any) -> None:
     """Refuse what is not a controller."""
     if not isinstance(controller, Controller):

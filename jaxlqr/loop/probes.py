@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlqr.engines.scene import Stage
 from jaxlqr.linalg.factor import safe_sqrt
-from jaxlqr.loop.state import Run, pseudo_regret, unless_stopped
+from jaxlqr.loop.state import Run, regrets, unless_stopped
 from jaxlqr.plants.optimum import suboptimality
 
 Records = dict[str, Array]
@@ -25,11 +25,8 @@ def unpriced_curves(stage: Stage, run: Run) -> Records:
     scene = stage.at(run.t - 1)
     error = run.agent.policy.model - jnp.hstack([scene.A, scene.B])
     square = jnp.sum(scene.units.model(error, back=True) ** 2)
-    return {
-        "regret": unless_stopped(run.stopped, run.regret),
-        "pseudo_regret": pseudo_regret(stage, run),
-        "model_error": jnp.where(jnp.isnan(square), square, safe_sqrt(square)),
-    }
+    size = jnp.where(jnp.isnan(square), square, safe_sqrt(square))
+    return regrets(stage, run) | {"model_error": size}
 
 
 def curves(stage: Stage, run: Run) -> Records:
@@ -40,4 +37,4 @@ def curves(stage: Stage, run: Run) -> Records:
 
 def pseudo_regret_only(stage: Stage, run: Run) -> Records:
     """The probe for gradients, which have no use for the other curves."""
-    return {"pseudo_regret": pseudo_regret(stage, run)}
+    return {"pseudo_regret": regrets(stage, run)["pseudo_regret"]}

@@ -2,6 +2,7 @@
 
 The reference plays the Riccati gain of the linear model that holds at each step, in the same world
 and on the same noise. Both runs count their cost over that model's J*, and the two are subtracted.
+Under the leap, the reference is no run of its own, but a seed's shadow.
 """
 
 from jax import Array
@@ -28,17 +29,17 @@ def reference_for(world: World) -> Reference:
 
 
 def against_reference(
-    records: Records, status: Array, theirs: Records, their_status: Array
+    records: Records, status: Array, theirs: Records, is_lost: Array
 ) -> tuple[Records, Array]:
     """Return a run's records and status, with the reference's cost taken off its regrets.
 
     A reference that was lost at any time had been running away for long before. So that seed has
-    no regret at any checkpoint, and counts as failed.
+    no regret at any checkpoint, and counts as failed. A shadow leaves no records of its own.
     """
     xp = namespace(records, theirs)
-    is_lost = their_status != Status.OK.value
+    costs = {name: xp.nan_to_num(theirs[name]) if name in theirs else 0 for name in _REGRETS}
     relative = {
-        name: xp.where(is_lost[..., None], xp.nan, records[name] - xp.nan_to_num(theirs[name]))
+        name: xp.where(is_lost[..., None], xp.nan, records[name] - costs[name])
         for name in _REGRETS
         if name in records
     }

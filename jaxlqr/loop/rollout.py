@@ -12,6 +12,8 @@ from jaxlqr._base import checks
 from jaxlqr._base.checks import Tree, Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import without_timing
+from jaxlqr._base.user_code import afresh
+from jaxlqr._compile import transformable
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.baselines import Reference
 from jaxlqr.engines import noise
@@ -19,7 +21,6 @@ from jaxlqr.engines.choice import engine_for
 from jaxlqr.engines.engine import Engine
 from jaxlqr.engines.scene import Stage
 from jaxlqr.loop import preflight
-from jaxlqr.loop.current import current_pair
 from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update_steps
 from jaxlqr.loop.probes import Records, curves, pseudo_regret_only
 from jaxlqr.loop.reference import needs_reference
@@ -103,7 +104,8 @@ def prepare(
     def plan_of(player: Controller) -> Plan:
         return make_plan(update_steps(player, changes, horizon), changes, times, horizon, dtype)
 
-    plans = Plans(plan_of(controller), plan_of(Reference()) if needs_reference(world) else None)
+    runs_apart = needs_reference(world) and not leaps
+    plans = Plans(plan_of(controller), plan_of(Reference()) if runs_apart else None)
     world = tabulated(world, horizon)
     longest = max(np.diff(plan.end, prepend=1).max() for plan in plans if plan)
     stepped = min(longest, DEFAULT_STEP_BUDGET) if leaps else longest
@@ -124,12 +126,12 @@ def prepare(
 
 def _as_real(leaf: Any, dtype: np.dtype) -> Any:
     if not isinstance(leaf, Array):
-        return np.asarray(leaf, dtype)
+        return np.array(leaf, dtype)  # a copy, since JAX reads it after the call has returned
     is_ready = leaf.dtype == dtype and not jax.typeof(leaf).weak_type
     return leaf if is_ready else jnp.asarray(leaf, dtype)  # which is slow under `grad`
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(transformable.jit, statics=2)
 def _one_run(
     engine: Engine, slots: int, world: World, controller: Controller, plans: Plans, key: Array
 ) -> tuple[Records, Outcome]:
@@ -145,7 +147,7 @@ def final_regret(
     return records["pseudo_regret"][0], outcome
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(transformable.jit, statics=2)
 def mean_regret(
     engine: Engine, seeds: int, world: World, controller: Controller, plans: Plans, seed: Array
 ) -> Array:
@@ -155,6 +157,7 @@ def mean_regret(
     return regrets.mean()
 
 
+@afresh
 def rollout(
     plant: World,
     controller: Controller,
@@ -191,6 +194,5 @@ def rollout(
     if words is None:
         raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
     engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
-    plant, controller = current_pair(plant, controller)
     records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
     return Rollout(time=jnp.asarray(times), **records, **outcome._asdict())

@@ -22,7 +22,7 @@ from jaxlqr.engines.scene import Scene, Stage
 from jaxlqr.hints import Hint, Query
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop.plan import Plan
-from jaxlqr.loop.state import Run, Status
+from jaxlqr.loop.state import Run, Shadow, Status
 
 State = TypeVar("State")
 
@@ -53,8 +53,8 @@ def play_segment(moves: Moves[State], state: State, segment: Plan) -> State:
     return _when(segment.slot >= 0, lambda state: moves.record(state, segment.slot), state)
 
 
-def begin(stage: Stage, controller: Controller, key: Array) -> Run:
-    """Return a seed before step 1."""
+def begin(stage: Stage, controller: Controller, key: Array, shadowed: bool = False) -> Run:
+    """Return a seed before step 1, with the reference controller beside it if it is `shadowed`."""
     scene = stage.first
     zero = jnp.zeros((), scene.A.dtype)
     count = jnp.zeros((), int)
@@ -71,6 +71,7 @@ def begin(stage: Stage, controller: Controller, key: Array) -> Run:
         warmup_steps=count,
         warmup_regret=zero,
         limited=count if scene.bend and scene.bend.world.limits_input else None,
+        shadow=Shadow(scene.x1, zero, zero, zero, jnp.array(False)) if shadowed else None,
     )
 
 

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from jaxlqr._base.checks import Tree, is_traced
-from jaxlqr._base.node import holds_user_code
-from jaxlqr._compile.editions import edition_of, running, stamped
+from jaxlqr._compile import transformable
 from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.controllers.common.assembly import assembled
 from jaxlqr.controllers.common.contract import Controller, Fallback
@@ -20,7 +19,7 @@ from jaxlqr.linalg.squaring import tolerance
 from jaxlqr.plants.laws import Law
 from jaxlqr.plants.optimum import optimum
 from jaxlqr.plants.problem import Plant
-from jaxlqr.plants.table import Table
+from jaxlqr.plants.table import Table, check_room
 from jaxlqr.plants.units import Units, given_units
 from jaxlqr.plants.world import World
 
@@ -67,23 +66,21 @@ def _converted(known: Known, units: Units | None) -> Known:
 
 def localise(controller: Controller, known: Known) -> Local:
     """Take a controller into its own units, and put the layers of its options around it."""
-    with running(controller):
-        units = controller.coordinates(known)
-        moved = controller if units is None else controller.converted(units)
-    return Local(stamped(assembled(moved), edition_of(controller)), _converted(known, units), units)
+    units = controller.coordinates(known)
+    moved = controller if units is None else controller.converted(units)
+    return Local(assembled(moved), _converted(known, units), units)
 
 
 def fallback_of(controller: Controller, known: Known) -> Fallback:
     """Return a controller's fallback as arrays."""
-    with running(controller):
-        gain, exploration, recovers = controller.fallback(known)
+    gain, exploration, recovers = controller.fallback(known)
     xp = namespace(known, gain, exploration)
     dtype = known.Q.dtype
     return Fallback(xp.asarray(gain, dtype), xp.asarray(exploration, dtype), np.asarray(recovers))
 
 
 def _scene(world: World, fixed: _Fixed) -> Scene:
-    """Return the scene of a world that does not change. Its law is filled in later."""
+    """Return the scene of a world that does not change."""
     plant = world.linear
     units = fixed.units
     xp = namespace(plant)
@@ -107,6 +104,7 @@ def _scene(world: World, fixed: _Fixed) -> Scene:
         B=B,
         root=root,
         x1=x1,
+        scale=xp.trace(known.covariance) + xp.sum(x1**2),
         known=known,
         best=optimum(A, B, known.Q, known.R, known.covariance, known.S),
         units=units or given_units(n + plant.m, A),
@@ -118,7 +116,7 @@ def _scene(world: World, fixed: _Fixed) -> Scene:
     )
 
 
-_many_scenes = jax.jit(precise(jax.vmap(_scene, (0, None))))
+_many_scenes = transformable.jit(precise(jax.vmap(_scene, (0, None))))
 
 
 def _scenes(table: Table, fixed: _Fixed) -> Scene:
@@ -133,20 +131,6 @@ def _scenes(table: Table, fixed: _Fixed) -> Scene:
     return jax.tree.map(lambda *parts: np.stack(parts), *(_scene(piece, fixed) for piece in pieces))
 
 
-def with_code(stage: Stage, law: Law, bend: Bend | None) -> Stage:
-    """Return a stage whose law and bend bear the editions of these."""
-
-    def marked(scene: Scene) -> Scene:
-        own = scene.bend and bend and stamped(scene.bend, edition_of(bend))
-        return scene._replace(law=law, bend=own)
-
-    return (
-        stage._replace(scenes=marked(stage.scenes))
-        if isinstance(stage, Timeline)
-        else marked(stage)
-    )
-
-
 def make_stage(
     world: World,
     controller: Controller,
@@ -158,17 +142,12 @@ def make_stage(
     controller, known, units = localise(controller, known_of(plant))
     limits = np.asarray(step_budget), np.asarray(mixing_times, plant.A.dtype)
     fixed = _Fixed(units, fallback_of(controller, known), *limits)
-    stage: Stage
     if isinstance(world, Table):
+        check_room(plant, len(world.starts))  # each controller has scenes of its own
         scenes = _scenes(world, fixed)
-        stage = Timeline(world.starts, scenes)
-    else:
-        stage = scenes = _scene(world, fixed)
-
-    def in_its_edition(part: Tree) -> Tree:
-        return stamped(part, edition_of(world)) if part and holds_user_code(part) else part
-
-    return with_code(stage, in_its_edition(scenes.law), in_its_edition(scenes.bend)), controller
+        scale = namespace(scenes.scale).maximum.accumulate(scenes.scale)
+        return Timeline(world.starts, scenes._replace(scale=scale)), controller
+    return _scene(world, fixed), controller
 
 
 def make_scene(plant: Plant, controller: Controller) -> tuple[Scene, Controller]:

@@ -38,6 +38,16 @@ class Status(enum.IntEnum):
 STATUSES = tuple(status.name.lower() for status in Status)
 
 
+class Shadow(NamedTuple):
+    """The reference controller beside a seed that leaps. See `shadow.py`."""
+
+    x: Array
+    revalued: Array  # what changes of the plant added to its xᵀPx
+    luck: Array  # the seed's regret less its pseudo-regret, both over the reference's
+    bound: Array  # on its ‖x‖²
+    lost: Array
+
+
 class Run(NamedTuple):
     """A seed before step t."""
 
@@ -53,6 +63,7 @@ class Run(NamedTuple):
     warmup_steps: Array
     warmup_regret: Array
     limited: Array | None  # steps with an input at its limit; None where there is no limit
+    shadow: Shadow | None = None
 
 
 class Outcome(NamedTuple):
@@ -99,9 +110,21 @@ def unless_stopped(stopped: Real, value: Real) -> Real:
     return xp.where(stopped == 0, value, lost)
 
 
-def pseudo_regret(stage: Stage, run: Run) -> Array:
-    """Return the regret so far, less its martingale."""
+def _with_ends(stage: Stage, run: Run, excess: Array, x: Array) -> Array:
     first = stage.first
-    P = stage.at(run.t - 1).best.P
-    value = run.excess + first.x1 @ first.best.P @ first.x1 - run.x @ P @ run.x
-    return unless_stopped(run.stopped, value)
+    return excess + first.x1 @ first.best.P @ first.x1 - x @ stage.at(run.t - 1).best.P @ x
+
+
+def pseudo_regret(stage: Stage, run: Run) -> Array:
+    """Return the cost so far over J*, less its martingale."""
+    return unless_stopped(run.stopped, _with_ends(stage, run, run.excess, run.x))
+
+
+def regrets(stage: Stage, run: Run) -> dict[str, Array]:
+    """Return regret and pseudo-regret so far: over the seed's shadow if it has one, or over J*."""
+    pseudo = pseudo_regret(stage, run)
+    if run.shadow is None:
+        return {"regret": unless_stopped(run.stopped, run.regret), "pseudo_regret": pseudo}
+    pseudo -= _with_ends(stage, run, run.shadow.revalued, run.shadow.x)
+    realised = unless_stopped(run.stopped, pseudo + run.shadow.luck)
+    return {"regret": realised, "pseudo_regret": pseudo}

@@ -20,7 +20,7 @@ from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, Records
 from jaxlqr.loop.reference import against_reference, needs_reference, reference_for
 from jaxlqr.loop.setup import make_stage
-from jaxlqr.loop.state import Outcome, Run, outcome
+from jaxlqr.loop.state import Outcome, Run, Status, outcome
 from jaxlqr.plants.world import World
 
 _FLAT_SEGMENTS = 256  # a longer plan is checkpointed in two levels
@@ -122,19 +122,24 @@ def run_seed(
 ) -> tuple[Records, Outcome]:
     """Run one seed from its start, in one traceable call."""
 
-    def alone(controller: Controller, plan: Plan) -> tuple[Records, Outcome]:
+    def alone(controller: Controller, plan: Plan, shadowed: bool = False) -> Recorded:
         with careful(engine.careful):
             stage, controller = make_stage(world, controller)
-        run = loop.begin(stage, controller, key)
+        run = loop.begin(stage, controller, key, shadowed)
         run = loop.rehearsed(
             controller, run, lambda run, end: advance(engine, stage, run, jnp.array(end))
         )
-        run, records = play(engine, probe, slots, stage, controller, run, plan)
-        return records, outcome(run)
+        return play(engine, probe, slots, stage, controller, run, plan)
 
-    records, ending = alone(controller, plans.own)
-    if plans.reference is None or not needs_reference(world):
+    run, records = alone(controller, plans.own, engine.leaps and needs_reference(world))
+    ending = outcome(run)
+    theirs: Records = {}
+    if run.shadow is not None:
+        is_lost = run.shadow.lost
+    elif plans.reference is not None and needs_reference(world):
+        reference, theirs = alone(reference_for(world), plans.reference)
+        is_lost = outcome(reference).status != Status.OK.value
+    else:
         return records, ending
-    theirs, their_ending = alone(reference_for(world), plans.reference)
-    records, status = against_reference(records, ending.status, theirs, their_ending.status)
+    records, status = against_reference(records, ending.status, theirs, is_lost)
     return records, ending._replace(status=status)

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import controllers
-from jaxlqr._base import checks
+from jaxlqr._base import checks, user_code
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import holds_user_code, without_timing
-from jaxlqr._compile.editions import afresh, as_it_stands, edition_of
-from jaxlqr._compile.programs import Compiled
+from jaxlqr._base.node import without_timing
+from jaxlqr._base.user_code import afresh, holds_user_code
+from jaxlqr._compile.programs import Compiled, digest_of_text
 from jaxlqr._kernels.lanes import precise
 from jaxlqr.controllers.common.contract import (
     CAUSES,
@@ -38,6 +38,7 @@ from jaxlqr.loop import agent as agents
 from jaxlqr.loop import preflight
 from jaxlqr.loop.setup import fallback_of, known_of, localise, rounded
 from jaxlqr.online import witness
+from jaxlqr.online.timetable import Timetable
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.plants.units import Units, given_units
 from jaxlqr.results import files
@@ -87,24 +88,10 @@ def _draw(fixed: _Fixed, first: Array) -> Array:
     return noise.block(fixed.key[:, None], first[None], _DRAWN, streams, float)[..., 0]
 
 
-class _Programs(NamedTuple):
-    start: Compiled
-    update: Compiled
-    trip: Compiled
-    draw: Compiled
-
-
-def _new_programs() -> _Programs:
-    functions = agents.start, lambda *args: _offer(set(), *args), _trip, _draw
-    return _Programs(*(Compiled(precise(function), staged=True) for function in functions))
-
-
-_BUILT_IN = _new_programs()
-
-
-def _on_host(program: Compiled, *args: Any) -> Any:
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, program(*args))
+_START, _UPDATE, _TRIP, _DRAW = (
+    Compiled(precise(function), staged=True)
+    for function in (agents.start, lambda *args: _offer(set(), *args), _trip, _draw)
+)
 
 
 class Online:
@@ -136,6 +123,7 @@ class Online:
         (1001, False)
     """
 
+    @afresh
     def __init__(
         self,
         controller: Controller,
@@ -162,8 +150,8 @@ class Online:
         controller.check_shapes(n, m)
         blank = as_numpy(Plant(np.zeros((n, n)), np.zeros((n, m)), Q, R, sigma, noise_cov, S=S))
         seed = preflight.check_seed(seed)
-        index = checks.whole("index", index, low=0)
-        self._controller = controller
+        index = preflight.check_index(index)
+        self._scope = user_code.current()  # it keeps a user's rule as it stands now
         self._arguments = {
             "Q": blank.Q,
             "R": blank.R,
@@ -173,9 +161,8 @@ class Online:
             "seed": seed,
             "index": index,
         }
-        self._updates = controller.run_updates(1)
-        self._planned = 1
-        self._next = self._quiet = 0  # the next update if it is known, and no update is before
+        self._timetable = Timetable(controller)
+        self._ahead = 0, False  # a step before which there is no update, and whether it has one
         self._hint: np.ndarray | None = None
         self._noise = -_DRAWN, np.zeros((0, m))  # a first step, and the exploration from it on
         given = known_of(blank)
@@ -183,27 +170,26 @@ class Online:
         units = self._units or given_units(n + m, known.Q)
         key = noise.seed_keys(seed, np.array([index]))[0]
         fixed = _Fixed(rounded(local, float), known, fallback_of(local, known), units, key)
+        self._fixed = fixed
         asked: set[Block] = set()
 
         @precise
-        def first_update(controller: Controller, fixed: _Fixed) -> Any:
-            agent = agents.start(controller, fixed.known)
-            fixed = fixed._replace(controller=controller)
-            return agent, _offer(asked, fixed, agent, jnp.array(1), agent.policy.model)
+        def first_update(fixed: _Fixed, t: Array, agent: agents.Agent) -> Any:
+            first = agents.start(fixed.controller, fixed.known)
+            return first, _offer(asked, fixed, agent, t, agent.policy.model)
 
-        with jax.enable_x64(True):
-            jax.eval_shape(first_update, afresh(fixed.controller), fixed)
-            current = as_it_stands(fixed.controller, first_update, fixed)
-        self._fixed = fixed._replace(controller=current)
-        # A user's rule keeps programs of its own, so that a later edit does not reach this loop.
-        self._programs = programs = _new_programs() if holds_user_code(local) else _BUILT_IN
         self._description = describe(controller)
-        self._first = agent = _on_host(programs.start, current, known)
+        self._first = agent = self._run(_START, fixed.controller, known)
         self._state = _State(agent, 1, np.zeros(n), np.zeros(m))
-        with jax.enable_x64(True):  # compile now, so that no step of the loop waits for it
-            step = self._fixed, agent, np.int64(1), agent.policy.model
-            calls = (programs.update, step), (programs.trip, step[:3]), (programs.draw, step[:3:2])
-            for function, args in calls:
+        self._text = None
+        with jax.enable_x64(True):
+            if self._scope:
+                self._text = digest_of_text(first_update, fixed, np.int64(1), agent)
+            else:
+                jax.eval_shape(first_update, fixed, np.int64(1), agent)
+            # Compile now, so that no step waits for it, and no later edit reaches this loop.
+            step = fixed, agent, np.int64(1), agent.policy.model
+            for function, args in (_UPDATE, step), (_TRIP, step[:3]), (_DRAW, step[:3:2]):
                 for program in function.programs(*args):
                     program.ready()
         if len(asked) > 1:
@@ -211,6 +197,10 @@ class Online:
                 "Online takes a hint about A or about B, but this controller asks for both."
             )
         self._block = asked.pop() if asked else None
+
+    def _run(self, program: Compiled, *args: Any) -> Any:
+        with jax.enable_x64(True), user_code.within(self._scope):
+            return jax.tree.map(np.asarray, program(*args))
 
     @property
     def time(self) -> int:
@@ -273,16 +263,9 @@ class Online:
         return bool(self._block) and self._hint is None and not self.aborted and self._scheduled()
 
     def _scheduled(self) -> bool:
-        if self.time < self._quiet:
-            return False
-        if self.time > self._planned:
-            self._planned = 2 * self.time
-            self._updates = self._controller.run_updates(self._planned)
-        if self.time > self._next:
-            place = np.searchsorted(self._updates, self.time)
-            self._next = int(self._updates[place]) if place < len(self._updates) else 0
-            self._quiet = self._next or self._planned + 1
-        return self.time == self._next
+        if self.time > self._ahead[0]:
+            self._ahead = self._timetable.next_from(self.time)
+        return self._ahead == (self.time, True)
 
     def _vector(self, name: str, value: Any, part: slice, like: np.ndarray) -> np.ndarray:
         """Return a checked state or input, in the controller's units."""
@@ -295,7 +278,7 @@ class Online:
     def _exploration(self, t: int) -> np.ndarray:
         if not 0 <= t - self._noise[0] < _DRAWN:
             first = t - t % _DRAWN
-            self._noise = first, _on_host(self._programs.draw, self._fixed, np.int64(first))
+            self._noise = first, self._run(_DRAW, self._fixed, np.int64(first))
         return self._noise[1][t - self._noise[0]]
 
     def _checked_hint(self, hint: Any) -> np.ndarray:
@@ -331,7 +314,7 @@ class Online:
             agent = agent._replace(sums=sums.plus(t > 1, y[:, None] * y, x[:, None] * y))
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
             if trips_guard(size * size, agent.policy.state_bound):
-                agent = _on_host(self._programs.trip, self._fixed, agent, np.int64(t))
+                agent = self._run(_TRIP, self._fixed, agent, np.int64(t))
             u = control_law(agent.policy, x, self._exploration(t))
         if agent is before or not math.isfinite(sum(u.tolist())):
             raise InputError(
@@ -358,7 +341,7 @@ class Online:
         hinted = np.zeros_like(agent.policy.model)
         if self._block:
             hinted[:, columns(self._block, len(hinted))] = hint
-        agent, sound = _on_host(self._programs.update, self._fixed, agent, np.int64(t), hinted)
+        agent, sound = self._run(_UPDATE, self._fixed, agent, np.int64(t), hinted)
         if not sound:
             raise InputError(
                 f"The update at step {t} gave no finite gain, so the step was not taken."
@@ -377,8 +360,9 @@ class Online:
         """Write the whole state to a file, atomically."""
         header = describe({"arguments": self._arguments, "hint": self._hint})
         header["controller"] = self._description
-        if holds_user_code(self._controller):
-            header["signs"] = self._signs()._asdict()
+        if self._scope:
+            planned = self._timetable.up_to(witness.LOOKAHEAD * self.time)
+            header["signs"] = self._signs(planned)._asdict()
         files.write_arrays(Path(path), "online", header, _named_leaves(self._state))
 
     @classmethod
@@ -405,25 +389,27 @@ class Online:
         online._hint = None if header["hint"] is None else np.array(header["hint"])
         if holds_user_code(controller):
             saved = header.get("signs", {"source": fingerprint(header["controller"])})
-            difference = witness.difference(witness.Signs(**saved), online._signs())
+            reach = witness.LOOKAHEAD * online.time
+            planned = online._timetable.up_to(reach)
+            if header["format_version"] < 4:  # it noted no program's text, and the times as asked
+                saved.pop("trace", None)
+                planned = controller.run_updates(reach)
+            difference = witness.difference(witness.Signs(**saved), online._signs(planned))
             if difference:
                 raise _another_controller(path, difference)
         return online
 
-    def _signs(self) -> witness.Signs:
+    def _signs(self, planned: np.ndarray) -> witness.Signs:
         """Return what tells the user's code in this loop from other code."""
 
         def update(agent: agents.Agent, t: int, hinted: np.ndarray) -> agents.Agent:
-            return _on_host(self._programs.update, self._fixed, agent, np.int64(t), hinted)[0]
+            return self._run(_UPDATE, self._fixed, agent, np.int64(t), hinted)[0]
 
-        planned = self._controller.run_updates(witness.LOOKAHEAD * self.time)
         starts = [(self._first, 1), (self._state.agent, self.time)]
-        edition = edition_of(self._fixed.controller)
-        is_traced = edition and not self._controller.run_traits().on_host
         return witness.Signs(
             source=fingerprint(self._description),
             versions=versions(),
-            trace=edition.digest if edition and is_traced else None,
+            text=self._text,
             python=platform.python_version(),
             setup=fingerprint(describe([planned, self._fixed.fallback.recovers])),
             answers=witness.answers(update, starts, self._fixed.fallback),

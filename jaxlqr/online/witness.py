@@ -26,7 +26,7 @@ class Signs(NamedTuple):
 
     source: str  # a digest of its Python code
     versions: str | None = None
-    trace: str | None = None  # a digest of its operations, unless it runs on the host
+    text: str | None = None  # a digest of its program's text, unless it runs on the host
     setup: str | None = None  # a digest of its update times
     answers: list[list[float]] | None = None
     python: str | None = None  # its version, on which `source` depends
@@ -77,8 +77,8 @@ def difference(saved: Signs, offered: Signs) -> str | None:
         return "its rule gave other answers to the same data"
     if saved.setup not in (None, offered.setup):
         return "it had other update times"
-    if saved.trace is not None and saved.versions == offered.versions:
-        return None if saved.trace == offered.trace else "its rule computed something else"
+    if saved.text is not None and saved.versions == offered.versions:
+        return None if saved.text == offered.text else "its rule computed something else"
     if saved.answers is not None and saved.python != offered.python:
         return None
     if saved.source != offered.source:

@@ -13,8 +13,8 @@ import scipy
 from jax import Array, lax
 
 from jaxlqr._base.errors import InputError, unknown
-from jaxlqr._base.node import Node, Range, static
-from jaxlqr._compile.editions import edition_of, running
+from jaxlqr._base.node import Node, Range, Statics, static
+from jaxlqr._base.user_code import in_scope
 
 NAMES = "gaussian", "uniform", "laplace", "student"
 
@@ -36,8 +36,7 @@ class Law(Node):
         if self.freedom is not None:  # Bailey's polar method
             square = z**2 + more() ** 2
             return z * jnp.sqrt((self.freedom - 2) * jnp.expm1(square / self.freedom) / square)
-        with running(self):
-            return jnp.asarray(self.noise(z), z.dtype)
+        return jnp.asarray(self.noise(z), z.dtype)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Law) and self._identity() == other._identity()
@@ -45,14 +44,14 @@ class Law(Node):
     def __hash__(self) -> int:
         return hash(self._identity())
 
-    def _identity(self) -> tuple[Any, ...]:
-        return self.noise, self.freedom, edition_of(self)
+    def _identity(self) -> Statics:
+        return Statics([self.noise, self.freedom])
 
 
 def _check_own(function: Callable[[Array], Array]) -> None:
     grid = scipy.special.ndtri((np.arange(2**18) + 0.5) / 2**18)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        values = np.asarray(function(jnp.asarray(grid)))
+        values = np.asarray(in_scope(function)(jnp.asarray(grid)))
     if values.shape != grid.shape or not (abs(values.mean()) < 0.005 > abs(values.var() - 1)):
         raise InputError(
             "noise must map standard normals, entry by entry, to numbers of mean 0 and variance 1, "

@@ -9,9 +9,9 @@ import jax
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
-from jaxlqr._base.node import Node, fields
-from jaxlqr._compile.editions import edition_of, running, stamped
-from jaxlqr.plants.problem import Plant
+from jaxlqr._base.node import Node, Statics, fields
+from jaxlqr._base.user_code import in_scope
+from jaxlqr.plants.problem import Plant, copied
 from jaxlqr.plants.world import World
 
 
@@ -22,7 +22,8 @@ class Physical(Node):
 
 
 @functools.lru_cache(64)
-def _family(function: Callable[..., Plant], names: tuple[str, ...]) -> type[Physical]:
+def _family(key: Statics) -> type[Physical]:
+    function, *names = key
     body: dict[str, Any] = {
         "__annotations__": dict.fromkeys(names, Any),
         "_function": staticmethod(function),
@@ -43,15 +44,17 @@ def as_physical(plant: Any, values: Any = None) -> Any:
             raise InputError(f"The plant's parameter {name} has no value. Give it a default.")
         if not isinstance(value, type | str | bool | None):
             found[name] = checks.array(name, value)
-    return _family(plant, tuple(found))(**found)
+    return _family(Statics([plant, *found]))(**found)
 
 
 def built(plant: Any) -> Any:
     """Return the plant of a Physical. Leave all else alone."""
     if not isinstance(plant, Physical):
         return plant
-    with jax.enable_x64(True), running(plant):
-        made = type(plant)._function(**{name: getattr(plant, name) for name in fields(plant)})
+    with jax.enable_x64(True):
+        made = in_scope(type(plant)._function)(
+            **{name: getattr(plant, name) for name in fields(plant)}
+        )
     if not isinstance(made, World):
         raise InputError(f"The plant's function must return a Plant, but returned {made!r:.60}.")
-    return stamped(made, edition_of(plant))
+    return copied(made)

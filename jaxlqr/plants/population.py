@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError
 from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.linalg.riccati import dare
@@ -15,6 +15,7 @@ from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World, check_world
 
 _TIMIDITY = 100  # how many times dearer the timid gain takes input to be
+_PLANT_BYTES = 1000  # that Python takes for one, besides its numbers
 _DEAREST = 100  # tr P of a plant that is kept, over tr Q
 
 
@@ -102,6 +103,9 @@ def random(n: int, m: int, count: int, seed: int = 0) -> Plants:
     m = checks.whole("m", m)
     count = checks.whole("count", count)
     checks.check_size("(A B)", (n, n + m))
+    limits.check_fits(
+        count * (_PLANT_BYTES + 16 * (n + m) ** 2), f"{count:,} plants", "Ask for fewer."
+    )
     seed = checks.whole("seed", seed, low=0)
     return Plants(tuple(next(_drawn(n, m, np.random.default_rng([seed, i]))) for i in range(count)))
 

@@ -130,5 +130,10 @@ def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
 
 
 def as_numpy(tree: Tree, dtype: DTypeLike = np.float64) -> Any:
-    """Return a pytree with NumPy leaves of one precision."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+    """Return a pytree with NumPy leaves of one precision. They are copies."""
+    return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)
+
+
+def copied(tree: Tree) -> Any:
+    """Return a pytree that shares no array with a user, who may write to it again."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -65,12 +65,12 @@ class Switching(World):
         return any(plant.bends for plant in self.plants)
 
     def changes(self, horizon: int) -> np.ndarray:
-        found = [np.array(self.times, np.int64)]
+        found = [np.array([t for t in self.times if t <= horizon], np.int64)]
         for plant, start, stop in zip(
             self.plants, (1, *self.times), (*self.times, horizon), strict=True
         ):
             own = plant.changes(min(stop, horizon))
-            found.append(own[own > start])
+            found.append(own[own > min(start, horizon)])
         steps = np.unique(np.concatenate(found))
         return steps[steps <= horizon]
 

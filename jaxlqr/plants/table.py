@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlqr._base import limits
 from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import assign
-from jaxlqr._compile.editions import edition_of, stamped
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World
@@ -20,6 +20,10 @@ _BLANKS: dict[str, Callable[[Plant], np.ndarray]] = {
     "x1": lambda plant: np.zeros(plant.n),
     "S": lambda plant: np.zeros((plant.n, plant.m)),
 }
+# What a run holds for each piece at its peak, as measured: so many matrices of (n + m)² numbers,
+# most of them the Riccati solver's, and so many bytes of Python's own.
+_MATRICES = 46
+_OVERHEAD = 2000
 
 
 class Table(World):
@@ -78,13 +82,24 @@ def alike(worlds: Sequence[World]) -> list[World]:
     return worlds
 
 
+def check_room(world: World, pieces: int) -> None:
+    """Refuse a table that memory cannot hold."""
+    if pieces > 1:
+        limits.check_fits(
+            pieces * (8 * _MATRICES * (world.n + world.m) ** 2 + _OVERHEAD),
+            f"The {pieces:,} plants that hold within the horizon",
+            "Raise `every`, or shorten the horizon.",
+        )
+
+
 def tabulated(world: World, horizon: int) -> World:
     """Return a world that never changes, or the table of one that does within the horizon."""
     if isinstance(world, Plant | Table):
         return world
     starts = np.r_[1, world.changes(horizon)]
+    check_room(world, len(starts))
     pieces = alike([world.at(t) for t in starts.tolist()])
     if len(pieces) == 1 and not isinstance(pieces[0], Plant):
-        return stamped(pieces[0], edition_of(world))
+        return pieces[0]
     stacked = jax.tree.map(lambda *values: namespace(values).stack(values), *pieces)
-    return stamped(Table(starts.astype(float), stacked), edition_of(world))
+    return Table(starts.astype(float), stacked)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, naming
 from jaxlqr._base.node import static
-from jaxlqr._compile.editions import running
-from jaxlqr.plants.problem import Plant
+from jaxlqr._base.user_code import in_scope
+from jaxlqr.plants.problem import Plant, copied
 from jaxlqr.plants.table import alike
 from jaxlqr.plants.world import World, check_world
 
@@ -45,7 +45,7 @@ class Stepwise(World):
                 f"The plant changes {count:.3g} times within the horizon, and the limit is "
                 f"{_MOST_CHANGES:.0e}. Raise `every`, or shorten the horizon."
             )
-        return 1 + self._period * np.arange(1, count + 1)
+        return 1 + min(self._period, horizon) * np.arange(1, count + 1)
 
     def at(self, t: int) -> World:
         return self._built(t - (t - 1) % self._period).at(t)
@@ -83,10 +83,10 @@ class Varying(Stepwise):
         self._set(every=checks.whole("every", self.every))
 
     def _built(self, t: int) -> World:
-        with naming(f"The plant at step {t}"), jax.enable_x64(True), running(self):
-            plant = self.function(t)
+        with naming(f"The plant at step {t}"), jax.enable_x64(True):
+            plant = in_scope(self.function)(t)
             check_world(plant)
-        return plant
+        return copied(plant)
 
 
 class Drifting(Stepwise):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.layout import single_cell
@@ -185,6 +186,7 @@ def check_assessable(plant: Plant, controller: Controller) -> None:
         )
 
 
+@afresh
 def assess(
     plant: Plant,
     controller: Controller,
@@ -204,7 +206,7 @@ def assess(
     check_assessable(plant, controller)
     settings = Settings(horizon, seed, [horizon] if times is None else times)
     cell = single_cell(plant, controller, settings, quiet=True)
-    is_safe = not (cell.abort_cost and cell.plan.update.any())
+    is_safe = not (cell.can_abort and cell.abort_cost and cell.plan.update.any())
     nothing = Added(*np.zeros((len(Added._fields), len(settings.times))))
     if is_safe and not regret:
         return Assessment(_NO_RISK, nothing, settings.times * np.nan)
@@ -225,6 +227,7 @@ def assess(
     return _sum_up(survey, [by_noise, *others], floor)
 
 
+@afresh
 def abort_risk(
     plant: Plant,
     controller: Controller,

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxlqr import schedules
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.execution.progress import progress_bar
 from jaxlqr.loop import preflight
@@ -52,6 +53,7 @@ def _row(plant: Plant, controller: Controller, horizon: int, seed: int) -> dict[
     }
 
 
+@afresh
 def choose_warmup(
     plant: Plant,
     controller: Controller,

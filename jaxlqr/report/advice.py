@@ -187,7 +187,8 @@ def notes(cell: xr.Dataset, summary: xr.Dataset) -> list[str]:
     mean = summary.pseudo_regret_mean[-1].item()
     error = summary.pseudo_regret_std[-1].item()
     if not has_risk(cell):
-        cost = cell.abort_cost.item() if "abort_cost" in cell else 0
+        # A result without `can_abort` has an abort cost of zero where no seed can.
+        cost = float(cell.get("abort_cost", 0)) if cell.get("can_abort", True) else 0
         added = unseen_regret(cost, cell.time[-1].item(), seeds, error / seeds**0.5)
         if added:
             found.append(

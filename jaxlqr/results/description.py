@@ -28,6 +28,7 @@ def kinds(module: ModuleType) -> dict[str, Any]:
 
 
 _LONGEST_SHOWN = 40  # characters of a value in a message
+_MOST_SPELLED = 64  # numbers of an array. A digest of a longer one is quicker than its text.
 _FAMILIES = {"hint": hints, "estimate": hints, "oracle": hints, "schedule": schedules}
 _NAMES = {
     cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()
@@ -96,10 +97,15 @@ def describe(value: Any, depth: int = 2) -> Any:
     return value if isinstance(value, str | int | float | None) else type(value).__qualname__
 
 
-def digest_of_numbers(tree: Tree) -> str:
-    """Digest a pytree's numbers to about seven digits, so that most rounding does not show."""
-    parts = (np.float32(np.clip(leaf, -1e38, 1e38)) for leaf in jax.tree.leaves(tree))
-    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+def exact_digest(tree: Tree) -> str:
+    """Digest plants and controllers with every bit of their numbers, and without a user's code."""
+
+    def brief(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray) or leaf.size <= _MOST_SPELLED:
+            return leaf
+        return f"{leaf.dtype} {leaf.shape} {hashlib.sha256(leaf.tobytes()).hexdigest()}"
+
+    return _digest(without_code(describe(jax.tree.map(brief, tree))))
 
 
 def fingerprint(description: Any) -> str:

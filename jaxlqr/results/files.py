@@ -1,5 +1,6 @@
 """Writing files atomically, and stamping and checking their format."""
 
+import errno
 import importlib
 import json
 import os
@@ -17,18 +18,41 @@ from jaxlqr._base.errors import InputError
 
 Arrays = dict[str, np.ndarray]
 
-FORMAT_VERSIONS = {"runs": 1, "study": 1, "folder": 3, "chunk": 2, "online": 3}
+FORMAT_VERSIONS = {"runs": 1, "study": 1, "folder": 4, "chunk": 2, "online": 4}
 PARTIAL = ".jaxlqr-partial"
+
+
+class WriteError(OSError, InputError):
+    """The system refused to write a file."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into an error that names the file and the way out."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Make room on that disk, or choose" if is_full else "Choose"
+        refusal = WriteError(
+            f"Cannot write {path}: {error.strerror or error}. What was there is unchanged. "
+            f"{remedy} another place"
+        )
+        refusal.errno = error.errno
+        raise refusal from None
 
 
 def make_folder(folder: Path) -> None:
     """Make an output folder, if it is not there yet."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(
-            f"{folder} cannot be the output folder: {error.strerror}. Choose another."
-        ) from None
+    with writing(folder):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(
+                f"{folder} cannot be the output folder: {error.strerror}. Choose another."
+            ) from None
 
 
 @contextmanager
@@ -37,13 +61,14 @@ def atomic(path: Path) -> Iterator[Path]:
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"Cannot write {path}: give a file name in a folder that exists.")
     scratch = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with writing(path):
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 def versions() -> str:

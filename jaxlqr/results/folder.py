@@ -42,7 +42,7 @@ class Store:
         self.folder = folder
         self.chunk_size = chunk_size
         self.study = fingerprint(record)  # every chunk bears it
-        self.signs: dict[str, Any] = {}  # of the code that computed the chunks
+        self.given: dict[str, str | None] | None = None  # by cell; unknown before version 4
         self._record = record
         self._asked_size = chunk_size
 
@@ -66,7 +66,10 @@ class Store:
         except (FileNotFoundError, ValueError):
             raise self.refusal(f"its {_MANIFEST} is missing or damaged") from None
         files.check_stamp(manifest, "folder", self.folder / _MANIFEST)
-        found = list(differences(without_code(manifest.get("record")), without_code(self._record)))
+        stored = without_code(manifest.get("record"))
+        if isinstance(stored, dict):  # version 3 noted this in float32, which proves nothing
+            stored.pop("plant over time", None)
+        found = list(differences(stored, without_code(self._record)))
         if found:
             rest = len(found) - _MOST_NAMED
             raise self.refusal("; ".join(found[:_MOST_NAMED]) + f"; and {rest} more" * (rest > 0))
@@ -79,7 +82,7 @@ class Store:
             )
         self.study = manifest["study"]
         self.chunk_size = manifest["chunk_size"]
-        self.signs = manifest.get("signs", {})
+        self.given = manifest.get("given")
 
     def clear(self) -> None:
         """Remove the study that is here, and no other file."""
@@ -88,21 +91,22 @@ class Store:
         self.study = fingerprint(self._record)
         self.chunk_size = self._asked_size
 
-    def claim(self, signs: dict[str, Any]) -> None:
-        """Make the folder this study's, as computed by code with these signs."""
+    def claim(self, given: dict[str, str | None] | None) -> None:
+        """Make the folder this study's, with a digest of all that each cell was given."""
         for place in self.folder, self.folder / _CHUNKS:
             for scratch in place.glob(f".*{files.PARTIAL}"):
                 scratch.unlink()
-        self.signs = signs
+        self.given = given
         manifest = files.stamp("folder") | {
             "study": self.study,
             "chunk_size": self.chunk_size,
             "record": self._record,
-            "signs": signs,
+            "given": given,
         }
         with files.atomic(self.folder / _MANIFEST) as scratch:
             scratch.write_text(json.dumps(manifest))
-        (self.folder / _CHUNKS).mkdir(exist_ok=True)
+        with files.writing(self.folder / _CHUNKS):
+            (self.folder / _CHUNKS).mkdir(exist_ok=True)
 
     def _may_hold_aborts(self) -> bool:
         """The corrected bound is looser, so a seed that never aborted is the same under both."""

@@ -1,5 +1,6 @@
 """Results as netCDF files."""
 
+import io
 import json
 import os
 from pathlib import Path
@@ -44,7 +45,8 @@ def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
         path: The file, in a folder that exists.
 
     Raises:
-        InputError: If the file cannot be written there, or an attribute cannot be saved.
+        InputError: If the file cannot be written there, or an attribute cannot be saved. Where
+            the system refused, as on a full disk, it is an `OSError` too.
 
     Example:
         >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
@@ -68,7 +70,11 @@ def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
     aliases = {name: f"sweep_{k}" for k, name in enumerate(map(str, runs.coords)) if "/" in name}
     stored = stored.rename(aliases).assign_attrs(aliases=json.dumps(aliases))
     with files.atomic(Path(path)) as scratch:
-        stored.to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 cannot close a file whose write has failed, and later crashes the process. So it
+        # writes to memory.
+        image = io.BytesIO()
+        stored.to_netcdf(image, engine="h5netcdf")
+        scratch.write_bytes(image.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:

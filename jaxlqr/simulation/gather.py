@@ -85,9 +85,7 @@ def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[
         if cell.reference:
             alike[cell.reference.name].append(cell)
         elif _can_share_noise(cell):
-            explores_by_matrix = cell.controller.run_traits().opening_updates > 0
-            form = cell.shape, jax.tree.structure(cell.stage), explores_by_matrix
-            alike[id(cell.plan), form].append(cell)
+            alike[id(cell.plan), cell.shape, jax.tree.structure(cell.stage)].append(cell)
         else:
             alike[cell.name].append(cell)
     for members in alike.values():

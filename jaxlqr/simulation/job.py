@@ -9,18 +9,19 @@ import numpy as np
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, naming
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.execution import workload
 from jaxlqr.execution.cell import Cell, Settings
 from jaxlqr.execution.layout import Layout, identity, members
 from jaxlqr.loop import preflight
 from jaxlqr.plants.physical import as_physical
+from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
-from jaxlqr.results.description import describe, digest_of_numbers
+from jaxlqr.results.description import describe
 from jaxlqr.results.tally import CURVES
 from jaxlqr.simulation.sweep import expand
 
-_SLIGHT = 10**6  # bytes, which are not worth asking the system about
 _OUTCOME_BYTES = 100  # for a seed, besides its curves
 _BRIEF_SEEDS = 64  # a run within both of these is brief
 _BRIEF_HORIZON = 256
@@ -53,6 +54,8 @@ class Job:
     cells: list[Cell]
     record: dict[str, Any]
     pairs: list[tuple[Any, Controller]]  # of each cell, as they were given
+    tables: list[Any]  # each cell's plant, written out over time
+    holds_user_code: bool  # anywhere in what was asked
 
     @property
     def corrected(self) -> bool:
@@ -71,15 +74,6 @@ def result_bytes(settings: Settings, runs: int) -> int:
     return 0 if settings.summary_only else 2 * runs * each
 
 
-def _check_memory(settings: Settings, runs: int) -> None:
-    needed = result_bytes(settings, runs)
-    if needed > _SLIGHT and needed > (free := limits.free_memory()):
-        raise InputError(
-            f"Keeping every seed needs {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
-            "is free. Use summary_only=True (--summary-only), or fewer seeds or checkpoints."
-        )
-
-
 def _is_corrected(plant: Any, controller: Controller) -> bool:
     """Say whether the first release derived a gain bound from σ², where λmin(Σw) is smaller."""
     if not (isinstance(plant, Plant) and controller.run_traits().derives_gain_bound):
@@ -87,6 +81,7 @@ def _is_corrected(plant: Any, controller: Controller) -> bool:
     return not np.array_equal(plant.covariance, plant.covariance[0, 0] * np.eye(plant.n))
 
 
+@afresh
 def make_job(
     plant: Any,
     controllers: Any,
@@ -98,7 +93,11 @@ def make_job(
     if checks.is_traced(plant, controllers):
         raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
     grid = expand(plant, controllers, sweep)
-    _check_memory(settings, len(grid.pairs) * seeds)
+    limits.check_fits(
+        result_bytes(settings, len(grid.pairs) * seeds),
+        "Keeping every seed",
+        "Use summary_only=True (--summary-only), or fewer seeds or checkpoints.",
+    )
     # One program for a brief run is worth its compilation only if there is no second kind of
     # controller to share programs with.
     is_one_kind = len({type(controller) for _, controller in grid.pairs}) == 1
@@ -121,7 +120,7 @@ def make_job(
     worlds = [world for world, _ in grid.pairs]
     if callable(plant):  # its numbers are what matters of the function
         asked["built"] = worlds
-    if any(cell.reference for cell in cells):  # likewise of a function of time
-        asked["plant over time"] = digest_of_numbers([layout.table(world) for world in worlds])
     record = describe(asked | dataclasses.asdict(settings))
-    return Job(settings, grid.coords, cells, record, grid.pairs)
+    tables = [world if isinstance(world, Plants) else layout.table(world) for world in worlds]
+    is_users = holds_user_code((plant, controllers, sweep))
+    return Job(settings, grid.coords, cells, record, grid.pairs, tables, is_users)

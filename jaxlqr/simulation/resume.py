@@ -1,11 +1,12 @@
 """Taking up an output folder, provided that its seeds are of this very computation.
 
-No reading of Python's objects can tell that. So stored seeds are run again, and must come out the
-same. One chunk is enough where the code can be traced, and nothing points to an edit. Otherwise
-every chunk is run, since an edit may touch only a few seeds.
+A folder records all that each cell was given: every bit of its numbers, its update times, and the
+whole text of its program if that holds a user's code. If the same is given again, one stored chunk
+is run again, and must come out the same. If anything differs, or cannot be recorded, every stored
+chunk must, since a change may touch only a few seeds.
 """
 
-import hashlib
+import itertools
 from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
@@ -13,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr._base.errors import InputError
+from jaxlqr.controllers.common.layers import innermost
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.workers import Workers
 from jaxlqr.results import tally
-from jaxlqr.results.description import digest_of_numbers, fingerprint
-from jaxlqr.results.files import Arrays, versions
-from jaxlqr.results.folder import Store
+from jaxlqr.results.description import exact_digest
+from jaxlqr.results.files import Arrays
+from jaxlqr.results.folder import FolderTakenError, Store
 from jaxlqr.simulation.job import Demand, Job
 
 # How far rounding may move a curve, relative to its largest value.
@@ -38,42 +40,30 @@ class _Stored(NamedTuple):
     seeds: int
 
 
-def _signs(job: Job) -> dict[str, Any]:
-    """Return what would change with most edits of the code."""
-
-    def setup(cell: Cell) -> str:
-        """Digest what a user's code has decided before the run, to a few digits."""
-        decided = cell.scene.fallback, cell.scene.units, cell.controller
-        return digest_of_numbers(decided) + hashlib.sha256(cell.plan.updates.tobytes()).hexdigest()
-
-    own = {name: cell for name, cell in job.distinct.items() if cell.holds_user_code}
-    return {
-        "versions": versions(),
-        "source": fingerprint(job.record),
-        "setups": {name: setup(cell) for name, cell in own.items()},
-        "traces": {name: [e and e.digest for e in cell.editions] for name, cell in own.items()},
-    }
+def _given(job: Job) -> dict[str, str | None]:
+    """Return a digest of all that each cell was given, or None if its rule is plain Python."""
+    found: dict[str, str | None] = {}
+    for cell, table, (_, controller) in zip(job.cells, job.tables, job.pairs, strict=True):
+        given = [table, controller, cell.plan, cell.lattice, cell.settings]
+        if cell.text:  # a user's code may also have decided the units and the fallback
+            given += [cell.text.digest, cell.stage, cell.controller]
+        found[cell.name] = None if cell.text and not cell.text.digest else exact_digest(given)
+    return found
 
 
-def _seems_edited(name: str, stored: dict[str, Any], now: dict[str, Any]) -> bool:
-    if stored.get("source") != now["source"] or stored["setups"].get(name) != now["setups"][name]:
-        return True
-    return stored["versions"] == now["versions"] and stored["traces"][name] != now["traces"][name]
+def _is_as_stored(store: Store, job: Job, cell: Cell, given: str | None) -> bool:
+    """Say whether the folder's record vouches for a cell."""
+    if store.given is not None:
+        return given is not None and store.given.get(cell.name) == given
+    # An older folder has only the call's arguments. Those tell all about built-in controllers on
+    # a plain plant. Regret against a reference has been corrected since.
+    return not (job.holds_user_code or cell.has_reference)
 
 
-def _to_run_again(store: Store, job: Job, signs: dict[str, Any]) -> Iterator[_Stored]:
-    """Yield the stored chunks that must prove themselves."""
-    for name, cell in job.distinct.items():
-        spans = sorted(store.spans(name))
-        if cell.holds_user_code:
-            is_opaque = any(edition and not edition.digest for edition in cell.editions)
-            wanted = len(spans) if is_opaque or _seems_edited(name, store.signs, signs) else 1
-        else:  # only another release could have computed anything else
-            wanted = int(store.signs.get("versions") != signs["versions"])
-        for first, count in spans:
-            if wanted and store.read(name, first, count):
-                wanted -= 1
-                yield _Stored(cell, first, count)
+def _stored(store: Store, cell: Cell) -> Iterator[_Stored]:
+    """Yield a cell's sound chunks."""
+    spans = sorted(store.spans(cell.name))
+    return (_Stored(cell, *span) for span in spans if store.read(cell.name, *span))
 
 
 def _compared(cell: Cell, arrays: Arrays) -> Arrays:
@@ -85,7 +75,7 @@ def _compared(cell: Cell, arrays: Arrays) -> Arrays:
 
 def _difference(cell: Cell, first: int, stored: Arrays, fresh: Arrays) -> str | None:
     """Say where a chunk that was run again departs from the stored one, if it does."""
-    table = _ROUNDING if cell.holds_user_code else _ROUNDING_OF_BUILT_INS
+    table = _ROUNDING if cell.scope else _ROUNDING_OF_BUILT_INS
     rounding = table[cell.settings.precision]
     again = _compared(cell, fresh)
     for name, old in _compared(cell, stored).items():
@@ -105,8 +95,10 @@ def _difference(cell: Cell, first: int, stored: Arrays, fresh: Arrays) -> str | 
     return None
 
 
-def _verify(store: Store, chunks: list[_Stored], workers: Workers, size: int) -> str | None:
-    """Run stored chunks again, and describe the first difference."""
+def _run_again(
+    store: Store, job: Job, chunks: list[_Stored], workers: Workers, size: int
+) -> Iterator[Arrays]:
+    """Run stored chunks again, and yield them. Refuse the folder at the first difference."""
     cells = {stored.cell.name: stored.cell for stored in chunks}
     shared = {name: workers.share([cell]) for name, cell in cells.items()}
     tasks = ((shared[cell.name], *seeds, size, chunk.unwatched) for cell, *seeds in chunks)
@@ -117,42 +109,67 @@ def _verify(store: Store, chunks: list[_Stored], workers: Workers, size: int) ->
             difference = _difference(cell, first, stored, fresh) if stored else None
             if difference:
                 kind = cell.controller.run_traits().name
-                cause = "Your code" if cell.holds_user_code else "What jaxlqr computes"
-                return f"with {kind}, {difference}. {cause} has changed since it was stored"
-    return None
+                cause = "Your code" if job.holds_user_code else "What jaxlqr computes"
+                if job.holds_user_code and store.given is None and cell.has_reference:
+                    cause = "Your code, or what jaxlqr computes,"
+                raise store.refusal(
+                    f"with {kind}, {difference}. {cause} has changed since it was stored"
+                )
+            yield fresh
 
 
-def _only_reads(store: Store, job: Job, demand: Demand) -> bool:
-    """Say whether the job has built-in controllers only, and the folder has all its seeds."""
+def _is_whole(store: Store, cell: Cell, seeds: int) -> bool:
+    """Say whether the folder has all of a cell's seeds."""
+    reached = 0
+    for _, first, count in _stored(store, cell):
+        reached += count * (first == reached)
+    return reached == seeds
 
-    def is_whole(name: str) -> bool:
-        reached = 0
-        for first, count in sorted(store.spans(name)):
-            if first == reached and store.read(name, first, count):
-                reached += count
-        return reached == demand.max_seeds
 
-    return all(not cell.holds_user_code and is_whole(name) for name, cell in job.distinct.items())
+def _samples(store: Store, job: Job, cells: list[Cell], seeds: int) -> list[_Stored]:
+    """Return a chunk of each of these cells, or of each kind among those that only are read."""
+    growing = {cell.name for cell in job.distinct.values() if not _is_whole(store, cell, seeds)}
+    found: dict[Any, _Stored] = {}
+    for cell in cells if growing or job.holds_user_code else ():
+        is_single = job.holds_user_code or cell.name in growing
+        for first in itertools.islice(_stored(store, cell), 1):
+            found.setdefault(cell.name if is_single else type(innermost(cell.controller)), first)
+    return list(found.values())
+
+
+def _prove(
+    store: Store, job: Job, given: dict[str, str | None], seeds: int, workers: Workers, size: int
+) -> None:
+    """Refuse the folder unless its seeds come out the same again."""
+    vouched = []
+    every: list[_Stored] = []
+    for name, cell in job.distinct.items():
+        if _is_as_stored(store, job, cell, given[name]):
+            vouched.append(cell)
+        else:
+            every += _stored(store, cell)
+    samples = _samples(store, job, vouched, seeds)
+    again = list(_run_again(store, job, samples + every, workers, size))
+    # They agree to rounding. The new numbers are kept, since the record will be of these.
+    for (cell, first, count), fresh in zip(every, again[len(samples) :], strict=True):
+        store.write(cell.name, first, count, fresh)
 
 
 def take_up(
     store: Store, job: Job, demand: Demand, workers: Workers, size: int, *, force: bool
 ) -> None:
     """Claim a folder for a job. Refuse one of another computation, or with `force` clear it."""
-    signs = _signs(job)
+    given = _given(job)
     try:
         store.resume(corrected=job.corrected)
     except InputError:
         if not force:
             raise
         store.clear()
-    if _only_reads(store, job, demand):  # so whoever adds to it later still has to check it
-        signs["versions"] = store.signs.get("versions")
-        difference = None
-    else:
-        difference = _verify(store, list(_to_run_again(store, job, signs)), workers, size)
-    if difference:
+    try:
+        _prove(store, job, given, demand.max_seeds, workers, size)
+    except FolderTakenError:
         if not force:
-            raise store.refusal(difference)
+            raise
         store.clear()
-    store.claim(signs)
+    store.claim(given)

@@ -1,5 +1,6 @@
 """`simulate`: many seeds of one or more controllers, in one call."""
 
+import dataclasses
 import os
 import sys
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from jaxlqr.controllers import Controller
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.cluster import Cluster
 from jaxlqr.execution.forecast import forecast
+from jaxlqr.execution.program_text import with_text
 from jaxlqr.execution.progress import progress_bar
 from jaxlqr.execution.workers import Workers, check_room, size_chunk
 from jaxlqr.plants.population import Plants
@@ -150,6 +152,8 @@ def run_job(
     )
     if workers.local and workers.memory() is None:
         check_room(job.cells[0], size, workers.count)
+    if folder or not workers.local:
+        job = dataclasses.replace(job, cells=[with_text(cell) for cell in job.cells])
     with nullcontext() if folder is None else open_store(folder, job.record, size) as store:
         if store:
             take_up(store, job, demand, workers, size, force=force)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.common.contract import REASONS
 from jaxlqr.engines.scene import Stage
@@ -47,6 +48,7 @@ def _applied(world: World, asked: np.ndarray) -> np.ndarray:
         )
 
 
+@afresh
 def trajectory(
     plant: World, controller: Controller, horizon: int, seed: int = 0, index: int = 0
 ) -> xr.Dataset:
@@ -77,7 +79,7 @@ def trajectory(
         raise InputError(f"A trajectory of {horizon:.3g} steps is too large to keep. Use simulate.")
     times = np.arange(1, horizon + 1)
     cell = make_job(plant, controller, None, Settings(horizon, seed, times)).cells[0]
-    (found,) = chunk.compute([cell], checks.whole("index", index, low=0), 1, 1, probe=_last_step)
+    (found,) = chunk.compute([cell], preflight.check_index(index), 1, 1, probe=_last_step)
     run = {name: values[0] for name, values in found.items()}
     x1 = plant.linear.x1
     x = np.vstack([np.zeros(plant.n) if x1 is None else x1, run["next"][:-1]])

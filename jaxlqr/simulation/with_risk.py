@@ -59,7 +59,8 @@ def with_risk(runs: xr.Dataset, job: Job, *, everywhere: bool, progress: bool) -
     found: dict[str, dict[str, Any]] = {}
     for place, cell, pair in zip(np.ndindex(shape), job.cells, job.pairs, strict=True):
         error = _final_error(runs.isel(dict(zip(dims, place, strict=True))), seeds)
-        wanted = everywhere or unseen_regret(cell.abort_cost, times[-1], seeds, error)
+        is_unseen = cell.can_abort and unseen_regret(cell.abort_cost, times[-1], seeds, error)
+        wanted = everywhere or is_unseen
         if not is_assessable(*pair):
             continue  # where the risk was asked for, this was refused before the run
         if wanted and cell.name not in found:

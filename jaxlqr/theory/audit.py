@@ -12,6 +12,7 @@ from jax import Array
 from jaxlqr import controllers, hints, plants
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.common.contract import columns
 from jaxlqr.engines.scene import Scene
 from jaxlqr.execution import chunk
@@ -120,6 +121,7 @@ def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.Da
     return pd.DataFrame(rows).T.rename_axis("claim")
 
 
+@afresh
 def audit(
     plant: Plant,
     K0: Matrix = None,

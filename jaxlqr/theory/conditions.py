@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.common.contract import columns
 from jaxlqr.controllers.common.hinted import Hinted
 from jaxlqr.hints import Query
@@ -35,6 +36,7 @@ class HintConditions(NamedTuple):
     allowed_error: np.ndarray
 
 
+@afresh
 def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintConditions:
     """Test 1−γ₁ ≤ 1/r², 1−γᵢ₊₁ ≤ (1−γᵢ)/r² and ‖Eᵢ‖²_F ≤ (1−γᵢ)/τᵢ, at every epoch.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.linalg import modes
@@ -70,6 +71,7 @@ def diagnose_plant(plant: Plant) -> list[Finding]:
     ]
 
 
+@afresh
 def diagnose_controllers(plant: Plant, controllers: Mapping[str, Controller]) -> list[Finding]:
     """Report whether each controller's K0 stabilizes the plant."""
     findings = []

@@ -1,11 +1,14 @@
 """Nothing that is kept, whether a trace, a program, a folder or a saved loop, hides an edit."""
 
+import dataclasses
+import gc
 import json
 import os
 import subprocess
 import sys
 
 import edits
+import every_kind
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +18,14 @@ from edits import K0, PLACES, PLANT, RULES, Scaled, edit, regret
 
 import jaxlqr
 from jaxlqr import InputError, controllers
+from jaxlqr._base import user_code
 from jaxlqr.execution import chunk
+from jaxlqr.execution.cell import Settings
+from jaxlqr.execution.program_text import check_text, with_text
 from jaxlqr.online import live
+from jaxlqr.plants.table import tabulated
 from jaxlqr.results import description
-from jaxlqr.simulation import resume
+from jaxlqr.simulation.job import make_job
 
 GENERATOR = np.random.default_rng(21)
 PAIRS = {p: (GENERATOR.uniform(0.6, 1), GENERATOR.uniform(0.15, 0.45)) for p in PLACES}
@@ -28,31 +35,10 @@ def truth(level):
     return regret(PLANT, Scaled(K0, warmup=20, level=level))
 
 
-def in_a_process(changes, cache):
-    printed = subprocess.check_output(
-        [sys.executable, edits.__file__, json.dumps(changes)],
-        env=os.environ | {"JAXLQR_CACHE": str(cache)},
-    )
-    return json.loads(printed)
-
-
 @pytest.mark.parametrize("place", RULES)
 def test_an_edited_rule_runs_as_it_stands(place):
     for level in *PAIRS[place], PAIRS[place][0]:
         assert regret(*edit(place, level)) == pytest.approx(truth(level), rel=1e-12)
-
-
-@pytest.mark.slow
-def test_after_an_edit_each_result_is_that_of_a_fresh_process(tmp_path):
-    first, second = ([(place, pair[k]) for place, pair in PAIRS.items()] for k in (0, 1))
-    before = in_a_process(first, tmp_path)
-    in_two = in_a_process(second, tmp_path)
-    in_one = in_a_process([c for pair in zip(first, second, strict=True) for c in pair], "off")
-    fresh = [in_a_process([change], "off")[0] for change in second]
-    np.testing.assert_allclose(in_two, fresh, rtol=1e-12)
-    np.testing.assert_allclose(in_one[1::2], fresh, rtol=1e-12)
-    np.testing.assert_allclose(in_one[::2], before, rtol=1e-12)
-    assert not np.isclose(before, fresh, rtol=1e-6).any()
 
 
 def test_unchanged_code_is_not_compiled_again(compilations):
@@ -62,15 +48,58 @@ def test_unchanged_code_is_not_compiled_again(compilations):
     assert len(compilations) == before
 
 
-@pytest.mark.slow
-def test_a_gradient_and_a_rollout_see_an_edit(x64):
-    def both(plant, controller):
-        slope = jax.grad(lambda c: jaxlqr.expected_regret(plant, c, 60, seeds=2))(controller)
-        return slope.K0.item(), jaxlqr.rollout(plant, controller, jax.random.key(0), 60).regret[-1]
+def test_nothing_of_a_call_stays_behind():
+    gc.collect()
+    before = set(user_code._scopes)
+    regret(*edit("helper", 0.7))
+    gc.collect()
+    assert set(user_code._scopes) <= before
 
-    for level in PAIRS["helper"]:
-        expected = both(PLANT, Scaled(K0, warmup=20, level=level))
-        np.testing.assert_allclose(both(*edit("helper", level)), expected, rtol=1e-10)
+
+@pytest.mark.slow
+def test_a_rule_may_capture_what_is_being_differentiated_or_batched(x64):
+    def captured(level):
+        class Own(controllers.Learner):
+            def choose(self, fit, view):
+                return controllers.Choice(self.K0 * level, fit.model, fit.ok)
+
+        return jaxlqr.expected_regret(PLANT, Own(K0, warmup=20), 60, seeds=2, method="scan")
+
+    low, high = jax.vmap(captured)(jnp.array([0.7 - 1e-5, 0.7 + 1e-5]))
+    assert jax.grad(captured)(0.7) == pytest.approx((high - low) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_callable_objects_that_hold_arrays_are_told_apart():
+    steps = [every_kind.Step(np.array([a, 1.0])) for a in (0.9, 0.89)]
+    worlds = [jaxlqr.plants.nonlinear(step, PLANT) for step in steps]
+    assert jax.tree.structure(worlds[0]) != jax.tree.structure(worlds[1])
+    runs = jaxlqr.simulate(worlds[0], Scaled(K0), 50, 4, sweep={"plant.step": steps})
+    for world, swept in zip(worlds, runs.regret.values, strict=True):
+        np.testing.assert_allclose(swept, jaxlqr.simulate(world, Scaled(K0), 50, 4).regret, 1e-12)
+    assert not np.allclose(*runs.regret.values)
+
+
+def test_a_function_of_time_may_reuse_its_array():
+    buffer = np.zeros(())
+
+    def reusing(t):
+        buffer[...] = t
+        return every_kind.Limited(jaxlqr.plants.nonlinear(every_kind.noise, PLANT, buffer))
+
+    assert tabulated(jaxlqr.plants.varying(reusing, 10), 30).pieces.plant.params.tolist() == [
+        1,
+        11,
+        21,
+    ]
+
+
+def test_a_worker_with_other_code_is_refused():
+    cell = with_text(make_job(*edit("helper", 0.7), None, Settings(300)).cells[0])
+    check_text(dataclasses.replace(cell, scope=user_code.Scope()))
+    edit("helper", 0.3)
+    with pytest.raises(InputError, match="another version of your code"):
+        check_text(dataclasses.replace(cell, scope=user_code.Scope()))
 
 
 @pytest.mark.parametrize("place", mostly_slow(PLACES, "helper", "on_host", "plant"))
@@ -98,7 +127,9 @@ class Capped(controllers.Learner):
         return controllers.Choice(self.K0 * jnp.where(is_rare, 0.5, 1), fit.model, fit.ok)
 
 
-def test_an_edit_that_touches_one_late_seed_is_found_and_an_upgrade_resumes(tmp_path, monkeypatch):
+def test_an_edit_that_touches_one_late_seed_is_found_and_no_edit_costs_one_chunk(
+    tmp_path, monkeypatch
+):
     rule = Capped(K0, warmup=20, schedule=jaxlqr.schedules.at([20]))
     edit("helper", 100.0)
     fitted = jaxlqr.trajectory(PLANT, rule, 20, index=9).B[-1].item()
@@ -110,7 +141,6 @@ def test_an_edit_that_touches_one_late_seed_is_found_and_an_upgrade_resumes(tmp_
     edit("helper", 100.0)
     firsts, compute = [], chunk.compute
     monkeypatch.setattr(chunk, "compute", lambda *task: firsts.append(task[1]) or compute(*task))
-    monkeypatch.setattr(resume, "versions", lambda: "a later JAX")
     regret(PLANT, rule, 16, out=tmp_path, chunk_size=4)
     assert firsts == [0, 12]
 

@@ -22,12 +22,19 @@ from jaxlqr.simulation.job import Demand, make_job
 PLANT, K0 = problem()
 
 
+class ByMatrix(controllers.Learner):
+    def init(self, known):
+        policy, state = super().init(known)
+        return policy._replace(exploration=np.diag([1.0, 2.0, 0.5])), state
+
+
 @pytest.mark.slow
 def test_cells_that_share_their_noise_give_the_numbers_of_each_alone(monkeypatch):
     named = {
         "hint": controllers.hint_b(K0),
         "aborts": controllers.hint_b(K0, state_bound=22.0),
         "explores": controllers.certainty_equivalent(K0, state_bound=22.0, recover=True),
+        "by a matrix": ByMatrix(K0, state_bound=22.0),
     }
     groups, compute = [], chunk.compute
     monkeypatch.setattr(
@@ -36,7 +43,7 @@ def test_cells_that_share_their_noise_give_the_numbers_of_each_alone(monkeypatch
     alone = simulate(PLANT, named, 2001, 512)
     monkeypatch.setattr(gather, "_WORTH_SHARING", 0)
     xr.testing.assert_allclose(simulate(PLANT, named, 2001, 512), alone, rtol=1e-9, atol=1e-8)
-    assert groups == [1] * 6 + [3] * 2 and (alone.trips[1:].sum("seed") > 0).all()
+    assert groups == [1] * 8 + [4] * 2 and (alone.trips[1:].sum("seed") > 0).all()
 
 
 @pytest.mark.slow

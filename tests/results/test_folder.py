@@ -3,7 +3,10 @@
 import datetime
 import errno
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from common import DATA, problem
 
 import jaxlqr
 from jaxlqr import InputError, controllers, simulate
+from jaxlqr.engines import noise
 from jaxlqr.execution import chunk
 from jaxlqr.results import folder
 from jaxlqr.results.description import describe, fingerprint
@@ -122,7 +126,7 @@ def test_more_seeds_extend_a_run_and_a_damaged_chunk_is_computed_again(
     flipped.write_bytes(bytes(b ^ (k == 900) for k, b in enumerate(flipped.read_bytes())))
     computed.clear()
     longer = run(1100, out=tmp_path, summary_only=summary_only)
-    assert sorted(computed) == [0, 512, 768, 1024]
+    assert sorted(computed) == [0, 256, 512, 768, 1024]  # 256 is the first sound one
     xr.testing.assert_identical(longer, run(1100, summary_only=summary_only))
     xr.testing.assert_identical(longer, jaxlqr.load(tmp_path))
 
@@ -137,12 +141,84 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, monkeypatch, computed):
         savez(file, **arrays)
 
     monkeypatch.setattr(np, "savez", fill_up)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"seed512.*No space.*Make room"):
         run(out=tmp_path)
     assert len(list((tmp_path / "chunks").iterdir())) == 2
     monkeypatch.setattr(np, "savez", savez)
     computed.clear()
-    assert run(out=tmp_path).sizes["seed"] == 600 and computed == [512]
+    assert run(out=tmp_path).sizes["seed"] == 600 and computed == [0, 512]
+
+
+_FULL_DISK = """
+import gc, os, resource, jaxlqr
+runs = jaxlqr.load(os.environ["RUNS"])
+jaxlqr.save(runs, "runs.nc")
+whole = open("runs.nc", "rb").read()
+for room in 100, len(whole) // 2, len(whole) - 1:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+    try:
+        jaxlqr.save(runs, "runs.nc")
+    except OSError as error:
+        print(error)
+    gc.collect()
+    assert os.listdir() == ["runs.nc"] and open("runs.nc", "rb").read() == whole
+resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+jaxlqr.save(runs, "again.nc")
+assert jaxlqr.load("again.nc").identical(runs)
+"""
+
+
+def test_a_full_disk_is_an_ordinary_error_and_a_second_save_works(tmp_path):
+    pytest.importorskip("resource")
+    environment = os.environ | {"RUNS": str(DATA / "runs_v1.nc")}
+    said = subprocess.check_output(
+        [sys.executable, "-c", _FULL_DISK], cwd=tmp_path, env=environment, text=True
+    )
+    assert said.count("Cannot write runs.nc") == said.count("Make room") == 3
+
+
+class EveryOther(jaxlqr.schedules.Schedule):
+    def __init__(self, gap):
+        self.gap = gap
+
+    def times(self, first, horizon):
+        return np.arange(first, horizon + 1, self.gap)
+
+
+def test_other_update_times_are_a_different_study(tmp_path):
+    first = run(4, HINTED.replace(schedule=EveryOther(100)), out=tmp_path)
+    with pytest.raises(InputError, match="different study"):
+        run(4, HINTED.replace(schedule=EveryOther(300)), out=tmp_path)
+    xr.testing.assert_identical(
+        run(4, HINTED.replace(schedule=EveryOther(100)), out=tmp_path), first
+    )
+
+
+@pytest.mark.slow
+def test_a_table_of_plants_is_recorded_beyond_float32(tmp_path):
+    def slow(gap):
+        world = jaxlqr.plants.varying(lambda t: jaxlqr.Plant(1 - gap, 1, 1, 1), every=10**10)
+        return simulate(world, controllers.fixed(0), 2e10, 4, method="leap", out=tmp_path)
+
+    slow(2.5e-8)
+    with pytest.raises(InputError, match="different study"):
+        slow(1e-8)
+
+
+def test_numbers_that_differ_in_their_last_digits_get_their_own_result(tmp_path, computed):
+    nearly = HINTED.replace(K0=K0 * (1 + 2e-14))
+    first, fresh = run(600, out=tmp_path), run(600, nearly)
+    assert not first.regret.equals(fresh.regret)
+    computed.clear()
+    xr.testing.assert_identical(run(600, nearly, out=tmp_path), fresh)
+    assert sorted(computed) == [0, 256, 512]
+
+
+def test_seeds_are_added_only_to_seeds_that_come_out_the_same(tmp_path, monkeypatch):
+    run(4, out=tmp_path)
+    monkeypatch.setattr(noise, "seed_words", lambda seed: np.ones(2, np.uint32))
+    with pytest.raises(InputError, match="What jaxlqr computes has changed"):
+        run(8, out=tmp_path)
 
 
 def test_a_different_study_is_kept_unless_forced(tmp_path):
@@ -185,7 +261,7 @@ def test_a_resumed_folder_takes_the_new_machines_chunks(tmp_path, computed):
     run(128, out=tmp_path, chunk_size=64)
     computed.clear()
     xr.testing.assert_allclose(longer := run(640, out=tmp_path), run(640), rtol=1e-10)
-    assert sorted(computed[:2]) == [128, 384]
+    assert computed[0] == 0 and sorted(computed[1:3]) == [128, 384]
     computed.clear()
     xr.testing.assert_identical(run(640, out=tmp_path, chunk_size=64), longer)
     assert computed == []

@@ -271,3 +271,15 @@ def test_large_batches_on_every_core_finish():
     plant = jaxlqr.Plant(0.9 * np.eye(8), np.eye(8), 1, 1)
     found = simulate(plant, controllers.irlqr(np.zeros((8, 8))), 1e8, 2048, method="leap")
     assert (found.status == "ok").all()
+
+
+def test_abort_cost_is_that_of_K0_whether_or_not_a_seed_can_abort():
+    named = {
+        "fixed": controllers.fixed(-0.3),
+        "recovers": controllers.hint_b(-0.3, recover=True),
+        "aborts": controllers.hint_b(-0.3),
+    }
+    runs = simulate(jaxlqr.Plant(0.9, 1, 1, 1), named, 300, 4, times=[300])
+    optimal = (0.81 + (0.81**2 + 4) ** 0.5) / 2
+    np.testing.assert_allclose(runs.abort_cost, (1 + 0.3**2) / (1 - 0.6**2) - optimal, rtol=1e-12)
+    assert runs.can_abort.values.tolist() == [False, False, True]

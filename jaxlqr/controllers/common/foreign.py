@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.user_code import in_scope
 from jaxlqr._kernels.lanes import namespace
 
 _host = threading.RLock()  # many solvers cannot be called from two threads
@@ -79,6 +80,7 @@ def on_host(name: str, function: Callable[..., Any], blank: Tree, live: Array, *
     given, shapes = jax.eval_shape(lambda: (args, blank))
     structure: Any = jax.tree.structure(shapes)
 
+    @in_scope
     def call(live_seeds: Array, *words: Tree) -> Tree:
         live = np.array(live_seeds)
         args = jax.tree.map(_of_words_on_host, words, given)

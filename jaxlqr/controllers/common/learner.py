@@ -11,7 +11,8 @@ from jax import Array
 from jaxlqr import schedules
 from jaxlqr._base.checks import Flag, Real, Tree
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import assign, is_foreign, select
+from jaxlqr._base.node import assign, select
+from jaxlqr._base.user_code import is_foreign
 from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.common import foreign, guard
 from jaxlqr.controllers.common.contract import Fallback, Policy, Traits, View
@@ -175,8 +176,8 @@ class Learner(Guarding, Fitting, Timing, Starting):
         if self.trigger == "det":
             due = view.sums.fit(*self.penalty(view.known)).log_det > state.log_det + math.log(2)
         if self.min_epoch > 1:
-            due &= (age >= self.min_epoch) | (view.epoch == 1)
-        return due if self.max_epoch is None else due | (age >= self.max_epoch)
+            due &= (age >= float(self.min_epoch)) | (view.epoch == 1)
+        return due if self.max_epoch is None else due | (age >= float(self.max_epoch))
 
     def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
         """Play the rule's choice. If it found none, keep the last gain until the next update."""
@@ -288,9 +289,10 @@ class Learner(Guarding, Fitting, Timing, Starting):
 
     def timetable(self) -> schedules.Schedule:
         """Return the schedule in force."""
+        ratio = self.r * self.r
         if self.schedule is None and self._forgets:
-            return schedules.Capped(self.r**2, max((self.memory or 0) // _EPOCHS_IN_MEMORY, 1))
-        return self.schedule or schedules.Geometric(self.r**2)
+            return schedules.Capped(ratio, max((self.memory or 0) // _EPOCHS_IN_MEMORY, 1))
+        return self.schedule or schedules.Geometric(ratio)
 
     def _opening(self) -> np.ndarray:
         """Return the steps of a safe start's first short epochs, and of the one after them."""

@@ -76,7 +76,7 @@ class Starting(Options):
         super().__post_init__()
         self._set(
             warmup=checks.whole("warmup", self.warmup),
-            free_warmup=checks.whole("free_warmup", self.free_warmup, low=0),
+            free_warmup=checks.whole("free_warmup", self.free_warmup, low=0, high=10**15),
             prior_first=checks.flag("prior_first", self.prior_first),
         )
         if self._starts_safely and (self.free_warmup or self.prior_first):

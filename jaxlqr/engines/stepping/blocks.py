@@ -214,7 +214,7 @@ def _padded(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(pad, tree, like)
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _styled(kernel: Callable[..., Tree], style: Style) -> Callable[..., Tree]:
     return jax.jit(functools.partial(kernel, style=style))
 

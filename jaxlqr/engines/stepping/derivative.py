@@ -49,13 +49,13 @@ _LIKE: dict[Any, Callable[..., Any]] = {
 }
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _tiled(kernel: Callable[..., Any], style: Style) -> Callable[..., Any]:
     def tiled(segment: Segment, *more: Any) -> Any:
         work = segment.length if style.copies == 1 else None  # sorting would part the copies
         return in_tiles(functools.partial(kernel, style=style), (segment, *more), style.width, work)
 
-    return over_lanes(tiled, style.tier + "step", _LIKE[kernel])
+    return over_lanes(tiled, style.tier + "step", _LIKE[kernel], style.law)
 
 
 def _last_order(function: Callable[..., Any]) -> Callable[..., Any]:
