@@ -5,7 +5,9 @@ at each update:
     play its Riccati gain
 """
 
+import dataclasses
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +17,7 @@ from jaxlqr._base.node import static
 from jaxlqr.controllers.common.confidence import Confident
 from jaxlqr.controllers.common.contract import View
 from jaxlqr.controllers.common.descent import Verdict, descend, model_cost
+from jaxlqr.controllers.common.fixed_steps import as_search
 from jaxlqr.controllers.common.learner import Choice
 from jaxlqr.controllers.common.sums import Fit
 from jaxlqr.linalg.factor import safe_sqrt
@@ -28,6 +31,10 @@ class Ofu(Confident):
     Args:
         K0: A stabilizing gain of shape (m, n), with u = K0 x.
         iterations: The projected gradient steps of the search for that model; 20.
+        search: None, the default, searches the whole ellipsoid. A dict takes steps of a fixed
+            length on tr P, as published code does. Its `step` (0.01) multiplies the gradient, and
+            `momentum` (False) adds Nesterov's. It stops once `patience` (1) steps in a row have
+            not gained `tolerance` (0), or once tr P reaches `cost_bound` (None).
 
     Example:
         >>> controllers.ofu([[-0.4]], radius=0.1).iterations
@@ -36,13 +43,23 @@ class Ofu(Confident):
 
     _: KW_ONLY
     iterations: int = static(default=20)
+    search: Any = dataclasses.field(default=None, metadata={"added": True, "yields": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(iterations=checks.whole("iterations", self.iterations))
+        if self._takes_fixed_steps:
+            self._set(search=as_search(self.search))
+
+    @property
+    def _takes_fixed_steps(self) -> bool:
+        return self._has_option("search") and self.search is not None
 
     def choose(self, fit: Fit, view: View) -> Choice:
-        spread = self.beta(fit, view) * fit.whitener
+        beta = self.beta(fit, view)
+        if self._takes_fixed_steps:
+            return self.search.run(fit, view.known, beta, self.iterations)
+        spread = beta * fit.whitener
 
         def judge(U: Array) -> Verdict:
             verdict = model_cost(fit.model + U @ spread, view.known)

@@ -15,6 +15,7 @@ from jaxlqr import controllers, plants
 from jaxlqr._base.errors import InputError, naming, unknown
 from jaxlqr._base.node import fields
 from jaxlqr.controllers import Controller
+from jaxlqr.controllers.common.fixed_steps import FixedSteps
 from jaxlqr.controllers.common.recorded import as_recorded
 from jaxlqr.plants.population import Plants
 from jaxlqr.readers import models
@@ -26,6 +27,8 @@ from jaxlqr.results import files
 from jaxlqr.results.description import family, kinds
 from jaxlqr.simulation import sweep
 from jaxlqr.simulation.simulate import simulate
+from jaxlqr.study.defaults import GROUPS, Defaults, defaults_for
+from jaxlqr.study.fairness import warn_if_noisier
 from jaxlqr.study.log_table import data_value
 from jaxlqr.study.plant_table import is_discretised, read_plant_table
 
@@ -39,6 +42,7 @@ class _Document(pydantic.BaseModel):
     format_version: pydantic.StrictInt = 1
     plant: dict[str, Any] | str
     learners: dict[str, Any] = {}
+    defaults: dict[str, Any] = {}
     controllers: dict[str, Any] = {}
     statistic: str = "mean"
     sweep: dict[str, Any] = {}
@@ -67,6 +71,7 @@ class Study:
         plant, controllers, sweep, settings: those arguments.
         learners: the arguments that its learners share, and that `add` gives a new one.
         statistic: what the command line draws: "mean", "median" or "iqm".
+        defaults: by table of [defaults], the arguments that only some learners share.
     """
 
     plant: AnyPlant
@@ -75,17 +80,26 @@ class Study:
     settings: dict[str, Any]
     learners: dict[str, Any] = dataclasses.field(default_factory=dict)
     statistic: str = "mean"
+    defaults: Defaults = dataclasses.field(default_factory=dict)
 
     def add(
         self, name: str, kind: Callable[..., Controller] | Controller, **arguments: Any
     ) -> Self:
-        """Return the study with one more controller. A kind of learner gets the study's set-up."""
+        """Return the study with one more controller. A kind of learner gets the study's set-up.
+
+        That is `learners` and its `defaults`, unless the `arguments` say otherwise. A controller
+        that is already built stays as it is. A warning names a learner that still explores more
+        than the study's do, unless you chose its `exploration` here.
+        """
+        is_chosen = "exploration" in arguments
         if not isinstance(kind, Controller):
             shared = self.learners if getattr(kind, "timetable", None) else {}
-            arguments = shared | arguments
+            arguments = shared | defaults_for(kind, self.defaults, arguments) | arguments
             if "K0" not in arguments:
                 arguments["K0"] = _first_gain(self.plant, arguments)
             kind = kind(**arguments)
+        if "fading" in self.defaults and not is_chosen:
+            warn_if_noisier(name, kind, self.plant, self.defaults["fading"])
         return dataclasses.replace(self, controllers=self.controllers | {name: kind})
 
     def run(self, **overrides: Any) -> xr.Dataset:
@@ -109,7 +123,12 @@ def with_options(study: Study, **options: Any) -> Study:
         name: c.replace(**options) if isinstance(c, controllers.Learner) else c
         for name, c in study.controllers.items()
     }
-    return dataclasses.replace(study, controllers=named, learners=study.learners | options)
+    defaults = {
+        group: {key: value for key, value in table.items() if key not in options}
+        for group, table in study.defaults.items()
+    }
+    learners = study.learners | options
+    return dataclasses.replace(study, controllers=named, learners=learners, defaults=defaults)
 
 
 def default_controller(kind: str, study: Study) -> Controller:
@@ -119,13 +138,15 @@ def default_controller(kind: str, study: Study) -> Controller:
     table = {"kind": kind} | ({"units": "natural"} if natural else {})
     reader = _Reader(study.plant, Path())
     reader.learners = study.learners
+    reader.defaults = study.defaults
     return reader.construct(controllers, table, "A controller")
 
 
-def default_study(plant: AnyPlant, **learners: Any) -> Study:
+def default_study(plant: AnyPlant, defaults: Defaults | None = None, **learners: Any) -> Study:
     """Return the study of both hinted controllers against the √T rival."""
-    study = Study(plant, {}, {}, dict(_DEFAULTS), learners).add("B hint", controllers.hint_b)
-    return study.add("A hint", controllers.hint_a).add("no hint", controllers.certainty_equivalent)
+    study = Study(plant, {}, {}, dict(_DEFAULTS), learners, defaults=defaults or {})
+    study = study.add("B hint", controllers.hint_b).add("A hint", controllers.hint_a)
+    return study.add("no hint", controllers.certainty_equivalent)
 
 
 class _Reader:
@@ -135,6 +156,11 @@ class _Reader:
         self.plant = plant
         self.folder = folder
         self.learners: dict[str, Any] = {}
+        self.defaults: Defaults = {}
+
+    def arguments(self, table: Any, kind: type, where: str) -> dict[str, Any]:
+        given = with_keys(table, fields(kind), where)
+        return {name: self.argument(name, value) for name, value in given.items()}
 
     def argument(self, name: str, value: Any) -> Any:
         module = family(name)
@@ -142,6 +168,8 @@ class _Reader:
             return self.construct(
                 module, {"kind": value} if isinstance(value, str) else value, name
             )
+        if name == "search":
+            return self.arguments(value, FixedSteps, name)
         if name == "prior":
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
@@ -181,7 +209,8 @@ class _Reader:
             name: self.argument(name, value) for name, value in given.items() if name != "kind"
         }
         if issubclass(known[kind], controllers.Learner):
-            arguments = self.learners | arguments
+            shared = self.learners | defaults_for(known[kind], self.defaults, arguments)
+            arguments = shared | arguments
         for name, field in wanted.items():
             if name not in arguments and field.default is dataclasses.MISSING:
                 if name != "K0":
@@ -266,12 +295,15 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
     document = _document(path)
     with naming(str(path)):
         reader = _Reader(read_plant_table(document.plant, path.parent, timebase), path.parent)
-        shared = with_keys(document.learners, fields(controllers.Learner), "[learners]")
-        reader.learners = {name: reader.argument(name, value) for name, value in shared.items()}
+        reader.learners = reader.arguments(document.learners, controllers.Learner, "[learners]")
+        reader.defaults = {
+            group: reader.arguments(table, GROUPS[group], f"[defaults.{group}]")
+            for group, table in with_keys(document.defaults, GROUPS, "[defaults]").items()
+        }
         named = (
             {}
             if document.controllers
-            else default_study(reader.plant, **reader.learners).controllers
+            else default_study(reader.plant, reader.defaults, **reader.learners).controllers
         )
         if document.statistic not in STATISTICS:
             raise unknown("statistic", document.statistic, STATISTICS)
@@ -287,9 +319,9 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
             raise InputError(
                 "A sweep of A or B would skip the discretisation. Sweep discrete-time matrices."
             )
+    tables = {"plant", "learners", "defaults", "controllers", "sweep"}
     settings = document.model_dump(
-        exclude={"format_version", "plant", "learners", "controllers", "sweep", "statistic"},
-        exclude_none=True,
+        exclude={"format_version", "statistic", *tables}, exclude_none=True
     )
     words = {
         key: value.strip().lower() for key, value in settings.items() if isinstance(value, str)
@@ -301,4 +333,5 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
         _DEFAULTS | settings | words,
         reader.learners,
         document.statistic,
+        reader.defaults,
     )

@@ -1,4 +1,4 @@
-"""OSLO, robust synthesis, MED-LQ, ARBMLE and DeePO, each against another way to the same answer."""
+"""The rivals' rules and searches, each against another way to the same answer."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import semidefinite
 from common import assert_mean_near, problem, quickly
 from test_rules import FIT, K0, TRUTH, Q, R, W, solve, update
 
-from jaxlqr import controllers, hints
+import jaxlqr
+from jaxlqr import controllers, hints, schedules
 from jaxlqr._kernels.generator import uniform
 from jaxlqr.controllers import Fit, Known, Sums, View
 from jaxlqr.controllers.robust import robust_gain
@@ -130,3 +131,112 @@ def test_the_published_bonus_and_the_uniform_ball():
         jax.random.split(jax.random.key(0), 500)
     )
     assert_mean_near(np.linalg.norm(draws, axis=(2, 3)).ravel() ** 6, 0.5)
+
+
+def fixed_steps_by_scipy(beta, steps, step, momentum, tolerance, patience, cost_bound):
+    def cost(change):
+        return np.trace(solve(FIT + change.reshape(2, 3))[0])
+
+    def nearest(change):
+        def shrunk(multiplier):
+            return change.reshape(2, 3) @ np.linalg.inv(np.eye(3) + multiplier * W)
+
+        def excess(multiplier):
+            return np.trace(shrunk(multiplier) @ W @ shrunk(multiplier).T) - beta**2
+
+        return shrunk(scipy.optimize.brentq(excess, 0, 1e6) if excess(0) > 0 else 0).ravel()
+
+    change = ahead = best = np.zeros(6)
+    least, misses, t = np.inf, 0, 1.0
+    for _ in range(steps):
+        if misses == patience or cost(change) >= cost_bound:
+            break
+        slope = np.array([cost(ahead + h) - cost(ahead - h) for h in 1e-5 * np.eye(6)]) / 2e-5
+        last, change = change, nearest(ahead - step * slope)
+        last_t, t = t, (1 + np.sqrt(1 + 4 * t**2)) / 2
+        ahead = change + momentum * (last_t - 1) / t * (change - last)
+        misses += 1
+        if cost(change) < least - tolerance:
+            best, least, misses = change, cost(change), 0
+    return FIT + best.reshape(2, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        (0.01, False, 1e-5, 1, np.inf),  # it ends on the ellipsoid's edge
+        (1e-5, True, 1e-3, 5, np.inf),  # momentum carries it on to the last step
+        (1e-7, True, 1e-3, 5, np.inf),  # it loses patience
+        (0.01, True, 1e-3, 5, 1.0),  # it never starts
+    ],
+)
+def test_ofu_takes_fixed_steps_as_a_loop_does(settings):
+    names = "step", "momentum", "tolerance", "patience", "cost_bound"
+    search = dict(zip(names, settings, strict=True))
+    found = update(controllers.ofu(K0, beta_fixed=0.5, iterations=25, search=search)).model
+    np.testing.assert_allclose(found, fixed_steps_by_scipy(0.5, 25, *settings), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_thompson_draws_until_a_model_is_cheap_enough():
+    bound = np.trace(0.9 * Q + 0.1 * solve(FIT)[0])  # no model costs less than tr Q
+
+    def cost(**options):
+        return np.trace(solve(update(controllers.thompson(K0, beta_fixed=2.0, **options)).model)[0])
+
+    assert cost(cost_bound=bound, draws=10_000) < bound < cost(cost_bound=bound)
+
+
+SCALAR = jaxlqr.Plant(0.9, 1, 1, 1)
+SEARCHING = controllers.ofu(-0.4, warmup=20, beta_fixed=0.5, iterations=5, search={"step": 0.05})
+DRAWING = controllers.thompson(-0.4, warmup=20, beta_fixed=1.0, cost_bound=1.2, draws=100)
+OPENING = controllers.certainty_equivalent(-0.4, warmup=20, explore_until=50)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("learner", "parameters"),
+    [(SEARCHING, ["search.step", "beta_fixed", "plant.A"]), (OPENING, ["warmup_exploration"])],
+)
+def test_fixed_steps_and_the_opening_phase_have_gradients(learner, parameters):
+    table = jaxlqr.sensitivity(
+        SCALAR, learner, 100, 8, parameters=parameters, difference=1e-6
+    ).table
+    np.testing.assert_allclose(table.gradient, table.difference, rtol=1e-5)
+    assert table.gradient.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", [SEARCHING, DRAWING, OPENING], ids=["ofu", "thompson", "ce"])
+def test_a_saved_loop_plays_what_a_run_plays(learner, tmp_path):
+    path = jaxlqr.trajectory(SCALAR, learner, 100)
+    online = jaxlqr.Online(learner, Q=1, R=1, sigma=1)
+    inputs = [online.step(x) for x in path.x.values[:10]]
+    online.save(tmp_path / "loop.npz")
+    online = jaxlqr.Online.load(tmp_path / "loop.npz")
+    inputs += [online.step(x) for x in path.x.values[10:100]]
+    np.testing.assert_allclose(inputs, path.u.values, rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("timing", [{}, {"schedule": schedules.every(1), "trigger": "det"}])
+def test_greedy_with_an_opening_phase_is_stabl_with_no_optimism(timing):
+    options = {"warmup": 20, "warmup_exploration": 2.0} | timing
+    named = {
+        "greedy": controllers.greedy(-0.4, **options),
+        "stabl": controllers.ofu(-0.4, exploration=2.0, radius=0.0, search={}, **options),
+    }
+    sweep = {"controller.explore_until": [0, 50]}
+    regret = jaxlqr.simulate(SCALAR, named, 200, 8, sweep=sweep, risk=False).regret
+    np.testing.assert_allclose(regret[0], regret[1], rtol=1e-7)
+    assert (regret[0, 1, :, -1] > regret[0, 0, :, -1] + 50).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["explore_then_commit", "hint_a"])
+def test_the_opening_phase_ends_whenever_a_rule_updates(kind):
+    learner = getattr(controllers, kind)(-0.4, warmup=20, explore_until=50)
+    path = jaxlqr.trajectory(SCALAR, learner, 100)
+    noise = np.abs(path.u.values[:, 0] - path.K.values[:, 0, 0] * path.x.values[:100, 0])
+    assert np.flatnonzero(noise > 1e-12).tolist() == list(range(49))

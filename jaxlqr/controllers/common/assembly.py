@@ -4,6 +4,7 @@ from jaxlqr._base.node import assign
 from jaxlqr.controllers.common.contract import Controller
 from jaxlqr.controllers.common.forgetting import Forgetting
 from jaxlqr.controllers.common.learner import Learner
+from jaxlqr.controllers.common.opening import Opening
 from jaxlqr.controllers.common.safe_start import SafeStart
 
 
@@ -14,6 +15,10 @@ def assembled(controller: Controller) -> Controller:
     played: Controller = controller
     if controller._forgets:  # only the layer needs the number, so one program serves every memory
         played = assign(controller, "memory", None, check=False)
+    if controller._explores_until:
+        played = Opening(
+            controller.K0, played, controller.warmup_exploration, controller.explore_until
+        )
     if controller._starts_safely:
         played = SafeStart(controller.K0, played)
     if controller._forgets:

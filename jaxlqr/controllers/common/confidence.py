@@ -15,6 +15,7 @@ from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, Range, real, static
 from jaxlqr.controllers.common.contract import Policy, View
 from jaxlqr.controllers.common.learner import Learner
+from jaxlqr.controllers.common.opening import with_end
 from jaxlqr.controllers.common.sums import Fit
 from jaxlqr.linalg.factor import safe_sqrt
 
@@ -28,6 +29,7 @@ class OpeningPhase(Learner):
     """
 
     _: KW_ONLY
+    # It takes the place of every learner's `explore_until`, since this phase has its own size.
     explore_until: int = static(default=0)
     exploration: Real = real(NONNEGATIVE, default=1.0)
 
@@ -36,10 +38,7 @@ class OpeningPhase(Learner):
         self._set(explore_until=checks.whole("explore_until", self.explore_until, low=0))
 
     def update_times(self, horizon: int) -> np.ndarray:
-        times = super().update_times(horizon)
-        if len(times) and times[0] < self.explore_until <= horizon:
-            return np.union1d(times, [self.explore_until])
-        return times
+        return with_end(super().update_times(horizon), self.explore_until, horizon)
 
     def due(self, state: Tree, view: View) -> Array:
         return super().due(state, view) | (view.time == float(self.explore_until))

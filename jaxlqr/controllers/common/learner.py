@@ -17,6 +17,7 @@ from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.common import foreign, guard
 from jaxlqr.controllers.common.contract import Fallback, Policy, Traits, View
 from jaxlqr.controllers.common.known import Known
+from jaxlqr.controllers.common.opening import with_end
 from jaxlqr.controllers.common.options import Fitting, Guarding, Starting, Timing
 from jaxlqr.controllers.common.recorded import Recorded
 from jaxlqr.controllers.common.sums import Fit, Sums
@@ -339,6 +340,7 @@ class Learner(Guarding, Fitting, Timing, Starting):
         first = schedules.At([self._first_update()])
         planned = assign(self, "schedule", first, check=False) if searched else self
         times = np.asarray(planned.update_times(horizon), np.int64)
+        times = with_end(times, self._explores_until, horizon)
         if self._forgets and np.diff(times).max(initial=0) > (self.memory or 0):
             warn(
                 f"The schedule has epochs of {np.diff(times).max():,} steps, so a fit sees further "

@@ -58,6 +58,7 @@ class Starting(Options):
         warmup: τ₁, the step of the first update; 200. With 1 there is no warm-up, and `prior` or
             `data` serve. A safe start leaves K0 no sooner than this.
         warmup_exploration: The standard deviation of the fixed warm-up's noise, in units of σ; 1.
+        explore_until: Add that noise to the rule's gains too, before this step; 0.
         free_warmup: Steps of warm-up before step 1 that cost nothing; 0. The state is then reset.
         prior_first: With no data yet, play the prior's own Riccati gain, whatever the rule; False.
         units: "given", the default, is the paper's algorithm. "natural" explores, fits and guards
@@ -68,6 +69,7 @@ class Starting(Options):
     start: str = static(default="fixed", added=True, yields=True)
     warmup: int = static(default=200, timing=True)
     warmup_exploration: Real = real(NONNEGATIVE, default=1.0)
+    explore_until: int = static(default=0, added=True, yields=True)
     free_warmup: int = static(default=0, added=True)
     prior_first: bool = static(default=False, added=True)
     units: str = static(default="given", added=True)
@@ -79,11 +81,19 @@ class Starting(Options):
             free_warmup=checks.whole("free_warmup", self.free_warmup, low=0, high=10**15),
             prior_first=checks.flag("prior_first", self.prior_first),
         )
+        if self._has_option("explore_until"):
+            self._set(explore_until=checks.whole("explore_until", self.explore_until, low=0))
+        if self._starts_safely and self._explores_until:
+            raise InputError('start="safe" sizes its own noise, so it takes no explore_until.')
         if self._starts_safely and (self.free_warmup or self.prior_first):
             raise InputError(
                 'start="safe" leaves K0 only on evidence from data that it pays for, so it takes '
                 "neither free_warmup nor prior_first. Give an earlier log as data=."
             )
+
+    @property
+    def _explores_until(self) -> int:
+        return self.explore_until if self._has_option("explore_until") else 0
 
     @property
     def _starts_safely(self) -> bool:
