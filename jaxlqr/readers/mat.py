@@ -73,7 +73,13 @@ def _state_space(path: Path, name: str, packed: list[memoryview]) -> Variables:
             loaded = matio.load_from_mat(path, variable_names=[name], spmatrix=False)
         model = loaded[name].properties["Data_"].properties
         delays = [model["Delay"][kind].item() for kind in ("Input", "Internal")]
-        found = {"A": model["a"], "B": model["b"], "E": model["e"], "Ts": model["Ts"]}
+        found = {
+            "A": model["a"],
+            "B": model["b"],
+            "C": model["c"],
+            "E": model["e"],
+            "Ts": model["Ts"],
+        }
     except Exception:  # MATLAB does not publish the layout of its objects
         raise unread_object(name, "ss") from None
     if any(np.any(delay) for delay in delays):

@@ -13,6 +13,7 @@ from jaxlqr.plants.problem import MATRICES, Plant
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.matrices import matrix_value, number_or_text
+from jaxlqr.readers.outputs import warn_if_dropped
 from jaxlqr.readers.text import read_document, with_keys
 from jaxlqr.readers.timebase import holding_step
 from jaxlqr.readers.variables import held
@@ -70,7 +71,7 @@ def read_plant(
     """Read a plant from a file of MATLAB, Octave, NumPy, Modelica, Excel or JSON.
 
     A continuous-time model is discretised by zero-order hold. Q, R and the noise are per step, as
-    given.
+    given. The whole state is taken as measured, and a warning says so if the file has another C.
 
     Args:
         path: The file.
@@ -103,6 +104,8 @@ def from_system(
     **noise: Any,
 ) -> Plant:
     """Return the plant of a python-control or scipy.signal state-space object.
+
+    The whole state is taken as measured. C and D are not used, and a warning says so unless C = I.
 
     Args:
         system: The object.
@@ -138,8 +141,10 @@ def from_system(
             "The system has no time base (dt is None). Pass continuous=True with dt, or "
             "continuous=False."
         )
-    return assemble(
+    plant = assemble(
         stated,
         with_keys(noise, fields(Plant), "from_system")
         | {"Q": Q, "R": R, "dt": dt, "continuous": continuous},
     )
+    warn_if_dropped("The system's C", getattr(system, "C", ()), plant.n)
+    return plant

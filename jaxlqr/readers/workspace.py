@@ -14,6 +14,7 @@ from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.plants.problem import MATRICES, Plant, hold
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import flattened, matrix_value
+from jaxlqr.readers.outputs import warn_if_dropped
 from jaxlqr.readers.text import spelled
 from jaxlqr.readers.timebase import TIME_KEYS, looks_continuous
 from jaxlqr.readers.variables import UNNAMED, Variables
@@ -21,7 +22,8 @@ from jaxlqr.readers.variables import UNNAMED, Variables
 SQUARE = ("A", "Q", "R", "noise_cov")
 _KEYS = (*MATRICES, *TIME_KEYS, "Ts")
 _PRINTED = 1e-3  # the relative error of a number that was saved with few digits
-_IGNORED = ("C", "D", "Cd", "Dd", "name", "description", "source", "notes")
+_OUTPUTS = "C", "Cd"
+_IGNORED = (*_OUTPUTS, "D", "Dd", "name", "description", "source", "notes")
 # The usual names of A and B, and whether they mean continuous time. Case and _ do not matter.
 _PAIRS = {
     ("A", "B"): None,
@@ -174,6 +176,7 @@ def _dynamics(space: _Workspace, to_hold: bool) -> tuple[dict[str, Any], bool]:
             raise InputError(f"{name} has shape {table.shape}, too small for nx = {n} states.")
         sampled = "Ts" in variables and np.any(space.variables["Ts"].read(Expected()))
         time_base = {"continuous": False} if sampled else {}
+        warn_if_dropped(f"The C in {name}", table[n:, :n], n)
         return {"A": table[:n, :n], "B": table[:n, n:]} | time_base, True
     return {}, True
 
@@ -204,6 +207,17 @@ def _cross_term(space: _Workspace, values: dict[str, Any]) -> dict[str, Any]:
     return {"S": S}
 
 
+def _note_outputs(space: _Workspace, n: int) -> None:
+    for name in filter(None, (spelled(letter, space.unread) for letter in _OUTPUTS)):
+        try:
+            value = space.variables[name].read(Expected())
+            C = np.asarray(matrix_value(name, value, None, Expected()), float)
+        except Exception:  # the plant does not need it, so no fault in it may stop the reading
+            C = None
+        if C is None or C.size % n == 0:  # otherwise it is something else, such as a capacitance
+            warn_if_dropped(f"The file's {name}", C, n)
+
+
 def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str, Any]:
     """Return what the variables say about a plant, under the names of `Plant`.
 
@@ -230,6 +244,8 @@ def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str
         values[key] = value
     if not strict and spelled("S", space.unread) == "S":
         values |= _cross_term(space, values)
+    if np.size(values.get("A", ())):
+        _note_outputs(space, len(np.atleast_2d(values["A"])))
     unused = [name for name in space.unread if not spelled(name, _IGNORED)]
     for name in unused:
         if strict or difflib.get_close_matches(name.lower(), {*_KEYS} - {*values}, cutoff=0.75):
