@@ -14,6 +14,7 @@ from jaxlqr.gradients import sensitivity as sensitivities
 from jaxlqr.gradients import tuning
 from jaxlqr.report.figures import write_figure
 from jaxlqr.results.files import make_folder
+from jaxlqr.simulation import tails
 from jaxlqr.study.study import Study
 
 _SHOWN = 20  # rows, which fill a screen
@@ -36,6 +37,12 @@ _OPTIMIZERS = (
     "sgd",
     "yogi",
 )
+
+
+def _errors(study: Study) -> str:
+    if tails.is_heavy(study.plant):
+        return "no interval or standard error holds under this noise"
+    return "± is one standard error"
 
 
 def sensitivity(
@@ -66,10 +73,8 @@ def sensitivity(
                 output.with_error(row.difference, row.difference_stderr),
                 output.share(row.switched),
             ]
-    output.say(
-        f"Expected regret {output.with_error(found.regret, found.regret_stderr)}; ± is one "
-        "standard error."
-    )
+    regret = output.with_error(found.regret, found.regret_stderr)
+    output.say(f"Expected regret {regret}; {_errors(study)}.")
     output.table(header + ["difference", "switched"] * bool(difference), rows)
     output.say(f"Seeds off the usual branch: {output.share(found.branching)}.")
     summaries.write_csv(found.table, out / "sensitivity.csv")
@@ -116,4 +121,4 @@ def tune(study: Study, name: str | None, parameters: list[str], **options: Any) 
         )
     )
     output.table(["", "before", "after"], rows, numbers=False)
-    output.say(f"Change: {output.with_error(*found.change)} (paired; ± is one standard error).")
+    output.say(f"Change: {output.with_error(*found.change)} (paired; {_errors(study)}).")

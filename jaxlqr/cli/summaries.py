@@ -13,6 +13,7 @@ from jaxlqr.report.comparison import compare
 from jaxlqr.report.summary import summarize
 from jaxlqr.report.tables import as_csv
 from jaxlqr.results.files import atomic
+from jaxlqr.simulation import tails
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -33,7 +34,7 @@ def _ranking(runs: xr.Dataset) -> None:
         )
         for row in pairs[pairs.rival_rank == pairs["rank"] + 1].to_dict("records")
     ]
-    output.say("Ranking, with paired 95% intervals")
+    output.say("Ranking, with paired 95% intervals, by mean pseudo-regret")
     output.table(["controller", "next", "lead", "verdict"], rows, numbers=False)
 
 
@@ -66,7 +67,7 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
         growth = (
             "n/a"
             if pd.isna(row["exponent"])
-            else f"{row['exponent']:.2f} ± {row['exponent_stderr']:.2f}"
+            else f"{row['exponent']:.2f} ± {row['exponent_stderr']:.2f}".removesuffix(" ± nan")
         )
         rows.append(
             (
@@ -86,6 +87,8 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
     )
     output.table(["controller", "mean, 95%", "median", "after\nwarm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
+    if any(tails.is_heavy_cell(cell) for _, cell in cells.each_cell(runs)):
+        output.say(f"{tails.NO_INTERVAL}\n")  # a file of this output lacks the warnings
     if "risk_kind" in runs:
         _risks(runs)
     if runs.sizes.get("controller", 1) > 1 and cells.has_seeds(runs):

@@ -21,6 +21,7 @@ from jaxlqr.loop.state import STATUSES, Status
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
 from jaxlqr.rare_events.risk import Risk, assess, is_assessable
+from jaxlqr.simulation import tails
 from jaxlqr.simulation.with_risk import unseen_regret
 
 if TYPE_CHECKING:
@@ -190,6 +191,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Differentiate expected regret at the horizon, in float64, with errors over the seeds.
 
+    Under Student's noise of at most 4 degrees of freedom no error holds, and all are NaN.
+
     Args:
         plant: The true plant, or a function of named physical parameters that returns one. Their
             values are its defaults, or those of a dict given as `parameters`.
@@ -257,6 +260,11 @@ def sensitivity(
     )
     shares = np.bincount(sample.outcome.status, minlength=len(STATUSES)) / count
     regret, error = map(float, mean_and_error(sample.regret))
+    if tails.is_heavy(built(objective.pair.plant)):
+        warn(tails.NO_INTERVAL)
+        table[[column for column in table if column.endswith("stderr")]] = math.nan
+        stderr = {name: np.full_like(value, math.nan) for name, value in stderr.items()}
+        error = math.nan
     return Sensitivity(
         table,
         gradient,

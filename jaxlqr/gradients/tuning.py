@@ -22,6 +22,7 @@ from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_
 from jaxlqr.loop import preflight
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
+from jaxlqr.simulation import tails
 
 _HALVINGS = 12  # of a step that leaves the valid problems, before tuning stops
 
@@ -54,8 +55,9 @@ class Tuning:
     history: np.ndarray
 
 
-def _mean(sample: Sample) -> Estimate:
-    return Estimate(*map(float, mean_and_error(sample.regret)))
+def _mean(sample: Sample, has_error: bool) -> Estimate:
+    mean, error = map(float, mean_and_error(sample.regret))
+    return Estimate(mean, error if has_error else math.nan)
 
 
 def _descend(
@@ -206,8 +208,11 @@ def tune(
         objective.sample(v, range(count, 5 * count), differentiate=False)
         for v in (objective.values, values)
     )
+    has_error = not tails.is_heavy(built(objective.pair.plant))
+    if not has_error:
+        warn(tails.NO_INTERVAL)
     with np.errstate(invalid="ignore"):
-        change = _mean(after._replace(regret=after.regret - before.regret))
+        change = _mean(after._replace(regret=after.regret - before.regret), has_error)
     tuned = objective.rebuilt(values)
     weigh_risk(built(tuned.plant), tuned.controller, horizon, after)
     return Tuning(
@@ -215,8 +220,8 @@ def tune(
         controller=tuned.controller,
         start=objective.values,
         values=values,
-        before=_mean(before),
-        after=_mean(after),
+        before=_mean(before, has_error),
+        after=_mean(after, has_error),
         change=change,
         history=np.array([first, *history]),
     )

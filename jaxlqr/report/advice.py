@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxlqr.controllers.common.contract import CAUSES
 from jaxlqr.report.intervals import half_width
+from jaxlqr.simulation import tails
 from jaxlqr.simulation.with_risk import unseen_regret
 
 _ENOUGH = 30  # aborts seen, from which the seeds speak for themselves
@@ -79,6 +80,8 @@ def mean_of(cell: xr.Dataset, summary: xr.Dataset, series: str, confidence: floa
             mean = mean + (summary.calm_regret_mean - summary.pseudo_regret_mean).values
         std = std if series == "regret" else summary.calm_regret_std.values
         seeds = seeds - aborted
+    if tails.is_heavy_cell(cell):
+        std = np.full_like(std, np.nan)
     error = std / np.sqrt(seeds)
     margin = half_width(std, seeds, confidence)
     if rare is None:
@@ -177,6 +180,8 @@ def notes(cell: xr.Dataset, summary: xr.Dataset) -> list[str]:
     found += (
         _stayed(summary, seeds) + _fell_back(summary, seeds, aborted) + _rejected(summary, seeds)
     )
+    if tails.is_heavy_cell(cell):
+        found.append(tails.NO_INTERVAL)
     lost = references_lost(summary, seeds)
     if lost:
         found.append(

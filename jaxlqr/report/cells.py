@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxlqr._base.errors import printable, unknown
@@ -11,13 +12,19 @@ from jaxlqr.results import growth, tally
 from jaxlqr.results.netcdf import WORDS, check_runs, codes
 from jaxlqr.simulation import dataset
 
-_REGRETS = ("pseudo_regret", "regret")
+REGRETS = {"pseudo_regret": "pseudo-regret", "regret": "realised regret"}
 
 
 def check_variable(variable: str) -> None:
     """Refuse a variable that is no regret."""
-    if variable not in _REGRETS:
-        raise unknown("variable", variable, _REGRETS)
+    if variable not in REGRETS:
+        raise unknown("variable", variable, REGRETS)
+
+
+def named_after(variable: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Say which regret a table is of. As the name of its columns, that stays with any of them."""
+    table.attrs["variable"] = table.columns.name = variable
+    return table
 
 
 def cell_dims(runs: xr.Dataset) -> list[str]:

@@ -11,12 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, FigureBase
 
-from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.report import advice, cells
 from jaxlqr.report.figures import new_figure, plain, styles, write_figure
 from jaxlqr.report.statistics import STATISTICS, robust
+from jaxlqr.simulation import tails
 
 _CONFIDENCE = 0.95
+_TITLES = "Pseudo-regret", "Pseudo-regret added after warm-up"
 
 
 def _band(
@@ -30,7 +32,7 @@ def _band(
     return np.where(np.isfinite([mean, low, high]), [mean, low, high], np.nan)
 
 
-def _with_failures(name: str, summaries: list[Any]) -> str:
+def _with_failures(name: str, summaries: list[Any], statistic: str = "mean") -> str:
     counts = xr.concat([s.status_count for _, s in summaries], "cell").sum("cell")
     shares = [
         f"{100 * c / counts.sum().item():.3g}% {s}"
@@ -41,7 +43,17 @@ def _with_failures(name: str, summaries: list[Any]) -> str:
         advice.has_risk(c) and c.risk_kind == "estimate" and c.risk_regret[-1] > 0
         for c, _ in summaries
     )
+    if statistic == "mean" and any(tails.is_heavy_cell(cell) for cell, _ in summaries):
+        shares.append("heavy tails: no interval holds")
     return plain(name or "mean") + (f" ({', '.join(shares)})" if shares else "")
+
+
+def _heavy_cells(runs: xr.Dataset) -> list[bool]:
+    return [tails.is_heavy_cell(cell) for _, cell in cells.each_cell(runs)]
+
+
+def _mean_label(runs: xr.Dataset) -> str:
+    return "mean pseudo-regret" + ", with 95% band" * (not all(_heavy_cells(runs)))
 
 
 def _draw(axes: Axes, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
@@ -112,9 +124,9 @@ def _against_time(runs: xr.Dataset) -> Figure:
         band = _band(cell, summary, "added_regret")[:, late]
         _draw(added, times[late], band, style)
         ends += list(band[0, -1:])
-    for axes, title in (whole, "Regret"), (added, "Regret added after warm-up"):
+    for axes, title in zip((whole, added), _TITLES, strict=True):
         axes.set(xscale="log", xlabel="step t", title=title)
-    whole.set_ylabel("mean pseudo-regret, with 95% band")
+    whole.set_ylabel(_mean_label(runs))
     finals = [line.get_ydata()[-1] for line in lines]
     for axes, values in (whole, finals), (added, ends):
         _scale_regret(axes, values, room_below=100, runs=runs)
@@ -147,7 +159,7 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
     for axes, series, title in zip(
         figure.subplots(1, 2),
         ("pseudo_regret", "added_regret"),
-        ("Regret", "Regret added after warm-up"),
+        _TITLES,
         strict=True,
     ):
         curves = [
@@ -163,7 +175,7 @@ def _against_one(runs: xr.Dataset, dim: str) -> Figure:
         axes.set_yscale("log" if _spans_decades([band[0] for band in bands]) else "linear")
         if _spans_decades(ticks):
             axes.set_xscale("log")
-    figure.axes[0].set_ylabel("mean pseudo-regret, with 95% band")
+    figure.axes[0].set_ylabel(_mean_label(runs))
     _legend(figure, lines, [_with_failures(*group) for group in groups])
     return figure
 
@@ -205,14 +217,14 @@ def _on_axes(runs: xr.Dataset, ax: Axes, statistic: str, swept: list[str], *, na
             band = np.array([_band(c, s, "pseudo_regret", statistic)[:, -1] for c, s in group]).T
             curves.append(
                 (
-                    _with_failures(name or STATISTICS[statistic], group),
+                    _with_failures(name or STATISTICS[statistic], group, statistic),
                     *_in_order(runs[swept[0]].values, band),
                 )
             )
     else:
         for point, cell in cells.each_cell(runs):
             pair = cell, cells.summarised(cell)
-            label = _with_failures(cells.label(point) or STATISTICS[statistic], [pair])
+            label = _with_failures(cells.label(point) or STATISTICS[statistic], [pair], statistic)
             curves.append((label, cell.time.values, _band(*pair, "pseudo_regret", statistic)))
     lines = []
     for k, ((label, x, band), style) in enumerate(zip(curves, styles(), strict=False)):
@@ -257,10 +269,11 @@ def plot(
     ax: Axes | None = None,
     statistic: str = "mean",
 ) -> Figure:
-    """Draw regret with its 95% band.
+    """Draw pseudo-regret with its 95% band.
 
     One swept parameter is drawn as lines, and two as a heat map. A mean that is not finite is left
     blank, and the legend says which seeds made it so. Dotted lines mark the switches of a plant.
+    A mean for which no interval holds has no band, and the legend says so.
 
     Args:
         runs: A result of `simulate` or `load`.
@@ -287,6 +300,8 @@ def plot(
         raise unknown("statistic", statistic, STATISTICS)
     if statistic != "mean" and not cells.has_seeds(runs):
         raise InputError(f"The {statistic} needs every seed. Run again without summary_only.")
+    if statistic == "mean" and any(_heavy_cells(runs)):
+        warn(tails.NO_INTERVAL)
     swept = [] if against_time else swept
     is_vector = Path(path or "").suffix.lower() in (".pdf", ".svg", ".eps")
     if (ax is not None or statistic != "mean") and len(swept) > 1:

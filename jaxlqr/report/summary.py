@@ -12,6 +12,7 @@ from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import advice, cells
 from jaxlqr.report.statistics import ordered
 from jaxlqr.results import growth
+from jaxlqr.simulation import tails
 
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _ADVICE = {
@@ -53,7 +54,8 @@ def _warn(name: str, cell: xr.Dataset, summary: xr.Dataset, seeds: int) -> None:
     counted = advice.rare_regret(cell, last.status_count.sel(status="aborted").item()) is None
     is_relative = "reference_lost_mean" in summary  # so its mean can lie near zero
     is_skewed = std > 3 * mean or top > max(0.1 * seeds, 5) * mean
-    if counted and not is_relative and 0 < mean < math.inf and is_skewed:
+    has_interval = not tails.is_heavy_cell(cell)
+    if counted and not is_relative and 0 < mean < math.inf and is_skewed and has_interval:
         warn(
             f"{prefix}a few seeds dominate the mean: the largest makes up "
             f"{top / (seeds * mean):.0%} of it, so its interval may be too narrow. Read the median "
@@ -92,7 +94,7 @@ def _row(name: str, cell: xr.Dataset, variable: str, confidence: float) -> dict[
         found = quantiles(cell[variable].isel(time=-1).values, list(_QUANTILES.values()))
         row |= dict(zip(_QUANTILES, found, strict=True))
     alpha, error = _exponent(cell, summary, confidence)
-    row |= {"exponent": alpha, "exponent_stderr": error}
+    row |= {"exponent": alpha, "exponent_stderr": math.nan if tails.is_heavy_cell(cell) else error}
     row |= dict(zip(STATUSES, summary.status_count.values / seeds, strict=True))
     row |= {"leapt": last.leapt_mean.item()}
     if "trips_mean" in last:
@@ -113,18 +115,19 @@ def summarize(
 ) -> pd.DataFrame:
     """Tabulate regret at the last checkpoint, and warn of whatever makes it easy to misread.
 
-    If the result has a risk, the mean and its interval include aborts too rare to be seen.
+    If the result has a risk, the mean and its interval include aborts too rare to be seen. Under
+    Student's noise of at most 4 degrees of freedom no interval holds, and the errors are NaN.
 
     Args:
         runs: A result of `simulate` or `load`.
         variable: "pseudo_regret", the default, which has the mean of regret with far less noise, or
-            "regret".
+            "regret". The quantiles are of this one too: realised regret's lie much further apart.
         confidence: The level of the interval; 0.95.
 
     Returns:
         A DataFrame with a row for each controller and point of a sweep. `exponent` is the late
         growth of regret: 0 for log T, ½ for √T, and NaN if the run is too short to tell. The
-        columns named after statuses are shares of the seeds.
+        columns named after statuses are shares of the seeds. `columns.name` is the `variable`.
 
     Raises:
         InputError: If `runs` is no result of this package.
@@ -143,4 +146,4 @@ def summarize(
         points.append(point)
         rows.append(_row(cells.label(point), cell, variable, confidence))
     table = pd.DataFrame([point | row for point, row in zip(points, rows, strict=True)])
-    return table.set_index(list(points[0])) if points[0] else table
+    return cells.named_after(variable, table.set_index(list(points[0])) if points[0] else table)

@@ -12,6 +12,7 @@ from jaxlqr._base.errors import printable, unknown
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
 from jaxlqr.report.summary import summarize
+from jaxlqr.simulation import tails
 
 _FORMATS = "latex", "markdown", "csv"
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -27,7 +28,11 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "√": r"\(\surd\)",
 }
 _GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεθμρστ"} | {"λ": "lambda"}
-_NOTE = "includes aborts too rare for the seeds to show"
+# The marks that a mean may bear: each one's LaTeX, and its note.
+_MARKS = {
+    "†": (r"$^\dagger$", "includes aborts too rare for the seeds to show"),
+    "‡": (r"$^\ddagger$", "no interval or standard error holds: the cost has no variance"),
+}
 
 
 def _inert(cell: Any) -> Any:
@@ -39,7 +44,9 @@ def _inert(cell: Any) -> Any:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    """Write a table with its index."""
+    """Write a table with its index, and with the regret that it is of, if it names one."""
+    if frame.columns.name in cells.REGRETS:
+        frame = frame.assign(variable=frame.columns.name)
     flat = frame.reset_index(drop=frame.index.names == [None]).map(_inert).rename(columns=_inert)
     return flat.to_csv(index=False, na_rep="nan", lineterminator="\n")
 
@@ -71,16 +78,20 @@ def _text(name: str, latex: bool) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", name)
 
 
-def _rows(summary: pd.DataFrame, dims: list[str], latex: bool) -> list[list[str]]:
-    rows = [["controller", "regret", "median", "exponent", "lost seeds"]]
-    for row in summary.reset_index().to_dict("records"):
-        marked = row.get("risk_kind") in ("estimate", "stuck") and row["risk_regret"] != 0
+def _marks(cell: xr.Dataset) -> str:
+    is_counted = "risk_kind" in cell and cell.risk_kind.item() in ("estimate", "stuck")
+    return "†" * bool(is_counted and cell.risk_regret[-1] != 0) + "‡" * tails.is_heavy_cell(cell)
+
+
+def _rows(summary: pd.DataFrame, dims: list[str], marks: list[str], latex: bool) -> list[list[str]]:
+    rows = [["controller", cells.REGRETS[summary.columns.name], "median", "exponent", "lost seeds"]]
+    for row, marked in zip(summary.reset_index().to_dict("records"), marks, strict=True):
         lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
         rows.append(
             [
                 _text(cells.label({dim: row[dim] for dim in dims}), latex),
                 _number(row["mean"], row["stderr"], latex)
-                + marked * (r"$^\dagger$" if latex else " †"),
+                + "".join(_MARKS[mark][0] if latex else f" {mark}" for mark in marked),
                 _number(row.get("median", math.nan), row["median_error"], latex, with_error=False),
                 _number(row["exponent"], row["exponent_stderr"], latex),
                 _text(", ".join(lost) or "none", latex),
@@ -93,7 +104,9 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
     """Return a table of regret at the last checkpoint, as "latex", "markdown" or "csv".
 
     Means and exponents come with one standard error, and end at its second digit. Lost seeds are
-    counted, and † marks a mean that includes the risk of rare aborts. The LaTeX needs no package.
+    counted. † marks a mean that includes the risk of rare aborts, and ‡ one for which no error
+    holds. The heading, or the CSV's column `variable`, says which regret the mean and the median
+    are of. The LaTeX needs no package.
 
     Args:
         runs: A result of `simulate` or `load`.
@@ -131,12 +144,15 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
         shown = ("time", "seeds", "mean", "stderr", "median", "exponent", "exponent_stderr")
         rest = (*STATUSES[1:], "risk_probability", "risk_regret", "risk_kind")
         return as_csv(summary[[name for name in (*shown, *rest) if name in summary]])
-    head, *body = _rows(summary, cells.cell_dims(runs), format == "latex")
-    marked = any(row[1].endswith(("†", "dagger$")) for row in body)
+    marks = [_marks(cell) for _, cell in cells.each_cell(runs)]
+    head, *body = _rows(summary, cells.cell_dims(runs), marks, format == "latex")
+    used = {mark: texts for mark, texts in _MARKS.items() if mark in "".join(marks)}
     if format == "markdown":
         lines = [f"| {' | '.join(row)} |" for row in (head, ["---", *["---:"] * 4], *body)]
-        return "\n".join(lines + ["", f"† {_NOTE}"] * marked) + "\n"
+        return "\n".join(lines + [f"\n{mark} {note}" for mark, (_, note) in used.items()]) + "\n"
     lines = [" & ".join(row) + r" \\" for row in (head, *body)]
-    note = [rf"\multicolumn{{5}}{{l}}{{\footnotesize $^\dagger$ {_NOTE}}}"] * marked
+    notes = [
+        rf"\multicolumn{{5}}{{l}}{{\footnotesize {mark} {note}}} \\" for mark, note in used.values()
+    ]
     rules = r"\begin{tabular}{lrrrr}", r"\hline", lines[0], r"\hline", *lines[1:], r"\hline"
-    return "\n".join([*rules, *note, r"\end{tabular}"]) + "\n"
+    return "\n".join([*rules, *notes, r"\end{tabular}"]) + "\n"

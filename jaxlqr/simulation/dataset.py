@@ -16,6 +16,7 @@ from jaxlqr.loop.state import STATUSES
 from jaxlqr.results import files, tally
 from jaxlqr.results.netcdf import WORDS
 from jaxlqr.results.tally import Arrays
+from jaxlqr.simulation import tails
 from jaxlqr.simulation.job import Job
 
 # A variable's dimensions within one cell, and its values.
@@ -120,6 +121,8 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
     ]
     found.clear()
     _fill_in_events(cells)
+    for cell, flag in zip(cells, tails.flags([world for world, _ in job.pairs]), strict=True):
+        cell |= flag
     settings = job.settings
     inner: dict[str, Any] = {"seed": np.arange(seeds)}
     if settings.summary_only:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Vector
+from jaxlqr._base.errors import warn
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.cluster import Cluster
@@ -24,6 +25,7 @@ from jaxlqr.plants.world import World
 from jaxlqr.rare_events.risk import check_assessable
 from jaxlqr.results.folder import RUNS, open_store
 from jaxlqr.results.netcdf import save
+from jaxlqr.simulation import tails
 from jaxlqr.simulation.gather import gather
 from jaxlqr.simulation.job import Demand, Job, make_job, result_bytes
 from jaxlqr.simulation.resume import take_up
@@ -147,6 +149,8 @@ def run_job(
     """Run a job. `after(result)` is called while the folder is locked."""
     for pair in job.pairs if demand.risk else ():
         check_assessable(*pair)
+    if demand.target_error is not None and any(tails.is_heavy(world) for world, _ in job.pairs):
+        warn(f"target_error cannot be relied on. {tails.NO_INTERVAL}")
     size = chunk_size or size_chunk(
         job.cells[0], demand.max_seeds, workers.count, workers.memory(), len(job.distinct)
     )
