@@ -177,6 +177,12 @@ def identify(
         Option("--dayfirst/--monthfirst", help="How to read a date such as 01/03/2024."),
     ] = None,
     sheet: Annotated[str | None, Option(help="The sheet, in a workbook that has several.")] = None,
+    wrap: Annotated[
+        list[str] | None, Option(help="A state that wraps, with its period, such as heading=360.")
+    ] = None,
+    keep_outliers: Annotated[
+        bool, Option("--keep-outliers", help="Keep the steps that the plant could not have made.")
+    ] = False,
     q: Annotated[float, Option("--q", help="The weight Q of each state in the cost.")] = 1.0,
     r: Annotated[float, Option("--r", help="The weight R of each input in the cost.")] = 1.0,
     out: Annotated[
@@ -195,6 +201,8 @@ def identify(
         "time": time,
         "dayfirst": dayfirst,
         "sheet": sheet,
+        "wraps": identifying.periods(wrap),
+        "keep_outliers": keep_outliers,
     }
     out = out or Path(logs[0].stem + ".toml")
     identifying.run(logs, columns, {"Q": q, "R": r}, out, force=force)

@@ -47,6 +47,20 @@ def _names(options: list[str] | None) -> list[Any] | None:
     return [int(part) if part.isdigit() else part for part in parts if part] or None
 
 
+def periods(options: list[str] | None) -> dict[str, float] | None:
+    """Return the periods of a repeated option such as heading=360."""
+    found = {}
+    for option in options or ():
+        name, _, period = option.rpartition("=")
+        try:
+            found[name.strip()] = float(period)
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"--wrap takes a state and its period, such as heading=360: {option}.")
+    return found or None
+
+
 def _study_text(fit: Identification) -> str:
     """A column's name only ever stands in a comment, on one printable line."""
 
@@ -66,7 +80,7 @@ def _study_text(fit: Identification) -> str:
 
 
 def run(
-    logs: list[Path], columns: dict[str, Any], weights: dict[str, float], out: Path, *, force: bool
+    logs: list[Path], columns: dict[str, Any], weights: dict[str, Any], out: Path, *, force: bool
 ) -> None:
     """Fit a plant, print the report, and write a study file and a picture."""
     picture = out.with_suffix(".png")
@@ -78,8 +92,8 @@ def run(
         )
     named = {key: _names(columns.pop(key)) for key in ("states", "inputs", "time")}
     time = False if named["time"] == ["none"] else named["time"]
-    log = read_log(logs, named["states"], named["inputs"], time, **columns)
     with warnings.catch_warnings(action="ignore", category=ResultWarning):  # the report has them
+        log = read_log(logs, named["states"], named["inputs"], time, **columns)
         fit = identify(log, **weights).fit
     output.say(repr(fit))
     fit.plot(picture)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import scipy.special
 
 from jaxlqr._base import checks
@@ -19,7 +20,17 @@ from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 from jaxlqr.readers.logs.reading import read_log
-from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough, operating_point, regress
+from jaxlqr.readers.logs.screening.screen import Outliers, screened
+from jaxlqr.readers.logs.steps import (
+    Log,
+    OperatingPoint,
+    check_enough,
+    keeping_outliers,
+    operating_point,
+    origin_of,
+    regress,
+    summary,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +44,7 @@ class Identification:
 
     Attributes:
         plant: The fitted plant, whose x and u are measured from the operating point.
-        log: The data.
+        log: The steps that were fitted.
         operating_point: A steady state (x, u) of the fit, in the log's units.
         A_stderr: The standard errors of A, of shape (n, n).
         B_stderr: Those of B, of shape (n, m). They are inf for an input that told nothing.
@@ -44,6 +55,8 @@ class Identification:
         notes: A sentence for each doubt.
         freedom: The residuals' degrees of freedom.
         spread: A root of the inverse Gram matrix of (x, u), from which plants are drawn.
+        outliers: A table with a row for each step that was left out, because the plant could not
+            have made it. It has the `source`, `row`, `column` and `value` of the reading at fault.
 
     Example:
         >>> exploring = controllers.greedy(0, warmup=999)
@@ -65,6 +78,7 @@ class Identification:
     notes: tuple[str, ...]
     freedom: int
     spread: np.ndarray
+    outliers: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper ends for each entry of (A B), of shape (n, n + m)."""
@@ -128,7 +142,7 @@ class Identification:
         point = zip(names, np.concatenate(self.operating_point), strict=True)
         noise = zip(self.log.states, np.sqrt(np.diag(self.plant.covariance)), strict=True)
         lines = [
-            repr(self.log),
+            summary(self.log),
             "Operating point: " + ", ".join(f"{name} = {value:.6g}" for name, value in point),
             "A, with standard errors:",
             *entries(self.plant.A, self.A_stderr),
@@ -149,24 +163,43 @@ class Identified(Plant):
         return Plant(**{name: getattr(self, name) for name in fields(self)}).replace(**changes)
 
 
-def identify(log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None) -> Identified:
+def _table(log: Log, found: Outliers) -> pd.DataFrame:
+    origin = origin_of(log)
+    places = [origin.at(place) for place in found.places]
+    return pd.DataFrame(
+        {
+            "source": [source.name for source, _ in places],
+            "row": [row for _, row in places],
+            "column": np.array([*log.states, *log.inputs])[found.columns],
+            "value": found.values,
+        }
+    )
+
+
+def identify(
+    log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None, keep_outliers: bool = False
+) -> Identified:
     """Fit x' = A x + B u + c to a log by least squares, and return the plant about a steady state.
 
-    The noise's covariance is that of the residuals. Each doubt is also given as a warning: an
-    input that never moved or moved only with the state, and residuals that are not white.
+    Steps that the plant could not have made, such as those of a sensor's fault, are named and left
+    out. The noise's covariance is that of the residuals. Each doubt is also given as a warning:
+    such steps, an input that never moved, moved only with the state or acts late, and residuals
+    that are not white.
 
     Args:
         log: A `Log`, or anything that `read_log` takes with no further argument.
         Q: The weight of the state's distance from the operating point, as in `Plant`; 1.
         R: The weight of the input's; 1.
         S: The cost's cross term; None.
+        keep_outliers: Whether to fit every step; False. A log that was read with it does so too.
 
     Returns:
         A `Plant`. Its attribute `fit` is an `Identification`, with the errors, the operating
         point, a `plot()`, and `draw(count)` for plants from the fit's uncertainty.
 
     Raises:
-        InputError: If the log has too few whole steps, or a state that never moved.
+        InputError: If the log has too few whole steps, a state that never moved, or one whose
+            wraps must be undone.
 
     Example:
         >>> exploring = controllers.greedy(0, warmup=9999)
@@ -175,9 +208,11 @@ def identify(log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None) ->
         >>> plant.A.round(1).item(), plant.B.round(1).item()
         (0.9, 1.0)
     """
-    log = log if isinstance(log, Log) else read_log(log)
-    n = len(log.states)
-    m = len(log.inputs)
+    given = keeping_outliers(log if isinstance(log, Log) else read_log(log), keep_outliers)
+    n = len(given.states)
+    m = len(given.inputs)
+    screen = screened(given)
+    log = screen.log
     check_enough(log, 2 * n + m + 2, f"a fit of {n} states and {m} inputs with its noise")
     fit = regress(log)
     findings.check_states(log, fit)
@@ -189,6 +224,7 @@ def identify(log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None) ->
     variances = np.outer(np.diag(covariance), np.diag(fit.inverse_gram))
     stderr = np.where(fit.told, np.sqrt(variances), np.inf)
     correlations = findings.lag_one(log, fit)
+    doubts = *screen.notes, *findings.notes(log, fit, stderr, correlations, screen.late)
     report = Identification(
         plant=plant,
         log=log,
@@ -199,11 +235,12 @@ def identify(log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None) ->
         residuals=fit.residuals,
         lag_one=correlations,
         white=not findings.is_coloured(log, correlations).any(),
-        notes=tuple(findings.notes(log, fit, stderr, correlations)),
+        notes=(*log.notes, *doubts),
         freedom=fit.freedom,
         spread=covariance_root(fit.inverse_gram).root,
+        outliers=_table(given, screen.outliers),
     )
     plant._set(fit=report)
-    for note in report.notes:
+    for note in doubts:  # those of the reading were given then
         warn(note)
     return plant

@@ -33,7 +33,8 @@ NUMBERS = {"double", "single", "sparse", "logical"} | {
 }
 _HEADER = 128  # bytes
 _COMPRESSED = 15  # the format's code for a compressed element
-_STRUCT = 2  # and those for two classes of variable
+_STRUCT = 2  # and those for three classes of variable
+_OLD_OBJECT = 3
 _OBJECT = 17
 _NOT_NUMBERS = {1: "cell", 3: "object", 4: "char", 16: "function"}
 
@@ -43,6 +44,14 @@ def unread_object(name: str, kind: str) -> InputError:
     return InputError(
         f"{name} is a MATLAB {kind} object that cannot be read here. Save its matrices: "
         f"[A, B] = ssdata({name}); Ts = {name}.Ts; save plant.mat A B Ts"
+    )
+
+
+def unread_iddata(name: str) -> InputError:
+    """Return the error for a log that MATLAB saved as an object of a layout that is not read."""
+    return InputError(
+        f"{name} is a MATLAB iddata object that cannot be read here. Save its series: "
+        f"x = {name}.y; u = {name}.u; t = {name}.SamplingInstants; save log.mat x u t"
     )
 
 
@@ -103,10 +112,13 @@ def _version_5(path: Path, data: bytes) -> Variables:
             label = bytes(parts[2]).decode("latin-1")
             if label == "ss":
                 return name, Variable(lambda _: _state_space(path, name, objects), True)
+            if label == "iddata":
+                return name, refusal(unread_iddata(name), is_struct=True)
             if label in ("tf", "zpk", "idss", "sparss"):
                 return name, refusal(unread_object(name, label), is_struct=True)
             return name, refusal(not_numbers(name, label))
-        if kind in _NOT_NUMBERS:
+        is_iddata = kind == _OLD_OBJECT and bytes(parts[2]) == b"iddata"
+        if kind in _NOT_NUMBERS and not is_iddata:
             return name, refusal(not_numbers(name, _NOT_NUMBERS[kind]))
 
         def read(expected: Any) -> Any:
@@ -117,7 +129,7 @@ def _version_5(path: Path, data: bytes) -> Variables:
             alone = data[:_HEADER] + (inflate(name, bytes(content)) if packed else tag + content)
             return held(name, _load(io.BytesIO(alone), name)).read(expected)
 
-        return name, Variable(read, kind == _STRUCT)
+        return name, Variable(read, kind == _STRUCT or is_iddata)
 
     for kind, content in _elements(memoryview(data)[_HEADER:], order, padded=False):
         name, item = variable(kind == _COMPRESSED, content)

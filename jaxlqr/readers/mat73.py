@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxlqr._base.checks import check_size
 from jaxlqr._base.errors import InputError
-from jaxlqr.readers.mat import NUMBERS, unread_object
+from jaxlqr.readers.mat import NUMBERS, unread_iddata, unread_object
 from jaxlqr.readers.variables import Variable, Variables, dense, not_numbers, refusal
 
 
@@ -98,6 +98,8 @@ def variables(group: h5py.Group) -> Variables:
                 return Variable(lambda _: variables(_member(group[name], "value")), True)
             if _class(group[name]) == "struct" and isinstance(group[name], h5py.Group):
                 return Variable(lambda _: variables(group[name]), True)
+            if _class(group[name]) == "iddata":
+                return refusal(unread_iddata(name), is_struct=True)
             if _class(group[name]) == "ss":
                 return refusal(unread_object(name, "ss"), is_struct=True)
         return Variable(lambda _: _matrix(group, name))

@@ -11,7 +11,16 @@ from jaxlqr.readers.logs.steps import Log
 from jaxlqr.readers.matrices import is_inline, matrix_value
 from jaxlqr.readers.text import spelled, with_keys
 
-_OPTIONS = "states", "inputs", "time", "dayfirst", "sheet", "operating_point"
+_OPTIONS = (
+    "states",
+    "inputs",
+    "time",
+    "dayfirst",
+    "sheet",
+    "operating_point",
+    "wraps",
+    "keep_outliers",
+)
 
 
 def _paths(value: Any, folder: Path) -> Any:
@@ -36,12 +45,14 @@ def data_value(value: Any, folder: Path) -> Any:
         return _paths(value, folder)
     if spelled("file", value):
         return read_table(value, folder, "data")
-    table = with_keys(value, "xu", "data")
+    table = with_keys(value, ("x", "u", "wraps", "keep_outliers"), "data")
+    options = {key: table.pop(key) for key in table.keys() - {"x", "u"}}
     if len(table) < 2:
         raise InputError('data must be a file, or a table such as { x = "x.csv", u = "u.csv" }.')
-    return tuple(
+    pair = tuple(
         matrix_value(name, table[name], None, Expected())
         if is_inline(table[name])
         else _paths(table[name], folder)
         for name in "xu"
     )
+    return read_log(pair, operating_point=(0, 0), **options) if options else pair

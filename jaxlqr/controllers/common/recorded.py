@@ -8,7 +8,8 @@ import numpy as np
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr.readers.logs.steps import Log, OperatingPoint, operating_point, regress
+from jaxlqr.readers.logs.screening.screen import screened
+from jaxlqr.readers.logs.steps import Log, OperatingPoint, operating_point, regress, summary
 
 _PLAIN_OFFSET = 6.0  # standard errors, which chance does not reach
 _ROUNDING = 1e-9  # of a state's size
@@ -68,7 +69,7 @@ def as_log(data: Any, n: int, m: int) -> Log:
 
         data = reading.read(data, reading.Asked(sizes=(n, m)))
         if data.gaps or data.missing:
-            warn(f"Only the whole steps of the data are used. {data}")
+            warn(f"Only the whole steps of the data are used. {summary(data)}")
     if (len(data.states), len(data.inputs)) != (n, m):
         raise InputError(
             f"The log has the states {', '.join(data.states)} and the inputs "
@@ -86,7 +87,10 @@ def as_recorded(data: Any, n: int, m: int) -> Recorded:
     if is_sequence and len(data) == 2 and checks.is_traced(data):
         return _traced_pair(data, n, m)
     zero = OperatingPoint(np.zeros(n), np.zeros(m))
-    return about(as_log(data, n, m), data.operating_point if isinstance(data, Log) else zero)
+    screen = screened(as_log(data, n, m))
+    for note in screen.notes:
+        warn(note)
+    return about(screen.log, data.operating_point if isinstance(data, Log) else zero)
 
 
 def _is_count(value: Any) -> bool:

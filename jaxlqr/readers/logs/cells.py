@@ -12,6 +12,9 @@ from jaxlqr.readers.text import tidy
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # To take such a cell as missing would drop a whole class of readings, such as the negative ones.
 _MEANT_AS_NUMBER = re.compile(r"[(<>]?\s*[+-]?[.,]?\d")
+# A crash leaves a number cut short, or run into the next, and only here and there.
+_CUT = re.compile(r"[\d.,eE+-]*([\d.,eE]|[eE][+-])")
+_RARE = 0.01
 
 
 def as_numbers(name: str, column: pd.Series) -> np.ndarray:
@@ -27,8 +30,11 @@ def as_numbers(name: str, column: pd.Series) -> np.ndarray:
     with naming(f"The column {name}"):
         mark = decimal_mark([cell for cell in cells if re.match(r"[+-]?[.,]?\d", cell)], ";")
     numbers = [_SWITCH.get(cell.lower(), parse_number(cell, mark)) for cell in cells]
-    for cell, number in zip(cells, numbers, strict=True):
-        if number is None and _MEANT_AS_NUMBER.match(cell):
+    counts = np.bincount(codes[codes >= 0], minlength=len(cells))
+    unread = [k for k, v in enumerate(numbers) if v is None and _MEANT_AS_NUMBER.match(cells[k])]
+    is_rare = counts[unread].sum() <= max(_RARE * len(column), 1)
+    for cell in (cells[k] for k in unread):
+        if not (is_rare and _CUT.fullmatch(cell)):
             raise InputError(
                 f"The column {name} holds {cell[:40]!r}, which is no plain number. Write a minus "
                 "sign in front, and no brackets, unit or other text beside the number."

@@ -1,24 +1,15 @@
 """A log's clock: which rows are one step apart."""
 
-import re
-import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from jaxlqr._base.errors import InputError
-from jaxlqr.readers.logs.cells import as_numbers
 
 JITTER = 0.25  # of a step: how far from its time a sample may lie
 _MOST_STRAYS = 0.05  # the share of intervals that may be no whole number of steps
 _STREAK = 10  # like intervals in a row, which are another rate and no accident
-_MOSTLY = 0.5  # of the cells that hold something, which must be times
-_DAY = 86_400.0  # seconds
-_CLOCK = re.compile(r"\d+:\d\d(:\d\d)?([.,]\d+)?")
-_OFFSET = r"\d\s?[+-]\d\d:?\d\d\s*$"
-_DAY_AND_MONTH = re.compile(r"\d{1,2}[./-]\d{1,2}[./-]\d{2,4}")
 
 
 class Timing(NamedTuple):
@@ -29,96 +20,6 @@ class Timing(NamedTuple):
     restarts: int
     gaps: int
     dt: float | None
-
-
-def _elapsed(moments: pd.Series) -> np.ndarray:
-    """Return seconds. Dates count from 1970, so that those of two files agree."""
-    if isinstance(moments.dtype, pd.DatetimeTZDtype):
-        moments = moments.dt.tz_convert(None)  # to UTC
-    values = moments.to_numpy()
-    elapsed = values if values.dtype.kind == "m" else values - np.datetime64(0, "s")
-    return elapsed / np.timedelta64(1, "s")
-
-
-def _of_day(text: pd.Series) -> np.ndarray:
-    """Read h:mm:ss, or m:ss. A clock that goes back by most of a day has passed midnight."""
-    parts = (
-        text.str.replace(",", ".").str.split(":", expand=True).apply(pd.to_numeric, errors="coerce")
-    )
-    seconds = parts.to_numpy(float) @ 60.0 ** np.arange(parts.shape[1])[::-1]
-    known = np.flatnonzero(np.isfinite(seconds))
-    seconds[known[1:]] += _DAY * np.cumsum(np.diff(seconds[known]) < -0.9 * _DAY)
-    return seconds
-
-
-def _of_dates(text: pd.Series, first: str, *, dayfirst: bool) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # pandas remarks on each guess
-        is_iso = re.match(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(?!.*[aApP,])|$)", first)
-        form = "ISO8601" if is_iso else guess_datetime_format(first, dayfirst=dayfirst) or "mixed"
-        options = {"errors": "coerce", "utc": True, "dayfirst": dayfirst, "cache": False}
-        # pandas 2 gives an ISO time with no offset that of the one before it, so they go apart.
-        has_offset = text.str.contains(_OFFSET, na=False) if is_iso else None
-        if has_offset is not None and has_offset.any():
-            with_offset = pd.to_datetime(text.where(has_offset), format=form, **options)
-            without = pd.to_datetime(text.mask(has_offset), format=form, **options)
-            moments = with_offset.where(has_offset, without)
-        else:
-            moments = pd.to_datetime(text, format=form, **options)
-        # One column may hold whole seconds with no fraction, and the rest with one.
-        odd = moments.isna() & text.notna() if moments.hasnans else None
-        if odd is not None and odd.any():
-            others = pd.to_datetime(text[odd], format="mixed", **options)
-            return np.where(odd, _elapsed(others.reindex(text.index)), _elapsed(moments))
-    return _elapsed(moments)
-
-
-def _either_order(name: str, text: pd.Series, first: str, dayfirst: bool | None) -> np.ndarray:
-    """Read dates such as 01/03/2024, whose order need be known only if it changes the steps."""
-    if dayfirst is not None:
-        return _of_dates(text, first, dayfirst=dayfirst)
-    fields = text.str.extract(r"^(\d+)[./-](\d+)[./-]").apply(pd.to_numeric).max()
-    if fields.max() > 12:
-        return _of_dates(text, first, dayfirst=bool(fields[0] > 12))
-    readings = [_of_dates(text, first, dayfirst=order) for order in (True, False)]
-    steps = []
-    for reading in readings:
-        try:
-            found = timing(name, reading)
-            steps.append((found.order[:-1][found.is_step].tolist(), round(found.dt or 0, 6)))
-        except InputError:
-            steps.append(([], 0))
-    if steps[0] != steps[1]:
-        raise InputError(
-            f"The dates in {name}, such as {first!r}, may have the day or the month first, and the "
-            "two give different steps. Say which, with dayfirst=True or False (--dayfirst, "
-            "--monthfirst)."
-        )
-    return readings[0]
-
-
-def as_times(name: str, column: pd.Series, dayfirst: bool | None) -> np.ndarray:
-    """Return a column's times as numbers, with NaN where a cell holds none."""
-    if column.dtype.kind in "mM":
-        return _elapsed(column)
-    if column.dtype.kind in "fiu":
-        return column.to_numpy(float, na_value=np.nan)
-    text = column if pd.api.types.is_string_dtype(column) else column.map(str, na_action="ignore")
-    filled = text.dropna()
-    first = str(filled.iloc[len(filled) // 2]).strip() if len(filled) else ""
-    if _CLOCK.fullmatch(first):
-        times = _of_day(text.str.strip())
-    elif _DAY_AND_MONTH.match(first):
-        times = _either_order(name, text.str.strip(), first, dayfirst)
-    elif re.fullmatch(r"[+\-−]?[\d.,' ]+([eE][+-]?\d+)?", first):
-        times = as_numbers(name, column)
-    else:
-        times = _of_dates(text, first, dayfirst=bool(dayfirst))
-    if np.isfinite(times).sum() <= _MOSTLY * len(filled):
-        raise InputError(
-            f"The column {name} holds no times: one of its cells is {first[:40]!r}. Name another "
-            "with time=, or give time=False to take the rows as consecutive steps."
-        )
-    return times
 
 
 def _longest_streak(flags: np.ndarray) -> tuple[int, int]:
@@ -170,13 +71,32 @@ def _step_length(name: str, intervals: np.ndarray) -> tuple[float, float]:
     return float(intervals[np.abs(ratios - 1) <= leeway].mean()), leeway
 
 
-def timing(name: str, times: np.ndarray) -> Timing:
-    """Put rows in order, and find the whole steps between them. A clock may start again."""
+def _interleaved(is_short: np.ndarray) -> np.ndarray:
+    """Say which intervals lie among two series that were sorted into one, or lead to them.
+
+    When summer time ends, the times of one hour come twice. Sorted, every other interval is short,
+    and those between look like steps but lead from one hour into the other.
+    """
+    between = np.zeros(len(is_short), bool)
+    between[1:-1] = is_short[:-2] & ~is_short[1:-1] & is_short[2:]
+    return np.convolve(between, np.ones(5), "full")[2:-2] > 0 if between.any() else between
+
+
+def timing(name: str, times: np.ndarray, readings: Sequence[np.ndarray] = ()) -> Timing:
+    """Put rows in order, and find the whole steps between them. A clock may start again.
+
+    The `readings` tell a row that was written twice from another row of the same time.
+    """
     order = np.flatnonzero(np.isfinite(times))
     intervals = np.diff(times[order])
     if len(intervals) == 0:
         return Timing(order, np.zeros(0, bool), 0, 0, None)
-    if np.mean(intervals == 0) > JITTER:
+    is_same = intervals == 0
+    if is_same.any():  # one repeated hour may be much of a short log
+        start, length = _longest_streak(_interleaved(is_same))
+        if len(intervals) - length >= _STREAK:
+            is_same[start : start + length] = False
+    if is_same.mean() > JITTER:
         raise InputError(
             f"Many rows have the same time in {name}, so its clock is too coarse to tell steps "
             f"from gaps. If no row is missing, give time=False to take them as consecutive steps."
@@ -189,6 +109,12 @@ def timing(name: str, times: np.ndarray) -> Timing:
     intervals = np.diff(times[order])
     dt, leeway = _step_length(name, intervals)
     is_step = np.abs(intervals / dt - 1) <= leeway
+    is_short = (intervals >= 0) & (intervals < dt / 2) & ~is_step
+    if is_short.any():
+        short = np.flatnonzero(is_short)
+        differ = [(part[order[short]] != part[order[short + 1]]).any(1) for part in readings]
+        is_short[short] = np.any(differ, axis=0) if differ else True
+        is_step &= ~_interleaved(is_short)
     restarts = int(np.sum(intervals < 0))
     return Timing(order, is_step, restarts, int(np.sum(~is_step)) - restarts, dt)
 
@@ -202,6 +128,17 @@ def parted(found: Timing, run: np.ndarray, times: np.ndarray | None) -> Timing:
     return found._replace(
         is_step=is_step, restarts=int(begins.sum()), gaps=int(np.sum(~is_step & ~begins))
     )
+
+
+def unplaced(found: Timing, times: np.ndarray, is_filled: np.ndarray) -> int:
+    """Count the rows with readings and no time whose loss shows as no gap, such as the first."""
+    rows = np.flatnonzero(is_filled & ~np.isfinite(times))
+    if not len(rows) or len(found.order) < 2:
+        return len(rows)
+    timed = np.sort(found.order)
+    onward = 1 if found.order[0] < found.order[-1] else -1
+    intervals = np.r_[-1, onward * np.diff(times[timed]), -1]
+    return int(np.sum(intervals[np.searchsorted(timed, rows)] < 0))
 
 
 def consecutive(rows: int) -> Timing:

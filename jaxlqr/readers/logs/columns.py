@@ -24,6 +24,14 @@ _USUAL = {
     "inputs": re.compile(r"(?:u|inputs?)[_ \[(]?(\d*)[\])]?(\s*[(\[].*)?", re.I),
 }
 _EVEN = 0.9  # the share of a column's intervals that are alike, if it is a clock
+_GAPPY = 0.6  # and the share, if that clock has many gaps
+_LOOKED_AT = 10_000  # rows, to tell a clock
+# Names that make a column the clock only if it also runs like one.
+_HINT = re.compile(
+    r"(?i:time|stamp|clock|tick|epoch|elapsed|millis|micros|nanos|zeit|tiempo|tijd|x_value)"
+    r"|^(?i:ts|[mun]s|[mun]secs?|t_?[mun]?s|utc|temps|tempo|tid|datum)(\s*[(\[/].*)?$"
+)
+_STAMP = re.compile(r"\d:\d\d|\d+([./-])\d\d?\1\d")
 
 
 class Asked(NamedTuple):
@@ -58,7 +66,13 @@ def _plain(name: Hashable) -> str:
     return " ".join(str(name).split()).lower()
 
 
-def find(frame: pd.DataFrame, wanted: Any) -> list[Hashable]:
+def twins(frame: pd.DataFrame, label: Hashable, *, copies: bool = True) -> list[Hashable]:
+    """Return the later columns of the same name. pandas calls its `copies` name.1, and so on."""
+    pattern = re.escape(str(label)) + (r"( #|\.)\d+" if copies else r" #\d+")
+    return [k for k in frame.columns if re.fullmatch(pattern, str(k))]
+
+
+def find(frame: pd.DataFrame, wanted: Any, *, is_clock: bool = False) -> list[Hashable]:
     """Return the columns of a name or a place. The name of a matrix gives all of its columns."""
     labels = list(frame.columns)
     if isinstance(wanted, int | np.integer) and wanted not in labels:
@@ -67,6 +81,8 @@ def find(frame: pd.DataFrame, wanted: Any) -> list[Hashable]:
         return [labels[wanted]]
     found = [label for label in labels if label == wanted]
     found = found or [label for label in labels if _plain(label) == _plain(wanted)]
+    if not is_clock:  # each channel may have a clock of its own
+        found += [k for label in found for k in twins(frame, label, copies=False)]
     if len(found) > 1:
         raise InputError(f"The log has {len(found)} columns called {wanted!r}. Rename one.")
     found = found or [
@@ -91,9 +107,32 @@ def _rises_evenly(column: pd.Series) -> bool:
     return bool(np.mean(np.abs(intervals / usual - 1) < 0.4) >= _EVEN)
 
 
+def _runs_on(column: pd.Series) -> bool:
+    """Say whether a column could be a clock, even one with many gaps or some restarts."""
+    column = column.iloc[:_LOOKED_AT].dropna()
+    if len(column) < 3:
+        return False
+    if column.dtype.kind not in "fiu":
+        numbers = pd.to_numeric(column, errors="coerce").dropna()
+        if column.dtype.kind in "mM" or 2 * len(numbers) <= len(column):
+            return bool(_STAMP.search(str(column.iloc[len(column) // 2])))
+        column = numbers
+    intervals = np.diff(column.to_numpy(float))
+    usual = np.quantile(intervals, 0.5, method="lower")
+    if usual == 0 or not np.isfinite(usual):
+        return False
+    ratios = intervals / usual
+    return bool(np.mean(ratios > 0) >= _EVEN and np.mean(np.abs(ratios - 1) < 0.3) >= _GAPPY)
+
+
 def names_a_clock(label: Hashable) -> bool:
     """Say whether a name is a usual one for the time, or for a count of steps."""
     return bool(_TIME.fullmatch(str(label)) or _COUNTER.fullmatch(str(label)))
+
+
+def hints_at_time(label: Hashable) -> bool:
+    """Say whether a name may be a clock's, in the words of some logger or language."""
+    return bool(_HINT.search(str(label)) or _TIME.fullmatch(str(label)))
 
 
 def _unclaimed(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
@@ -110,7 +149,7 @@ def run_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
 def clock_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
     """Return the column with the time, or one with the date and one with the time, or none."""
     if asked.time is not None:
-        return [label for wanted in listed(asked.time) for label in find(frame, wanted)]
+        return [k for wanted in listed(asked.time) for k in find(frame, wanted, is_clock=True)]
     free = _unclaimed(frame, asked)
     dates = [label for label in free if _DATE.fullmatch(str(label))]
     # A column called T may well be a temperature.
@@ -122,15 +161,25 @@ def clock_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
     ]
     if dates and times and ":" in str(frame[times[0]].iloc[0]):
         return [dates[0], times[0]]
-    dated = [label for label in free if frame[label].ndim == 1 and frame[label].dtype.kind in "mM"]
+    dated = [label for label in free if frame[label].dtype.kind in "mM"]
     counters = [k for k in free if _COUNTER.fullmatch(str(k)) and _rises_evenly(frame[k])]
-    return (times or dates or dated or counters)[:1]
+    found = times or dates or dated or counters
+    return (found or [k for k in free if hints_at_time(k) and _runs_on(frame[k])])[:1]
+
+
+def possible_clocks(frame: pd.DataFrame, asked: Asked, used: Sequence[Hashable]) -> list[Hashable]:
+    """Return the columns with no role that rise as a clock does."""
+    not_free = *used, *run_columns(frame, asked)
+    return [label for label in frame.columns if label not in not_free and _runs_on(frame[label])]
 
 
 def usual(frame: pd.DataFrame, role: str) -> list[Hashable]:
     """Return the columns with a role's usual names, such as x1 and x2, in their order."""
     matches = {label: _USUAL[role].fullmatch(str(label).strip()) for label in frame.columns}
     numbers = {label: int(match[1] or 0) for label, match in matches.items() if match}
+    for label in numbers:
+        if twins(frame, label, copies=False):
+            find(frame, label)  # which refuses it
     return sorted(numbers, key=numbers.__getitem__)
 
 
@@ -138,7 +187,7 @@ def by_place(
     frame: pd.DataFrame, clock: Sequence[Hashable], count: int | None, asked: Asked
 ) -> tuple[list[Hashable], list[Hashable]]:
     """Return `count` columns in their order, and the clock, where the names tell nothing."""
-    not_data = *clock, *run_columns(frame, asked)
+    not_data = *clock, *(k for one in clock for k in twins(frame, one)), *run_columns(frame, asked)
     rest = [label for label in frame.columns if label not in not_data]
     rest = [k for k in rest if not (_COUNTER.fullmatch(str(k)) and _rises_evenly(frame[k]))]
     may_be_clock = not clock and asked.time is None and len(rest) > 1 and len(frame) > 2

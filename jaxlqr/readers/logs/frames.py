@@ -18,8 +18,11 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, naming, unknown
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import holds_variables, open_variables
+from jaxlqr.readers.logs import iddata
 from jaxlqr.readers.logs.columns import RUN, names_a_clock
 from jaxlqr.readers.logs.header import HEAD_ROWS, find_header, with_names
+from jaxlqr.readers.logs.origin import Source
+from jaxlqr.readers.logs.table import Table, told_apart
 from jaxlqr.readers.logs.text_table import read_text_table
 from jaxlqr.readers.text import check_file
 from jaxlqr.readers.variables import Variables, held, most_unpacked, too_large
@@ -28,7 +31,7 @@ MAX_LOG_BYTES = 2**29  # a few million rows of ten columns
 File = str | os.PathLike | io.IOBase  # by its path, or open
 
 
-def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame | None:
+def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table | None:
     """Return a sheet's table, or None if the sheets are the matrices x and u."""
     with zipfile.ZipFile(path) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > most_unpacked():
@@ -55,9 +58,8 @@ def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.Dat
         ["" if pd.isna(cell) else str(cell) for cell in row] for row in cells.head(HEAD_ROWS).values
     ]
     header = find_header(head, wanted)
-    return with_names(
-        cells.iloc[header.first_row :].infer_objects().reset_index(drop=True), header.names
-    )
+    rows = with_names(cells.iloc[header.first_row :].infer_objects(), header.names)
+    return Table(rows.set_axis(rows.index + 1), Source(str(path), is_from_zero=False))
 
 
 def _arrays(variables: Variables, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -66,7 +68,7 @@ def _arrays(variables: Variables, prefix: str = "") -> Iterator[tuple[str, np.nd
         try:
             value = variable.read(Expected())
         except InputError as error:
-            if "limit" in str(error):
+            if "limit" in str(error) or (len(variables) == 1 and variable.is_struct):
                 raise
             continue  # text, or an object
         if variable.is_struct:
@@ -100,7 +102,7 @@ def _of_variables(variables: Variables) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> Table:
     if path.is_file() and path.stat().st_size > MAX_LOG_BYTES:
         raise InputError(
             f"{path} has {path.stat().st_size / 2**20:,.0f} MiB, and a log is limited to "
@@ -110,9 +112,9 @@ def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFra
     with naming(str(path)), warnings.catch_warnings(action="ignore"):  # of styles and mixed types
         try:
             if path.suffix.lower() in (".xlsx", ".xlsm"):
-                frame = _of_workbook(path, wanted, sheet)
-                if frame is not None:
-                    return frame
+                table = _of_workbook(path, wanted, sheet)
+                if table is not None:
+                    return table
             elif not holds_variables(path):
                 return read_text_table(path, wanted)
         except InputError:
@@ -127,10 +129,13 @@ def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFra
         ) as error:
             raise InputError(f"it cannot be read as a table ({str(error).strip()}).") from None
     with open_variables(path) as variables:
-        return _of_variables(variables)
+        table = iddata.table(variables, wanted) or Table(_of_variables(variables))
+    first = int(path.suffix.lower() in (".mat", ".m"))  # MATLAB counts from 1
+    frame = table.frame.set_axis(pd.RangeIndex(first, first + len(table.frame)))
+    return table._replace(frame=frame, source=Source(str(path), is_from_zero=not first))
 
 
-def _of_open_file(file: Any, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+def _of_open_file(file: Any, wanted: Sequence[str], sheet: str | None) -> Table:
     """Read what is left of a stream, by way of a copy on disk."""
     content = file.read(MAX_LOG_BYTES + 1)
     name = Path(str(getattr(file, "name", "log"))).name
@@ -138,9 +143,10 @@ def _of_open_file(file: Any, wanted: Sequence[str], sheet: str | None) -> pd.Dat
         path = Path(folder, name)
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         try:
-            return as_frame(path, wanted, sheet)
+            table = as_table(path, wanted, sheet)
         except InputError as error:
             raise InputError(str(error).replace(str(path), "The open file")) from None
+    return table._replace(source=table.source._replace(name=name * hasattr(file, "name")))
 
 
 def _of_array(value: Any) -> pd.DataFrame:
@@ -165,14 +171,14 @@ def _by_run(frame: pd.DataFrame) -> pd.DataFrame:
     clocks = [k for k, v in enumerate(levels) if v.dtype.kind in "mM" or names_a_clock(v.name)]
     clock = clocks[-1] if clocks else index.nlevels - 1
     runs, _ = index.droplevel(clock).factorize()
-    flat = frame.set_axis(levels[clock]).assign(**{RUN: runs})
+    flat = _of_frame(frame.set_axis(levels[clock]).assign(**{RUN: runs}))
     return flat.iloc[np.argsort(runs, kind="stable")]
 
 
 def _of_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a DataFrame with what its index tells as columns."""
     if frame.index.nlevels > 1:
-        frame = _by_run(frame)
+        return _by_run(frame)
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
     index = frame.index
@@ -184,13 +190,7 @@ def _of_frame(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def as_frame(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) -> pd.DataFrame:
-    """Return one table. The `wanted` names help to tell its header from other text."""
-    if isinstance(source, str | os.PathLike):
-        with checks.reading_a_log():
-            return _of_file(Path(source), wanted, sheet)
-    if isinstance(source, io.IOBase):
-        return _of_open_file(source, wanted, sheet)
+def _in_memory(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):
@@ -200,3 +200,15 @@ def as_frame(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) 
     if isinstance(source, Mapping):
         return _of_variables({str(k): held(str(k), np.asarray(v)) for k, v in source.items()})
     return _of_array(source)
+
+
+def as_table(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) -> Table:
+    """Return one table. The `wanted` names help to tell its header from other text."""
+    if isinstance(source, str | os.PathLike):
+        with checks.reading_a_log():
+            table = _of_file(Path(source), wanted, sheet)
+    elif isinstance(source, io.IOBase):
+        table = _of_open_file(source, wanted, sheet)
+    else:
+        table = Table(_in_memory(source))
+    return table._replace(frame=told_apart(table.frame))

@@ -20,10 +20,15 @@ class _Header(NamedTuple):
     names: list[str] | None
 
 
+def is_number(cell: str) -> bool:
+    """Say whether a cell holds a number or a time."""
+    return bool(_NUMBER.fullmatch(cell))
+
+
 def is_data(cells: Sequence[str]) -> bool:
     """Say whether a row holds mostly numbers or times."""
     filled = [cell for cell in cells if cell.strip()]
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
+    numbers = sum(map(is_number, filled))
     return numbers > 0 and 2 * numbers >= len(filled)
 
 
@@ -44,8 +49,7 @@ def find_header(rows: list[list[str]], wanted: Sequence[str]) -> _Header:
 
     def is_full(row: list[str]) -> bool:
         return is_data(row) and (
-            filled_width(row) >= width
-            or (len(row) >= width and row[0].strip() != "" and bool(_NUMBER.fullmatch(row[0])))
+            filled_width(row) >= width or (len(row) >= width and is_number(row[0]))
         )
 
     start = next(k for k, row in enumerate(rows) if is_full(row) and k > min(named, default=-1))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr._base.errors import InputError
+from jaxlqr.readers.logs.origin import Origin, Source, of_rows
 
 # A column that the earlier ones explain up to this share of its variance has no motion of its own.
 _DEPENDENT = 1e-8
@@ -40,6 +41,11 @@ class Log:
         gaps: The places within a run at which the clock skips.
         missing: The steps that were lost to empty or unreadable cells.
         operating_point: The (x, u) that was given, or None if it is to be fitted.
+        damaged: The lines of text that were dropped, because they were cut or ran together.
+        outliers: The steps that were left out, because the fitted plant could not have made
+            them. Only the `log` of a fit has any.
+        keep_outliers: Whether a fit is to keep such steps.
+        notes: A sentence for each doubt about the reading.
 
     Example:
         >>> log = jaxlqr.read_log(([0.0, 1.0, np.nan, 2.0, 1.5], [1.0, 0.0, 1.0, 0.0]))
@@ -59,6 +65,11 @@ class Log:
     gaps: int
     missing: int
     operating_point: OperatingPoint | None = None
+    damaged: int = 0
+    outliers: int = 0
+    keep_outliers: bool = False
+    notes: tuple[str, ...] = ()
+    _origin: Origin | None = None
 
     def __post_init__(self) -> None:
         for values in self.x, self.u, self.next_x:
@@ -68,16 +79,48 @@ class Log:
         return len(self.x)
 
     def __repr__(self) -> str:
-        def counted(count: int, noun: str) -> str:
-            return f"{count:,} {noun}{'s' * (count != 1)}"
+        return " ".join([summary(self), *self.notes])
 
-        length = "" if self.dt is None else f", each {self.dt:.4g} long"
-        return (
-            f"A log of {counted(len(self), 'whole step')}{length}, from "
-            f"{counted(self.rows, 'row')} in {counted(self.runs, 'run')}, with "
-            f"{counted(self.gaps, 'gap')} in its clock and {counted(self.missing, 'step')} lost to "
-            f"missing cells. States: {', '.join(self.states)}. Inputs: {', '.join(self.inputs)}."
-        )
+
+def counted(count: int, noun: str) -> str:
+    """Return a phrase such as "2 steps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def summary(log: Log) -> str:
+    """Say what was used and what was lost."""
+    length = "" if log.dt is None else f", each {log.dt:.4g} long"
+    gaps = "no clock" if log.dt is None else f"{counted(log.gaps, 'gap')} in its clock"
+    damaged = f" Dropped: {counted(log.damaged, 'damaged line')}." * bool(log.damaged)
+    outliers = f" Left out: {counted(log.outliers, 'impossible step')}." * bool(log.outliers)
+    return (
+        f"A log of {counted(len(log), 'whole step')}{length}, from {counted(log.rows, 'row')} in "
+        f"{counted(log.runs, 'run')}, with {gaps} and {counted(log.missing, 'step')} lost to "
+        f"missing cells.{damaged}{outliers} States: {', '.join(log.states)}. Inputs: "
+        f"{', '.join(log.inputs)}."
+    )
+
+
+def origin_of(log: Log) -> Origin:
+    """Return where a log's steps were read. In one that was made by hand, they go by number."""
+    if log._origin is not None and len(log._origin.x) == len(log):
+        return log._origin
+    return of_rows(*[(Source(word="step"), np.arange(len(log)))] * 3)
+
+
+def keeping_outliers(log: Log, keep: object) -> Log:
+    """Return a log that keeps its outliers if it is now told to, or was before."""
+    if not isinstance(keep, bool | np.bool_):
+        raise InputError(f"keep_outliers must be true or false, but it is {keep!r:.60}.")
+    return dataclasses.replace(log, keep_outliers=True) if keep else log
+
+
+def only(log: Log, kept: np.ndarray) -> Log:
+    """Return a log of the steps that a mask keeps."""
+    x, u, next_x = (part.T.compress(kept, axis=1).T for part in (log.x, log.u, log.next_x))
+    continues = (log.continues & np.r_[False, kept[:-1]])[kept]
+    origin = origin_of(log).only(kept)
+    return dataclasses.replace(log, x=x, u=u, next_x=next_x, continues=continues, _origin=origin)
 
 
 class Regression(NamedTuple):

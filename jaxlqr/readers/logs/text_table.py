@@ -1,43 +1,36 @@
 """A log in a CSV file, or in other text."""
 
-import collections
-import csv
 import functools
 import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxlqr.readers.delimited import SEPARATOR_LINE
+from jaxlqr.readers.logs.damage import COMMENT, Section, sections
 from jaxlqr.readers.logs.header import HEAD_ROWS, filled_width, find_header, is_data, with_names
-from jaxlqr.readers.text import decode, encoding_of
+from jaxlqr.readers.logs.lines import LOST, Lines, cells, plain_bytes
+from jaxlqr.readers.logs.origin import Source
+from jaxlqr.readers.logs.table import Table, told_apart
 from jaxlqr.readers.variables import inflate
 
-_HEAD_BYTES = 2**16  # of a large file, in which the header and the separator are looked for
-_TIDIED_BYTES = 2**22  # a smaller file is cleaned up line by line, and a larger is left to pandas
+_TIDIED_BYTES = 2**22  # in a larger file, odd spaces and signs are left to the reading of cells
+_HEAD_BYTES = 2**20  # in which the header's lines are looked for
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
-_COMMENT = re.compile(r"\s*(#|%|//)\s*")
-
-
-def _cells(lines: list[str], separator: str) -> list[list[str]]:
-    if separator == " ":
-        lines = [" ".join(line.split()) for line in lines]
-    return [
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
-    ]
+_LABVIEW = re.compile(r"LabVIEW Measurement(?P<mark>[\t,])")
 
 
 def _separator(lines: list[str]) -> str:
     """Return the first separator that cuts the rows into two or more cells, mostly numbers."""
     for line in lines[:3]:
-        declared = SEPARATOR_LINE.fullmatch(line)
+        declared = SEPARATOR_LINE.fullmatch(line) or _LABVIEW.match(line)
         if declared:
             return declared["mark"]
     for separator in ";|\t, ":
-        rows = _cells(lines, separator)
+        rows = [cells(line, separator) for line in lines]
         data = [row for row in rows if filled_width(row) > 1 and is_data(row)]
         has_blanks = separator == "," and any(
             re.search(r"\d\s+[+-]?\d+$", c) for r in data[-1:] for c in r
@@ -51,70 +44,68 @@ def _separator(lines: list[str]) -> str:
     return ";"  # there is one column
 
 
-def _without_ragged(lines: list[str], separator: str) -> list[str]:
-    """Blank each line with a cell too few, since nothing tells which one it lacks."""
-    counts = [len(row) for row in _cells(lines, separator)]
-    usual = collections.Counter(count for count in counts if count).most_common(1)[0][0]
-    last = max(k for k, count in enumerate(counts) if count)  # it may well have no input
-    is_ragged = [
-        count < usual - line.rstrip().endswith(separator)
-        for count, line in zip(counts, lines, strict=True)
-    ]
-    return [line if k == last or not is_ragged[k] else "" for k, line in enumerate(lines)]
-
-
 def _iso_columns(rows: list[list[str]]) -> list[int]:
     """Return the columns of plain ISO times. pandas reads those fastest if it is told of them."""
     columns = zip(*filter(None, rows), strict=False)
-    return [k for k, cells in enumerate(columns) if all(map(_ISO_TIME.fullmatch, cells))]
+    return [k for k, column in enumerate(columns) if all(map(_ISO_TIME.fullmatch, column))]
 
 
-def read_text_table(path: Path, wanted: Sequence[str]) -> pd.DataFrame:
-    """Return the table in a text file. The `wanted` names help to find its header."""
-    with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    is_packed = head.startswith(b"\x1f\x8b")
-    whole = None
-    if is_packed or path.stat().st_size <= _TIDIED_BYTES:
-        whole = decode(inflate("it", path.read_bytes()) if is_packed else path.read_bytes())
-        lines = whole.split("\n")
-    else:
-        lines = head.decode(encoding_of(head), "replace").splitlines()[:-1]
-    bare = [
-        _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
-        for line in lines[:HEAD_ROWS]
-    ]
-    separator = _separator(bare)
-    rows = _cells(bare, separator)
-    for k, line in enumerate(lines[:HEAD_ROWS]):
-        if _COMMENT.match(line) and is_data(rows[k]):
-            rows[k] = []
-    header = find_header(rows, wanted)
-    data = rows[header.first_row :]
-    width = max(max(map(len, data)), len(header.names or ()))
-    source: Any = path
-    if whole is not None:
-        body = [line for line in lines[header.first_row :] if not re.match(r"\s*(#\s|%|//)", line)]
-        source = io.StringIO("\n".join(_without_ragged(body, separator)))
-    commas = separator != "," and any(
-        re.fullmatch(r"[+-]?\d+,\d+([eE].*)?", c) for r in data for c in r
+def _frame(text: Lines, section: Section, *, is_long: bool) -> pd.DataFrame:
+    """Return a section's rows, each under the number of its line."""
+    lines = section.lines
+    rows = [cells(text[k], text.separator) for k in lines[:HEAD_ROWS] if k not in section.changes]
+    commas = text.separator != "," and any(
+        re.fullmatch(r"[+-]?\d+,\d+([eE].*)?", cell) for row in rows for cell in row
     )
+    data = text.joined(lines, section.changes)
+    if not data or data.isspace():
+        return pd.DataFrame()
     read = functools.partial(
         pd.read_csv,
-        source,
-        sep=r"\s+" if separator == " " else separator,
+        sep=text.separator,
         header=None,
-        names=range(width),
+        names=range(section.width),
         index_col=False,
-        skiprows=0 if whole is not None else header.first_row,
         skip_blank_lines=False,
         skipinitialspace=True,
         decimal="," if commas else ".",
-        encoding=encoding_of(head),
+        encoding=text.encoding,
         encoding_errors="replace",
     )
-    dated = [] if whole is not None else _iso_columns(data)
-    frame = read(parse_dates=dated, date_format="ISO8601")
+    dated = _iso_columns(rows) if is_long else []
+    frame = read(io.BytesIO(data), parse_dates=dated, date_format="ISO8601")
     if any(frame[k].dtype.kind != "M" for k in dated):
-        frame = read()  # some later cell is of another form, so the column is left as text
-    return with_names(frame, header.names)
+        frame = read(io.BytesIO(data))  # a later cell is of another form, so the column stays text
+    frame.index += lines.start + 1
+    if section.skipped:
+        frame = frame.drop(np.add(section.skipped, 1), errors="ignore")
+    return told_apart(with_names(frame, section.names))
+
+
+def read_text_table(path: Path, wanted: Sequence[str]) -> Table:
+    """Return the table in a text file. The `wanted` names help to find its header."""
+    data = path.read_bytes()
+    data = inflate("it", data) if data.startswith(b"\x1f\x8b") else data
+    is_long = len(data) > _TIDIED_BYTES
+    data, encoding = plain_bytes(data, is_tidied=not is_long)
+    head = data[:_HEAD_BYTES].decode(encoding, "replace").replace(LOST, "")
+    lines = head.split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    bare = [COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for line in lines]
+    separator = _separator(bare)
+    rows = [cells(line, separator) for line in bare]
+    for k, line in enumerate(lines):
+        if COMMENT.match(line) and is_data(rows[k]):
+            rows[k] = []
+    header = find_header(rows, ["X_Value", *wanted] if _LABVIEW.match(head) else wanted)
+
+    text = Lines(data, encoding, separator)
+    parts = list(sections(text, header.first_row, header.names))
+    frames = [_frame(text, part, is_long=is_long) for part in parts]
+    frame = frames[0] if len(frames) == 1 else pd.concat([f for f in frames if len(f)])
+    starts = sorted(k for part in parts for k in part.starts)
+    return Table(
+        frame,
+        Source(str(path), "line", is_from_zero=False),
+        damaged=tuple(sorted(k + 1 for part in parts for k in part.damaged)),
+        starts=np.searchsorted(starts, frame.index) if starts else None,
+    )

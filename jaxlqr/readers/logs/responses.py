@@ -1,0 +1,75 @@
+"""A response of python-control as the runs of a log."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlqr._base.errors import InputError
+
+_EXACT = 1e-9  # a residual relative to the state's spread, which is only rounding
+# The share of the squared residuals that is left once the input's slope is allowed for.
+_SURE = 0.01
+_LIKELY = 0.5
+_ADVICE = "Simulate system.sample(dt) instead, whose input is held."
+
+
+class Trace(NamedTuple):
+    """One run. `held` has the states that each step would have reached under a held input."""
+
+    x: pd.DataFrame
+    u: pd.DataFrame
+    held: pd.DataFrame | None
+    notes: list[str]
+
+
+def _under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
+    """Take out what the input's slope did, if python-control joined its samples by lines.
+
+    It does so for a continuous system, and a response does not say of which kind its system was.
+    But then x' = A x + B u + C (u' − u) holds exactly, with the A and B of a held input.
+    """
+    slope = np.diff(u, axis=0)
+    z = np.hstack([x[:-1], u[:-1], slope, x[1:]])
+    width = z.shape[1] - x.shape[1]
+    if len(z) < width + 4 or not np.isfinite(z).all():
+        return None, []
+    spread = np.where(z.std(0) > 0, z.std(0), 1)
+    z, y = np.split((z - z.mean(0)) / spread, [width], axis=1)
+    plain = z[:, : -u.shape[1]]
+    before = np.square(y - plain @ np.linalg.lstsq(plain, y, _EXACT)[0]).mean()
+    model = np.linalg.lstsq(z, y, _EXACT)[0]
+    after = np.square(y - z @ model).mean() * (len(z) - plain.shape[1] - 1) / (len(z) - width - 1)
+    if before < _EXACT**2 or after > _LIKELY * before:
+        return None, []
+    if after > _SURE * before:
+        return None, [
+            "The response seems to be of a continuous system, whose input python-control "
+            f"interpolates. A fit takes the input as held, and its B is then wrong. {_ADVICE}"
+        ]
+    effect = (slope / spread[plain.shape[1] : width]) @ model[plain.shape[1] :] * spread[width:]
+    return np.vstack([x[:1], x[1:] - effect]), [
+        "The response is of a continuous system, whose input python-control interpolates. Each "
+        "step is corrected to what a held input would have given."
+    ]
+
+
+def traces(response: Any) -> Iterator[Trace]:
+    """Yield each trace of a response."""
+    if response.x is None or response.u is None:
+        raise InputError(
+            "The response holds no states or no inputs. Use forced_response or "
+            "input_output_response of a state-space system in discrete time, such as "
+            "system.sample(dt)."
+        )
+    time = pd.Index(np.asarray(response.t, float), name="time")
+    x, u = (np.reshape(a, (len(a), -1, len(time))) for a in (response.x, np.atleast_2d(response.u)))
+    for trace in range(x.shape[1]):
+        held, notes = _under_hold(x[:, trace].T, u[:, trace].T)
+        yield Trace(
+            pd.DataFrame(x[:, trace].T, time, response.state_labels),
+            pd.DataFrame(u[:, trace].T, time, response.input_labels),
+            None if held is None else pd.DataFrame(held, time, response.state_labels),
+            notes,
+        )

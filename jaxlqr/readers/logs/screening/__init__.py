@@ -1,0 +1,1 @@
+"""The steps of a log that its plant could not have made."""

@@ -1,0 +1,89 @@
+"""How large a step's residual may be.
+
+The bound allows for Laplace noise, for the number of steps, for the fit's own error and for the
+digits of the readings, so that a clean log stays within it.
+"""
+
+import numpy as np
+import scipy.special
+
+from jaxlqr.readers.logs.screening.first_fit import Fit
+from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, isolated, rounding
+
+_FALSE_ALARMS = 0.002  # the chance that Laplace noise passes the bound anywhere in a log
+
+
+class Steps:
+    """Some steps of a log, to be judged."""
+
+    def __init__(
+        self, z: np.ndarray, y: np.ndarray, follows: np.ndarray, is_last: np.ndarray, total: int
+    ) -> None:
+        self.is_last = is_last  # whether no step of the log begins where each ends
+        self.z = z
+        self.y = y
+        self.n = n = y.shape[1]
+        self.follows = follows  # whether each begins where the one before it here ended
+        self.chance = _FALSE_ALARMS / n / total
+        self.moved = y != z[:, :n]
+        both = [isolated(np.r_[z[:, k], y[:, k]]).reshape(2, -1) for k in range(n)]
+        self.far_z = np.column_stack([*(x for x, _ in both), *map(isolated, z.T[n:])])
+        self.far_y = np.column_stack([after for _, after in both])
+        self.is_far = self.far_z.any(axis=1) | self.far_y.any(axis=1)
+        # A far state at the start of a run has only the step that leaves it to answer for it.
+        self.is_unreached = self.far_z[:, :n].any(axis=1) & ~follows & ~self.far_y.any(axis=1)
+        self.rounding = np.array([rounding(column) for column in z.T])
+        gaps = (np.diff(np.unique(column)) for column in np.vstack([z[:, :n], y]).T)
+        self.quantum = np.array([gap.min() if len(gap) else 0 for gap in gaps])
+
+
+def noise(steps: Steps, residuals: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """Return each state's mean residual. None is known better than its sensor shows it."""
+    counts = steps.moved & trusted[:, None]
+    mean = np.abs(residuals).sum(0, where=counts) / counts.sum(0).clip(1)
+    return np.maximum(mean, steps.quantum / 2)
+
+
+def bounds(
+    steps: Steps,
+    fit: Fit,
+    residuals: np.ndarray,
+    trusted: np.ndarray,
+    alike: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return how large each residual may be, or the mean of so many `alike` ones."""
+    count = trusted.sum()
+    freedom = max(count - fit.whitening.shape[1] - 1, 1)
+    mean = noise(steps, residuals, trusted) * np.sqrt(count / freedom)
+    # Laplace noise passes t times its mean over f samples with the chance (1 + t/f)^-f.
+    chance = steps.chance if alike is None else _FALSE_ALARMS / steps.n / 2
+    tail = freedom * np.expm1(-np.log(chance) / freedom)
+    tail = tail if alike is None else tail / np.sqrt(alike)
+    # The fit's error is nearly normal, and a deviation is at most √2 times the mean size.
+    error = -np.sqrt(2) * scipy.special.stdtrit(freedom, _FALSE_ALARMS / steps.n / 2)
+    # A filler in every cell of a first row is not excused by an input that never moved.
+    z = steps.z.copy()
+    for k in np.flatnonzero(np.ptp(z[trusted], axis=0) == 0):
+        is_filler = (steps.far_z & (z == z[:, [k]])).any(axis=1) & (z[:, k] != 0)
+        z[steps.is_unreached & is_filler, k] = fit.centre[k]
+    reach = np.hypot(tail, error * np.sqrt(fit.leverage(z)))
+    digits = np.abs(steps.y) * steps.rounding[: steps.n]
+    digits += (np.abs(steps.z) * steps.rounding) @ np.abs(fit.model)
+    return reach[:, None] * (mean + 1e-300) + digits
+
+
+def excess_of(steps: Steps, fit: Fit, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each residual as a multiple of its bound, and the least bounds."""
+    residuals = fit.residuals(steps.z, steps.y)
+    allowed = bounds(steps, fit, residuals, trusted)
+    excess = np.abs(residuals) / allowed
+    # An input's far values are few, so each is tested more sharply, over all of its steps.
+    for column, far in zip(steps.z.T[steps.n :], steps.far_z.T[steps.n :], strict=True):
+        if far.any() and len(np.unique(column)) > MOST_FILLERS:
+            _, codes, counts = np.unique(column[far], return_inverse=True, return_counts=True)
+            means = np.array([residuals[far][codes == k].mean(0) for k in range(len(counts))])
+            alike = np.ones(len(far))
+            alike[far] = counts[codes]
+            sharper = bounds(steps, fit, residuals, trusted, alike)[far]
+            excess[far] = np.maximum(excess[far], np.abs(means[codes]) / sharper)
+    return excess, allowed.min(0)

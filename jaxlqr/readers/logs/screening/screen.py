@@ -1,0 +1,158 @@
+"""A log without its impossible steps, and the sentences that name them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr._base.errors import InputError
+from jaxlqr.readers.logs.screening import wraps
+from jaxlqr.readers.logs.screening.delay import delays
+from jaxlqr.readers.logs.screening.verdict import Verdict, impossible
+from jaxlqr.readers.logs.steps import Log, counted, only, origin_of
+
+_MOST_NAMED = 8  # places, in one sentence
+_KEEP = "keep_outliers=True in read_log (--keep-outliers)"
+
+
+class Outliers(NamedTuple):
+    """The steps that were left out, each with the reading that it is laid to."""
+
+    steps: np.ndarray  # their places in the log as it was read
+    places: np.ndarray  # of those readings, in the log's origin
+    columns: np.ndarray  # of (x, u)
+    values: np.ndarray
+    is_false: np.ndarray  # whether the reading itself is at fault, and not just the move to it
+
+
+class Screened(NamedTuple):
+    """What a fit is to use of a log, and why."""
+
+    log: Log
+    outliers: Outliers
+    late: dict[str, int]  # the inputs that act late, with their delays
+    notes: list[str]
+
+
+def _blamed(log: Log, verdict: Verdict) -> Outliers:
+    """Lay each step to a false next state, a false state or input, or else its worst residual."""
+    n = len(log.states)
+    steps = verdict.steps
+    origin = origin_of(log).only(steps)
+    is_next = np.asarray(verdict.false_next.any(axis=1))
+    is_before = verdict.false_z.any(axis=1) & ~is_next
+    worst = np.where(verdict.false_next == is_next[:, None], verdict.excess, -1).argmax(1)
+    columns = np.where(is_before, verdict.false_z.argmax(1), worst)
+    each = np.arange(len(steps))
+    before = np.hstack([log.x[steps], log.u[steps]])[each, columns]
+    values = np.where(is_before, before, log.next_x[steps, worst])
+    places = np.where(is_before, np.where(columns < n, origin.x, origin.u), origin.next_x)
+    return Outliers(steps, places, columns, values, is_next | is_before)
+
+
+def _listed(phrases: Iterator[str]) -> str:
+    named = [phrase for _, phrase in zip(range(_MOST_NAMED + 1), phrases, strict=False)]
+    return "; ".join(named[:_MOST_NAMED]) + "; and more" * (len(named) > _MOST_NAMED)
+
+
+def _phrases(log: Log, found: Outliers) -> Iterator[str]:
+    """Name each fault. A burst of false readings is one."""
+    origin = origin_of(log)
+    names = *log.states, *log.inputs
+    is_near = np.abs(np.diff(found.places)) <= 1
+    goes_on = is_near & found.is_false[1:] & found.is_false[:-1]
+    goes_on &= (np.diff(found.places) == 0) | (np.diff(found.columns) == 0)
+    starts = np.flatnonzero(np.r_[True, ~goes_on])
+    for first, stop in zip(starts, [*starts[1:], len(found.steps)], strict=True):
+        step, place, column, value, is_false = (part[first] for part in found)
+        if is_false:
+            where = origin.describe(place, found.places[stop - 1])
+            yield f"{names[column]} reads {value:.6g} at {where}"
+        else:
+            where = origin.describe(origin.x[step], place)
+            yield f"{names[column]} goes from {log.x[step, column]:.6g} to {value:.6g} at {where}"
+
+
+def _about_jumps(log: Log, kept: np.ndarray, found: wraps.Jumps) -> str:
+    origin = origin_of(log)
+    name = log.states[found.state]
+    period = f"{found.period:.10g}" if found.is_usual else "PERIOD"
+    where = _listed(origin.describe(origin.x[k], origin.next_x[k]) for k in found.steps)
+    seen = f"{name} jumps across its range, by about {found.period:.4g}, at {where}."
+    way = f"wraps={{{name!r}: {period}}} in read_log (--wrap {name}={period})"
+    if not kept[found.steps].any() and wraps.is_misleading(log, kept, found):
+        raise InputError(
+            f"{seen} It seems to wrap there, and the fit is wrong until that is undone. Give "
+            f"{way}. To take the jumps as they stand, give {_KEEP}."
+        )
+    return (
+        f"{seen} A wrap cannot be told from a jump. If {name} wraps, as an angle or a counter "
+        f"does, give {way}, and the wraps are undone."
+    )
+
+
+def _about_delay(name: str, steps: int) -> str:
+    return (
+        f"The input {name} acts with a delay of {counted(steps, 'step')}, which the fit does not "
+        f"have, so its column of B is wrong. If the delay is the logger's, move that column down "
+        f"by {counted(steps, 'row')}. If it is the plant's, add the input's last "
+        f"{'value as a state' if steps == 1 else f'{steps} values as states'}."
+    )
+
+
+def _kept(log: Log, steps: np.ndarray) -> np.ndarray:
+    kept = np.ones(len(log), bool)
+    kept[steps] = False
+    return kept
+
+
+def _without(log: Log, steps: np.ndarray) -> Log:
+    if not len(steps):
+        return log
+    return dataclasses.replace(only(log, _kept(log, steps)), outliers=log.outliers + len(steps))
+
+
+def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
+    """Look for a delay. It makes every switch of a slow input look impossible, though none is."""
+    is_false = verdict.false_next.any(axis=1) | verdict.false_z.any(axis=1)
+    # A fault's own few steps show no delay, so they may stay in while one is looked for.
+    for out in verdict.steps, verdict.steps[is_false], verdict.steps[:0]:
+        if late := delays(_without(log, out)):
+            lags = [late.get(name, 0) for name in log.inputs]
+            u = np.column_stack([np.roll(u, lag) for u, lag in zip(log.u.T, lags, strict=True)])
+            known = np.ones(len(log), bool)
+            for lag in range(max(lags)):
+                known &= np.roll(log.continues, lag)
+            again = impossible(
+                log.x[known], u[known], log.next_x[known], only(log, known).continues
+            )
+            is_still = np.isin(verdict.steps, np.flatnonzero(known)[again.steps])
+            is_still |= is_false & ~known[verdict.steps]
+            return Verdict(*(part[is_still] for part in verdict)), late
+        if not len(out):
+            break
+    return verdict, {}
+
+
+def screened(log: Log) -> Screened:
+    """Leave out the steps that the plant could not have made, unless the log is to keep them."""
+    n = len(log.states)
+    width = n + len(log.inputs)
+    is_judged = not log.keep_outliers and len(log) >= width + 5
+    verdict = Verdict(np.zeros(0, int), *(np.zeros((0, k), bool) for k in (n, width, n)))
+    if is_judged:
+        verdict = impossible(log.x, log.u, log.next_x, log.continues)
+    verdict, late = _late_verdict(log, verdict)
+    outliers = _blamed(log, verdict)
+    notes = []
+    if count := len(verdict.steps):
+        notes.append(
+            f"Left out {counted(count, 'step')} of {len(log):,} that the fitted plant could not "
+            f"have made: {_listed(_phrases(log, outliers))}. To keep such steps, give {_KEEP}."
+        )
+    if is_judged:
+        kept = _kept(log, verdict.steps)
+        notes += [_about_jumps(log, kept, found) for found in wraps.jumps(log, verdict)]
+    notes += [_about_delay(name, steps) for name, steps in late.items()]
+    return Screened(_without(log, verdict.steps), outliers, late, notes)

@@ -1,0 +1,112 @@
+"""Which steps the plant that made the others could not have made.
+
+A robust first fit picks the steps to trust. Least squares on those then admits each step that it
+can explain, until no more come.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr.readers.logs.screening.bounds import Steps, excess_of
+from jaxlqr.readers.logs.screening.fillers import false_readings
+from jaxlqr.readers.logs.screening.first_fit import Fit, first_fit, weighted_fit
+from jaxlqr.readers.logs.screening.pardons import GAP, pardoned
+from jaxlqr.readers.logs.screening.readings import FAR, is_stuck
+
+_SAMPLE = 2000  # steps, which are enough for the first fit of a longer log
+_MOST_ROUNDS = 40
+_HUGE = 1e150  # whose square is still finite
+
+
+class Verdict(NamedTuple):
+    """The steps to leave out, and what is wrong with each."""
+
+    steps: np.ndarray  # their places in the log, in order
+    excess: np.ndarray  # (steps, n): their residuals, as multiples of the bounds
+    false_z: np.ndarray  # (steps, n + m): whether a reading of (x, u) is itself at fault
+    false_next: np.ndarray  # (steps, n): and one of the next state
+
+
+def _judge(
+    steps: Steps, trusted: np.ndarray, sampled: np.ndarray
+) -> tuple[Verdict, Fit, np.ndarray]:
+    """Widen the trusted steps. Return the rest, the last fit, and its least bounds."""
+    excused = np.zeros(len(trusted), bool)
+    for _ in range(_MOST_ROUNDS):
+        fit = weighted_fit(steps.z, steps.y, trusted * 1.0)
+        excess, least = excess_of(steps, fit, trusted & sampled)
+        beyond = (excess > 1) & ~excused[:, None]
+        false_z, false_y = false_readings(steps, beyond)
+        out = np.asarray(np.hstack([beyond, false_z, false_y]).any(axis=1))
+        if (~out & sampled).sum() <= steps.z.shape[1] + 1:
+            out[:] = False  # too little is left to judge the rest by
+            break
+        if ((~out | excused) == trusted).all():
+            more = pardoned(steps, fit, excess, out, trusted & sampled) if out.any() else out
+            if not (more & ~excused).any():
+                break
+            excused |= more
+        trusted = ~out | excused
+    parts = (part[out] for part in (excess, false_z, false_y))
+    return Verdict(np.flatnonzero(out), *parts), fit, least
+
+
+def _worth_a_look(
+    x: np.ndarray, u: np.ndarray, y: np.ndarray, fit: Fit, bounds: np.ndarray
+) -> np.ndarray:
+    """Return the steps of a long log that are near the bound, or share a reading with one."""
+    n = x.shape[1]
+    sizes = fit.model[:n].T @ x.T
+    sizes += fit.model[n:].T @ u.T
+    sizes -= y.T
+    sizes += (fit.next_centre - fit.centre @ fit.model)[:, None]
+    np.abs(sizes, out=sizes)
+    near = np.zeros(len(y), bool)
+    beyond = sizes > bounds[:, None]
+    if not beyond.any():
+        return near
+    for k in range(n):
+        values = np.r_[x[beyond[k], k], y[beyond[k], k]]
+        near |= (sizes[k] > bounds[k] / GAP) | np.isin(x[:, k], values) | np.isin(y[:, k], values)
+    return near
+
+
+@np.errstate(all="ignore")  # a filler may be the largest number there is
+def impossible(x: np.ndarray, u: np.ndarray, y: np.ndarray, continues: np.ndarray) -> Verdict:
+    """Judge the steps from the states x, under the inputs u, to the states y."""
+    total = len(x)
+    width = x.shape[1] + u.shape[1]
+    is_last = np.r_[~continues[1:], True]
+
+    def steps(rows: np.ndarray) -> Steps:
+        follows = continues[rows] & (np.diff(rows, prepend=-2) == 1)
+        z, after = (v.clip(-_HUGE, _HUGE) for v in (np.hstack([x[rows], u[rows]]), y[rows]))
+        return Steps(z, after, follows, is_last[rows], total)
+
+    size = max(_SAMPLE, 8 * width)
+    rows = np.arange(total)
+    if total > size:
+        rows = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
+    some = steps(rows)
+    usable = ~some.is_far & ~is_stuck(y != x)[rows]
+    if usable.sum() < max(2 * width + 4, len(rows) // 10):
+        usable = ~some.is_far if (~some.is_far).sum() > width + 2 else np.ones(len(rows), bool)
+    trusted = first_fit(some.z, some.y, usable, some.quantum)
+    verdict, fit, bounds = _judge(some, trusted, np.ones(len(rows), bool))
+    if total == len(rows):
+        return verdict
+    near = _worth_a_look(x, u, y, fit, bounds)
+    # A far input may be false though its residual is small.
+    for column, far in zip([*x.T, *u.T], some.far_z.T, strict=True):
+        low, high = np.quantile(column[rows][~far], [0, 1])
+        margin = (FAR - 1) * (high - low) / 2
+        if column.min() < low - margin or column.max() > high + margin:
+            near |= (column < low - margin) | (column > high + margin)
+    if near.any():
+        near[1:] |= near[:-1].copy()  # the next step tells a false reading from a shock
+        near[rows] = True
+        more = np.flatnonzero(near)
+        verdict, _, _ = _judge(steps(more), np.isin(more, rows[trusted]), np.isin(more, rows))
+        rows = more
+    return verdict._replace(steps=rows[verdict.steps])

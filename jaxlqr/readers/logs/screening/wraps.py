@@ -1,0 +1,78 @@
+"""Jumps across a state's whole range, which may be the wraps of an angle or a counter."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr.readers.logs.screening.readings import isolated
+from jaxlqr.readers.logs.screening.verdict import Verdict
+from jaxlqr.readers.logs.steps import Log, only, regress
+from jaxlqr.readers.logs.unwrap import unwrapped
+
+_PERIODS = np.array(
+    [1, np.pi, 2 * np.pi, 180, 360, *10.0 ** np.arange(3, 7), *2.0 ** np.arange(8, 33)]
+)
+_MOST = 0.65  # of a state's range, which a wrap crosses and few other steps come near
+_LOOKED_AT = 5000  # steps, in which to see whether a state's moves are of two sizes
+_CLEARLY = 25.0  # twice the log of a likelihood ratio, which chance does not reach
+
+
+class Jumps(NamedTuple):
+    """The steps at which a state crosses its whole range."""
+
+    state: int
+    steps: np.ndarray
+    period: float
+    is_usual: bool  # whether that is the period of some angle or counter
+
+
+def _jumps_of(log: Log, k: int, is_real: np.ndarray) -> Jumps | None:
+    ends = np.stack([log.x[is_real, k], log.next_x[is_real, k]])
+    span = np.ptp(ends) if ends.size else 0
+    moves = np.abs(ends[1] - ends[0])
+    is_jump = moves > _MOST * span
+    if (
+        not 0 < is_jump.sum() >= 4 * np.sum(~is_jump & (moves > (1 - _MOST) * span))
+        or is_jump.all()
+    ):
+        return None
+    usual = _PERIODS[(0.999 * span <= _PERIODS) & (span + 2 * moves[~is_jump].max() >= _PERIODS)]
+    period = usual[0] if len(usual) else span + np.median(moves[~is_jump])
+    return Jumps(k, np.flatnonzero(is_real)[is_jump], float(period), len(usual) > 0)
+
+
+def _misfit(log: Log, k: int) -> float:
+    return float(np.square(regress(log).residuals[:, k]).mean())
+
+
+def jumps(log: Log, verdict: Verdict) -> Iterator[Jumps]:
+    """Yield the jumps across a state's range that the plant does not explain."""
+    for k in range(len(log.states)):
+        if (verdict.excess[:, k] > 1).any():
+            is_real = np.ones(len(log), bool)
+            is_real[verdict.steps] = ~verdict.false_z[:, k] & ~verdict.false_next[:, k]
+            found = _jumps_of(log, k, is_real)
+            if found and np.isin(found.steps, verdict.steps).any():
+                yield found
+            continue
+        # Jumps that are frequent pass for noise, which is then a large part of the range.
+        head = np.arange(len(log)) < _LOOKED_AT
+        found = _jumps_of(log, k, head)
+        if not found or not found.is_usual or isolated(log.x[:_LOOKED_AT, k]).any():
+            continue
+        if _misfit(only(log, head), k) > (found.period / 20) ** 2:
+            yield found
+
+
+def is_misleading(log: Log, kept: np.ndarray, found: Jumps) -> bool:
+    """Say whether the steps between the jumps fit one plant clearly better once unwrapped.
+
+    They do if the plant depends on the state's level, as one that is held near the wrap does.
+    """
+    if not found.is_usual:
+        return False
+    smooth = unwrapped(log, {log.states[found.state]: found.period})
+    before, after = (_misfit(only(one, kept), found.state) for one in (log, smooth))
+    exact = (1e-9 * found.period) ** 2
+    return bool(kept.sum() * np.log((before + exact) / (after + exact)) > _CLEARLY)
