@@ -31,15 +31,17 @@ def lag_one(log: Log, fit: Regression) -> np.ndarray:
     Data with no noise have none: their rounding may follow any pattern.
     """
     residuals = fit.residuals
-    follows = log.continues[1:].astype(float)
-    products = np.einsum("t,ti,ti->i", follows, residuals[1:], residuals[:-1])
+    follows = log.continues[1:]
+    breaks = np.flatnonzero(~follows)
+    products = np.einsum("ti,ti->i", residuals[1:], residuals[:-1])
+    products -= np.einsum("ti,ti->i", residuals[breaks + 1], residuals[breaks])
     squares = np.einsum("ti,ti->i", residuals, residuals) / len(log)
     n = len(log.states)
     move = np.median(np.abs(log.next_x[:_LOOKED_AT] - log.x[:_LOOKED_AT]), axis=0)
     terms = np.abs(fit.model) @ (np.abs(fit.mean) + fit.spread) + fit.spread[:n]
     is_exact = np.sqrt(squares) <= _EXACT * move + _ROUNDING * terms
     with np.errstate(invalid="ignore", divide="ignore"):
-        return np.where(is_exact, np.nan, products / follows.sum() / squares)
+        return np.where(is_exact | ~follows.any(), np.nan, products / follows.sum() / squares)
 
 
 def is_coloured(log: Log, correlations: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 # To take such a cell as missing would drop a whole class of readings, such as the negative ones.
 _MEANT_AS_NUMBER = re.compile(r"[(<>]?\s*[+-]?[.,]?\d")
 # A crash leaves a number cut short, or run into the next, and only here and there.
-_CUT = re.compile(r"[\d.,eE+-]*([\d.,eE]|[eE][+-])")
+_CUT = re.compile(r'[\d.,eE+"-]*([\d.,eE]|[eE][+-])')
 _RARE = 0.01
 
 

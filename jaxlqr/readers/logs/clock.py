@@ -87,6 +87,9 @@ def timing(name: str, times: np.ndarray, readings: Sequence[np.ndarray] = ()) ->
 
     The `readings` tell a row that was written twice from another row of the same time.
     """
+    intervals = np.diff(times)
+    if len(intervals) and 0 < intervals.max() < (1 + JITTER) * intervals.min():  # a faultless clock
+        return consecutive(len(times))._replace(dt=float(intervals.mean()))
     order = np.flatnonzero(np.isfinite(times))
     intervals = np.diff(times[order])
     if len(intervals) == 0:

@@ -117,7 +117,6 @@ def _section(
     starts = list(headers)
     changes = dict.fromkeys(skipped, "")
     width = max(shape.named, len(names or ()))
-    last = next((k for k in reversed(range(len(text))) if text[k].strip()), 0)
     for k in text.of_kinds([not shape.is_plain(line) for line in text.examples], lines):
         line = text[k]
         if k in skipped or not line:
@@ -128,7 +127,7 @@ def _section(
         if _REMARK.match(line):
             skipped.add(k)
             changes[k] = ""
-        elif shape.is_whole(line, is_last=k == last):
+        elif shape.is_whole(line, is_last=k == text.last_filled):
             width = max(width, len(cells(line, text.separator)))
         else:
             changes[k] = ""

@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import io
 import re
 import string
 from collections.abc import Mapping
@@ -90,12 +91,24 @@ class Lines:
         is_chosen = np.array(chosen)[self.kinds[lines.start : lines.stop]]
         return (np.flatnonzero(is_chosen) + lines.start).tolist()
 
-    def joined(self, lines: range, changes: Mapping[int, str]) -> bytes:
+    @functools.cached_property
+    def last_filled(self) -> int:
+        """The last line that holds something."""
+        end = len(self.data)
+        while end and self.data[end - 1 : end].isspace():
+            end -= 1
+        return len(self) - self.data.count(b"\n", end)
+
+    def stream(self, lines: range, changes: Mapping[int, str]) -> io.BytesIO:
         """Return some lines, with other texts in place of a few."""
+        if not changes and lines.stop == len(self):  # this copies nothing
+            whole = io.BytesIO(self.data)
+            whole.seek(self._start(lines.start))
+            return whole
         data = memoryview(self.data)
         parts: list[bytes | memoryview] = []
         start = self._start(lines.start)
         for line in sorted(k for k in changes if k in lines):
             parts += data[start : self._start(line)], changes[line].encode(self.encoding, "replace")
             start = self._start(line + 1) - 1
-        return b"".join([*parts, data[start : self._start(lines.stop)]])
+        return io.BytesIO(b"".join([*parts, data[start : self._start(lines.stop)]]))

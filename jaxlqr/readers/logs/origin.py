@@ -44,15 +44,18 @@ class Origin(NamedTuple):
             return source.describe(str(row))
         return source.describe(f"{min(row, end)} to {max(row, end)}", several=True)
 
-    def only(self, steps: np.ndarray) -> "Origin":
-        """Return the origin of some of the steps."""
-        return Origin(self.sources, self.x[steps], self.u[steps], self.next_x[steps])
+    def only(self, kept: np.ndarray) -> "Origin":
+        """Return the origin of the steps that a mask keeps."""
+        return Origin(self.sources, *(places[: len(kept)][kept] for places in self[1:]))
 
 
 def of_rows(*parts: tuple[Source, np.ndarray]) -> Origin:
     """Return an origin, given the source and the rows of x, of u and of the next x."""
     sources = tuple(dict.fromkeys(source for source, _ in parts))
-    return Origin(sources, *(rows + _ROWS * sources.index(source) for source, rows in parts))
+    places = (
+        rows if one == sources[0] else rows + _ROWS * sources.index(one) for one, rows in parts
+    )
+    return Origin(sources, *places)
 
 
 def of_runs(origins: Sequence[Origin]) -> Origin:

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs import clock
 from jaxlqr.readers.logs.origin import Source, of_rows
-from jaxlqr.readers.logs.steps import Log
+from jaxlqr.readers.logs.steps import Log, selected
 
 _ONE_RATE = 0.05  # how far the step lengths of two runs may differ, relatively
 
@@ -66,14 +66,8 @@ def joined(x: Series, u: Series) -> tuple[Series, Series]:
     if x.times is None and u.times is not None:
         onward = 2 * u.times[-1:] - u.times[-2:-1]
         x = x._replace(times=np.r_[u.times, onward[:extra]], clock_name=u.clock_name)
-    return x, u._replace(values=np.vstack([u.values, np.full((extra, len(u.names)), np.nan)]))
-
-
-def _rows(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return some rows. Each column stays together in memory, which makes a long fit quicker."""
-    if len(rows) and (np.diff(rows) == 1).all():
-        return values[rows[0] : rows[-1] + 1]
-    return np.take(values.T, rows, axis=1).T
+    values = np.vstack([u.values, np.full((extra, len(u.names)), np.nan)])
+    return x, u._replace(values=values, rows=np.pad(u.rows, (0, extra)))
 
 
 def whole_steps(x: Series, u: Series) -> Log:
@@ -85,22 +79,26 @@ def whole_steps(x: Series, u: Series) -> Log:
     is_filled = finite_x.any(1) | finite_u.any(1)
     unplaced = 0
     if x.times is None:
-        rows = int(np.flatnonzero(is_filled).max(initial=-1)) + 1  # a file may end in empty lines
+        rows = len(np.trim_zeros(is_filled, "b"))  # a file may end in empty lines
         timing = clock.consecutive(rows)
     else:
         timing = clock.timing(x.clock_name, x.times, (x.values, u.values))
         unplaced = clock.unplaced(timing, x.times, is_filled)
     if x.run is not None:
         timing = clock.parted(timing, x.run, x.times)
-    now = timing.order[:-1]
-    then = timing.order[1:]
-    is_whole = timing.is_step & has_x[now] & has_u[now] & has_x[then]
-    now = now[is_whole]
-    then = then[is_whole]
+    # Most logs are in order, and then their steps are views of the columns.
+    is_in_order = len(timing.order) == len(has_x) and (timing.order[1:] > timing.order[:-1]).all()
+    order = slice(None) if is_in_order else timing.order
+    has_x = has_x[order]
+    is_whole = timing.is_step & has_x[:-1] & has_u[order][:-1] & has_x[1:]
+    states = x.values[order]
+    x_rows = x.rows[order, None]
+    u_rows = u.rows[order, None]
+    places = (x.source, x_rows), (u.source, u_rows), (x.source, x_rows[1:])
     return Log(
-        x=_rows(x.values, now),
-        u=_rows(u.values, now),
-        next_x=_rows(x.values, then),
+        x=selected(states, is_whole),
+        u=selected(u.values[order], is_whole),
+        next_x=selected(states[1:], is_whole),
         continues=np.r_[False, is_whole[:-1]][: len(is_whole)][is_whole],
         states=x.names,
         inputs=u.names,
@@ -109,7 +107,7 @@ def whole_steps(x: Series, u: Series) -> Log:
         runs=timing.restarts + 1,
         gaps=timing.gaps,
         missing=int(np.sum(timing.is_step & ~is_whole)) + unplaced,
-        _origin=of_rows((x.source, x.rows[now]), (u.source, u.rows[now]), (x.source, x.rows[then])),
+        _origin=of_rows(*((source, selected(rows, is_whole)[:, 0]) for source, rows in places)),
     )
 
 

@@ -1,6 +1,7 @@
 """A log as a set of whole steps, and the least-squares fit of those."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxlqr.readers.logs.origin import Origin, Source, of_rows
 # A column that the earlier ones explain up to this share of its variance has no motion of its own.
 _DEPENDENT = 1e-8
 _CONSTANT = 1e-12  # a column's spread relative to its size, which is only rounding
+_CONDITIONED = 10.0  # an inflation of variance, up to which the normal equations lose a digit
+_BLOCK = 2**16  # numbers
 
 
 class OperatingPoint(NamedTuple):
@@ -115,10 +118,22 @@ def keeping_outliers(log: Log, keep: object) -> Log:
     return dataclasses.replace(log, keep_outliers=True) if keep else log
 
 
+def selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return the rows that a mask keeps. Each column stays together, which makes a fit quicker."""
+    count = np.count_nonzero(kept)
+    first = int(np.argmax(kept)) if count else 0
+    if kept[first : first + count].all():
+        return values[first : first + count]
+    found = np.empty((count, values.shape[1]), order="F")
+    for target, column in zip(found.T, values.T, strict=True):
+        target[:] = column[: len(kept)][kept]
+    return found
+
+
 def only(log: Log, kept: np.ndarray) -> Log:
-    """Return a log of the steps that a mask keeps."""
-    x, u, next_x = (part.T.compress(kept, axis=1).T for part in (log.x, log.u, log.next_x))
-    continues = (log.continues & np.r_[False, kept[:-1]])[kept]
+    """Return a log of the steps that a mask keeps. It may end before the log does."""
+    x, u, next_x = (selected(part, kept) for part in (log.x, log.u, log.next_x))
+    continues = (log.continues[: len(kept)] & np.r_[False, kept[:-1]])[kept]
     origin = origin_of(log).only(kept)
     return dataclasses.replace(log, x=x, u=u, next_x=next_x, continues=continues, _origin=origin)
 
@@ -152,28 +167,44 @@ def _independent(correlation: np.ndarray, moved: np.ndarray) -> np.ndarray:
     return told
 
 
+def blocks(log: Log) -> Iterator[slice]:
+    """Yield stretches of steps that fit in the cache. A long log is much quicker by those."""
+    size = max(_BLOCK // (len(log.states) + len(log.inputs)), 1024)
+    return (slice(start, start + size) for start in range(0, len(log), size))
+
+
 def regress(log: Log) -> Regression:
     """Fit a log by least squares."""
-    z = np.hstack([log.x, log.u])
-    mean = z.mean(0)
+    mean = np.r_[log.x.mean(0), log.u.mean(0)]
     next_mean = log.next_x.mean(0)
-    z -= mean
-    gram = z.T @ z
-    spread = np.sqrt(np.diag(gram) / len(z))
+
+    def centred() -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        for rows in blocks(log):
+            z = np.vstack([log.x[rows].T, log.u[rows].T])
+            z -= mean[:, None]
+            yield rows, z, (log.next_x[rows] - next_mean).T
+
+    gram = np.zeros((len(mean), len(mean)))
+    cross = np.zeros((len(next_mean), len(mean)))
+    for _, z, y in centred():
+        gram += z @ z.T
+        cross += y @ z.T
+    spread = np.sqrt(np.diag(gram) / len(log))
     spread = np.where(spread > _CONSTANT * np.abs(mean), spread, 0)
-    scale = np.outer(*[np.where(spread > 0, spread, 1)] * 2) * len(z)
+    scale = np.outer(*[np.where(spread > 0, spread, 1)] * 2) * len(log)
     told = _independent(gram / scale, spread > 0)
     kept = np.ix_(told, told)
     inverse = np.zeros_like(gram)
     inverse[kept] = np.linalg.inv((gram / scale)[kept]) / scale[kept]
 
-    model = np.zeros((log.x.shape[1], len(mean)))
-    residuals = log.next_x - next_mean
-    for _ in range(2):  # the second pass wins back what the normal equations lost
-        change = residuals.T @ z @ inverse
-        model += change
-        residuals -= (change @ z.T).T  # in the layout of the log's columns
-    freedom = len(z) - int(told.sum()) - 1
+    model = cross @ inverse
+    if (np.diag(inverse) * np.diag(gram)).max() > _CONDITIONED:
+        # A second pass wins back what the normal equations lost.
+        model += sum((y - model @ z) @ z.T for _, z, y in centred()) @ inverse
+    residuals = np.empty(log.x.shape, order="F")
+    for rows, z, y in centred():
+        np.subtract(y, model @ z, out=residuals[rows].T)
+    freedom = len(log) - int(told.sum()) - 1
     return Regression(
         model, next_mean - model @ mean, mean, spread, told, inverse, residuals, freedom
     )

@@ -1,7 +1,6 @@
 """A log in a CSV file, or in other text."""
 
 import functools
-import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -57,9 +56,11 @@ def _frame(text: Lines, section: Section, *, is_long: bool) -> pd.DataFrame:
     commas = text.separator != "," and any(
         re.fullmatch(r"[+-]?\d+,\d+([eE].*)?", cell) for row in rows for cell in row
     )
-    data = text.joined(lines, section.changes)
-    if not data or data.isspace():
+    if not any(section.changes.get(k, text[k]).strip() for k in lines):
         return pd.DataFrame()
+    data = functools.partial(text.stream, lines, section.changes)
+    # Passing over blanks makes pandas a third slower, and only quotes need it to be read rightly.
+    is_padded = not is_long or any(text.separator + " " in text[k] for k in lines[:HEAD_ROWS])
     read = functools.partial(
         pd.read_csv,
         sep=text.separator,
@@ -67,15 +68,15 @@ def _frame(text: Lines, section: Section, *, is_long: bool) -> pd.DataFrame:
         names=range(section.width),
         index_col=False,
         skip_blank_lines=False,
-        skipinitialspace=True,
+        skipinitialspace=is_padded or b'"' in text.data,
         decimal="," if commas else ".",
         encoding=text.encoding,
         encoding_errors="replace",
     )
     dated = _iso_columns(rows) if is_long else []
-    frame = read(io.BytesIO(data), parse_dates=dated, date_format="ISO8601")
+    frame = read(data(), parse_dates=dated, date_format="ISO8601")
     if any(frame[k].dtype.kind != "M" for k in dated):
-        frame = read(io.BytesIO(data))  # a later cell is of another form, so the column stays text
+        frame = read(data())  # a later cell is of another form, so the column stays text
     frame.index += lines.start + 1
     if section.skipped:
         frame = frame.drop(np.add(section.skipped, 1), errors="ignore")

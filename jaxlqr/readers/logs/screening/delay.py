@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.readers.logs.steps import Log
+from jaxlqr.readers.logs.steps import Log, only
 
 _LONGEST = 20  # steps of delay that are tried
 _LOOKED_AT = 5000  # steps
@@ -46,7 +46,7 @@ class _Lagged(NamedTuple):
 def _lagged(log: Log) -> _Lagged | None:
     n = len(log.states)
     m = len(log.inputs)
-    continues = log.continues[:_LOOKED_AT]
+    continues = log.continues
     places = np.arange(len(continues))
     behind = places - np.maximum.accumulate(np.where(continues, 0, places))
     longest = int(min(_LONGEST, np.median(behind) // 2, 512 // m))
@@ -62,9 +62,9 @@ def _lagged(log: Log) -> _Lagged | None:
 
 
 @np.errstate(all="ignore")  # a log that keeps its fillers may overflow, and then shows no delay
-def delays(log: Log) -> dict[str, int]:
+def delays(log: Log, kept: np.ndarray) -> dict[str, int]:
     """Return the inputs whose earlier values alone explain the steps, with how many steps late."""
-    lagged = _lagged(log)
+    lagged = _lagged(only(log, kept[:_LOOKED_AT]))
     if lagged is None or not np.isfinite(lagged.gram).all():
         return {}
     found = [0] * len(log.inputs)

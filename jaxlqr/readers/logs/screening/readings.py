@@ -35,11 +35,12 @@ def rounding(column: np.ndarray) -> float:
     return 2.0**-22 if (sizes.astype(np.float32) == sizes).all() else ROUNDING
 
 
-def is_stuck(moved: np.ndarray) -> np.ndarray:
-    """Say in which steps some state is in a long streak of equal readings."""
-    stuck = np.zeros(len(moved), bool)
+def is_stuck(moved: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Say in which of some steps a state is in a long streak of equal readings."""
+    stuck = np.zeros(len(steps), bool)
     for column in moved.T:
-        if np.count_nonzero(column) <= len(column) - _STUCK:
-            streak = np.cumsum(column)
-            stuck |= ~column & (np.bincount(streak)[streak] > _STUCK)
+        if not column[steps].all():
+            moves = np.flatnonzero(np.r_[True, column, True]) - 1
+            after = np.searchsorted(moves, steps)
+            stuck |= ~column[steps] & (moves[after] - moves[after - 1] > _STUCK)
     return stuck

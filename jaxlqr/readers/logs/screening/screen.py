@@ -39,7 +39,7 @@ def _blamed(log: Log, verdict: Verdict) -> Outliers:
     """Lay each step to a false next state, a false state or input, or else its worst residual."""
     n = len(log.states)
     steps = verdict.steps
-    origin = origin_of(log).only(steps)
+    origin = origin_of(log)
     is_next = np.asarray(verdict.false_next.any(axis=1))
     is_before = verdict.false_z.any(axis=1) & ~is_next
     worst = np.where(verdict.false_next == is_next[:, None], verdict.excess, -1).argmax(1)
@@ -47,7 +47,9 @@ def _blamed(log: Log, verdict: Verdict) -> Outliers:
     each = np.arange(len(steps))
     before = np.hstack([log.x[steps], log.u[steps]])[each, columns]
     values = np.where(is_before, before, log.next_x[steps, worst])
-    places = np.where(is_before, np.where(columns < n, origin.x, origin.u), origin.next_x)
+    places = np.where(
+        is_before, np.where(columns < n, origin.x[steps], origin.u[steps]), origin.next_x[steps]
+    )
     return Outliers(steps, places, columns, values, is_next | is_before)
 
 
@@ -118,15 +120,13 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
     is_false = verdict.false_next.any(axis=1) | verdict.false_z.any(axis=1)
     # A fault's own few steps show no delay, so they may stay in while one is looked for.
     for out in verdict.steps, verdict.steps[is_false], verdict.steps[:0]:
-        if late := delays(_without(log, out)):
+        if late := delays(log, _kept(log, out)):
             lags = [late.get(name, 0) for name in log.inputs]
             u = np.column_stack([np.roll(u, lag) for u, lag in zip(log.u.T, lags, strict=True)])
             known = np.ones(len(log), bool)
             for lag in range(max(lags)):
                 known &= np.roll(log.continues, lag)
-            again = impossible(
-                log.x[known], u[known], log.next_x[known], only(log, known).continues
-            )
+            again = impossible(only(dataclasses.replace(log, u=u), known))
             is_still = np.isin(verdict.steps, np.flatnonzero(known)[again.steps])
             is_still |= is_false & ~known[verdict.steps]
             return Verdict(*(part[is_still] for part in verdict)), late
@@ -142,7 +142,7 @@ def screened(log: Log) -> Screened:
     is_judged = not log.keep_outliers and len(log) >= width + 5
     verdict = Verdict(np.zeros(0, int), *(np.zeros((0, k), bool) for k in (n, width, n)))
     if is_judged:
-        verdict = impossible(log.x, log.u, log.next_x, log.continues)
+        verdict = impossible(log)
     verdict, late = _late_verdict(log, verdict)
     outliers = _blamed(log, verdict)
     notes = []

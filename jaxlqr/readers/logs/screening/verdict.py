@@ -13,6 +13,7 @@ from jaxlqr.readers.logs.screening.fillers import false_readings
 from jaxlqr.readers.logs.screening.first_fit import Fit, first_fit, weighted_fit
 from jaxlqr.readers.logs.screening.pardons import GAP, pardoned
 from jaxlqr.readers.logs.screening.readings import FAR, is_stuck
+from jaxlqr.readers.logs.steps import Log, blocks
 
 _SAMPLE = 2000  # steps, which are enough for the first fit of a longer log
 _MOST_ROUNDS = 40
@@ -52,29 +53,34 @@ def _judge(
     return Verdict(np.flatnonzero(out), *parts), fit, least
 
 
-def _worth_a_look(
-    x: np.ndarray, u: np.ndarray, y: np.ndarray, fit: Fit, bounds: np.ndarray
-) -> np.ndarray:
-    """Return the steps of a long log that are near the bound, or share a reading with one."""
-    n = x.shape[1]
-    sizes = fit.model[:n].T @ x.T
-    sizes += fit.model[n:].T @ u.T
-    sizes -= y.T
-    sizes += (fit.next_centre - fit.centre @ fit.model)[:, None]
-    np.abs(sizes, out=sizes)
-    near = np.zeros(len(y), bool)
-    beyond = sizes > bounds[:, None]
-    if not beyond.any():
-        return near
-    for k in range(n):
-        values = np.r_[x[beyond[k], k], y[beyond[k], k]]
-        near |= (sizes[k] > bounds[k] / GAP) | np.isin(x[:, k], values) | np.isin(y[:, k], values)
-    return near
+def _worth_a_look(log: Log, fit: Fit, bounds: np.ndarray, some: Steps) -> np.ndarray:
+    """Say which steps of a long log to judge beside a sample: none, if all are like the sample."""
+    usual = np.where(some.far_z, np.nan, some.z)
+    low, high = np.nanmin(usual, axis=0)[:, None], np.nanmax(usual, axis=0)[:, None]
+    margin = (FAR - 1) * (high - low) / 2
+    offset = (fit.next_centre - fit.centre @ fit.model)[:, None]
+    excess = np.empty(len(log))
+    is_far = np.empty(len(log), bool)  # an input may be false though its residual is small
+    for rows in blocks(log):
+        z = np.vstack([log.x[rows].T, log.u[rows].T])
+        sizes = np.abs(fit.model.T @ z + offset - log.next_x[rows].T)
+        excess[rows] = (sizes / bounds[:, None]).max(0)
+        is_far[rows] = ((z < low - margin) | (z > high + margin)).any(axis=0)
+    is_doubted = is_far | ~(excess <= 1)
+    if not is_doubted.any():
+        return is_doubted
+    near = is_doubted | (excess > 1 / GAP)
+    for x, y in zip(log.x.T, log.next_x.T, strict=True):
+        still = np.flatnonzero(x == y)  # as in a burst of fillers
+        near[still] |= np.isin(x[still], np.r_[x[is_doubted], y[is_doubted]])
+    # The steps on either side tell a false reading from a shock.
+    return near | np.roll(near, 1) | np.roll(near, -1)
 
 
 @np.errstate(all="ignore")  # a filler may be the largest number there is
-def impossible(x: np.ndarray, u: np.ndarray, y: np.ndarray, continues: np.ndarray) -> Verdict:
-    """Judge the steps from the states x, under the inputs u, to the states y."""
+def impossible(log: Log) -> Verdict:
+    """Judge a log's steps."""
+    x, u, y, continues = log.x, log.u, log.next_x, log.continues
     total = len(x)
     width = x.shape[1] + u.shape[1]
     is_last = np.r_[~continues[1:], True]
@@ -89,22 +95,15 @@ def impossible(x: np.ndarray, u: np.ndarray, y: np.ndarray, continues: np.ndarra
     if total > size:
         rows = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
     some = steps(rows)
-    usable = ~some.is_far & ~is_stuck(y != x)[rows]
+    usable = ~some.is_far & ~is_stuck(y != x, rows)
     if usable.sum() < max(2 * width + 4, len(rows) // 10):
         usable = ~some.is_far if (~some.is_far).sum() > width + 2 else np.ones(len(rows), bool)
     trusted = first_fit(some.z, some.y, usable, some.quantum)
     verdict, fit, bounds = _judge(some, trusted, np.ones(len(rows), bool))
     if total == len(rows):
         return verdict
-    near = _worth_a_look(x, u, y, fit, bounds)
-    # A far input may be false though its residual is small.
-    for column, far in zip([*x.T, *u.T], some.far_z.T, strict=True):
-        low, high = np.quantile(column[rows][~far], [0, 1])
-        margin = (FAR - 1) * (high - low) / 2
-        if column.min() < low - margin or column.max() > high + margin:
-            near |= (column < low - margin) | (column > high + margin)
+    near = _worth_a_look(log, fit, bounds, some)
     if near.any():
-        near[1:] |= near[:-1].copy()  # the next step tells a false reading from a shock
         near[rows] = True
         more = np.flatnonzero(near)
         verdict, _, _ = _judge(steps(more), np.isin(more, rows[trusted]), np.isin(more, rows))

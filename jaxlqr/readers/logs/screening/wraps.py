@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.readers.logs.screening.readings import isolated
 from jaxlqr.readers.logs.screening.verdict import Verdict
 from jaxlqr.readers.logs.steps import Log, only, regress
 from jaxlqr.readers.logs.unwrap import unwrapped
@@ -49,20 +48,20 @@ def _misfit(log: Log, k: int) -> float:
 def jumps(log: Log, verdict: Verdict) -> Iterator[Jumps]:
     """Yield the jumps across a state's range that the plant does not explain."""
     for k in range(len(log.states)):
-        if (verdict.excess[:, k] > 1).any():
+        is_false = verdict.false_z[:, k] | verdict.false_next[:, k]
+        if (~is_false & (verdict.excess[:, k] > 1)).any():
             is_real = np.ones(len(log), bool)
-            is_real[verdict.steps] = ~verdict.false_z[:, k] & ~verdict.false_next[:, k]
+            is_real[verdict.steps] = ~is_false
             found = _jumps_of(log, k, is_real)
             if found and np.isin(found.steps, verdict.steps).any():
                 yield found
             continue
         # Jumps that are frequent pass for noise, which is then a large part of the range.
-        head = np.arange(len(log)) < _LOOKED_AT
-        found = _jumps_of(log, k, head)
-        if not found or not found.is_usual or isolated(log.x[:_LOOKED_AT, k]).any():
-            continue
-        if _misfit(only(log, head), k) > (found.period / 20) ** 2:
-            yield found
+        head = np.ones(min(len(log), _LOOKED_AT), bool)
+        head[verdict.steps[verdict.steps < len(head)]] = False
+        found = _jumps_of(only(log, head), k, np.ones(head.sum(), bool))
+        if found and found.is_usual and _misfit(only(log, head), k) > (found.period / 20) ** 2:
+            yield found._replace(steps=np.flatnonzero(head)[found.steps])
 
 
 def is_misleading(log: Log, kept: np.ndarray, found: Jumps) -> bool:
