@@ -145,6 +145,34 @@ def warm(T: int, seeds: int) -> None:
     release.compiled(T / 10**5, release.LAST, release.SMALL)
 
 
+class Plain(controllers.Learner):
+    """Certainty equivalence, as a user would write it."""
+
+    def choose(self, fit: Any, view: Any) -> controllers.Choice:
+        A, B = jax.numpy.split(fit.model, [len(fit.model)], axis=1)
+        found = jaxlqr.dare(A, B, view.known.Q, view.known.R)
+        return controllers.Choice(found.K, fit.model, found.ok, view.time**-0.25)
+
+
+def own_rule(T: int, seeds: int) -> None:
+    """Time a repeated call with a user's rule, which is traced afresh, beside a built-in one."""
+    plant = chain(3)
+    K0 = plants.timid_gain(plant)
+    pair = Plain(K0), controllers.certainty_equivalent(K0)
+    dense = {"schedule": schedules.every(10)}
+    cases = {
+        "stepped": lambda rule: jaxlqr.simulate(plant, rule, T // 10, seeds // 16),
+        "leaping": lambda rule: jaxlqr.simulate(plant, rule, 1e12, seeds // 16, method="leap"),
+        "safe start": lambda rule: jaxlqr.simulate(plant, rule.replace(start="safe"), T // 10, 64),
+        "every(10)": lambda rule: jaxlqr.simulate(plant, rule.replace(**dense), T // 10, 64),
+        "Online": lambda rule: jaxlqr.Online(rule, plant.Q, plant.R).time,
+        "sensitivity": lambda rule: jaxlqr.sensitivity(plant, rule, T // 10, 32).regret,
+    }
+    for name, case in cases.items():
+        own, built_in = race(*(functools.partial(case, rule) for rule in pair))
+        print(f"{name}: {own:.2f} s, built in {built_in:.2f} s ({own - built_in:+.2f})", flush=True)
+
+
 def limit(T: int, seeds: int) -> None:
     """Time the step against hand-vectorised C, which is public data and not part of the project."""
     source, compiler = Path(__file__).parents[2] / "shared/tools/limit.c", shutil.which("gcc")
@@ -278,6 +306,7 @@ SECTIONS = {
         *benchmark_plants.SECTIONS,
         kinds,
         warm,
+        own_rule,
         limit,
         risk,
         memory,

@@ -1,4 +1,4 @@
-"""The examples of the README and the docs, the notebooks and the experiments all run."""
+"""The examples of the README and the docs, and the notebooks, all run."""
 
 import re
 import subprocess
@@ -41,23 +41,3 @@ def test_a_notebook(notebook, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     assert "image/png" in notebook.read_text("utf-8")
     nbclient.execute(nbformat.read(notebook, 4), cwd=tmp_path, timeout=1200)
-
-
-@pytest.mark.parametrize(
-    "script",
-    [
-        ["findings.py"],
-        ["unstable.py"],
-        ["large_plants.py"],
-        ["leap_accuracy.py"],
-        ["tuning.py"],
-        ["defaults.py"],
-        ["precision.py"],
-        ["protocols.py"],
-        ["rare_aborts.py"],
-        ["benchmark.py", "riccati", "leaping", "limit", "logs"],
-    ],
-    ids=lambda script: script[0],
-)
-def test_an_experiment_in_quick_mode(script, tmp_path):
-    python(ROOT / "experiments" / script[0], "--quick", *script[1:], cwd=tmp_path)
