@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlqr import controllers
 from jaxlqr._base.errors import warn
-from jaxlqr._base.node import is_foreign
+from jaxlqr._base.user_code import is_foreign
 from jaxlqr.controllers import Controller, Known, Learner, Sums, View
 from jaxlqr.controllers.common.exploring import Exploring
 from jaxlqr.plants.physical import as_physical, built
