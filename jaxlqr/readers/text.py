@@ -57,8 +57,10 @@ def encoding_of(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    if b"\0" in data[:200]:
-        return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    head = data[:4096]
+    lead = head[::2].count(0) - head[1::2].count(0)  # in UTF-16, one byte of every digit is zero
+    if abs(lead) > len(head) / 8:
+        return "utf-16-be" if lead > 0 else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:

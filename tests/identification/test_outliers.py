@@ -1,5 +1,6 @@
 """Steps that the plant could not have made are left out, and a clean log loses none."""
 
+import contextlib
 import io
 
 import numpy as np
@@ -267,3 +268,52 @@ def test_data_with_no_noise_raise_no_doubt(offset):
     for seed in range(10):
         x, u = random_log(np.random.default_rng(seed), 300, 2, 1, size=0)
         assert identify(read_log((x + offset, u))).fit.white
+
+
+def test_a_sensor_that_floats_is_no_heavy_tail():
+    table = tank(3000)
+    wild = np.random.default_rng(0).uniform(0, 100, 300)
+    fit = fitted(filled(table, "level", range(2700, 3000), wild))
+    assert pytest.approx(least_squares(steps_of(table[:2700]))[0], abs=0.02) == fit.plant.A
+
+
+def test_a_filler_within_the_range_of_an_unstable_plant_loses_both_its_steps():
+    for seed in range(5):
+        x, u = random_log(np.random.default_rng(seed), 80, 5, 2, size=1e-3, radius=1.1)
+        x[57, 3] = -1
+        np.testing.assert_array_equal(
+            quietly(identify, (x, u)).fit.log.u, np.delete(u[:-1], [56, 57], axis=0)
+        )
+
+
+def test_a_filler_in_an_input_is_not_taken_for_a_delay():
+    for seed in range(20):
+        x, u = random_log(np.random.default_rng(seed), 300, 5, 1, size=0.01)
+        u[295] = -999
+        fit = quietly(identify, (x, u)).fit
+        assert list(fit.outliers.row) == [295] and "delay" not in str(fit)
+
+
+def test_a_filler_across_the_circle_adds_no_turn():
+    table = TANK.assign(level=TANK.level + 160)
+    crossings = np.flatnonzero((table.level.shift(1) - 180) * (table.level.shift(-1) - 180) < 0)
+    for row in crossings[::8]:
+        fit = fitted(filled(table, "level", row, 0), wraps={"level": 360})
+        assert_holds(fit.log, steps_of(table, [row - 1, row]))
+
+
+def test_noise_that_spans_a_usual_period_is_no_wrap():
+    generator = np.random.default_rng(0)
+    u = generator.normal(size=200)
+    x = driven(-1, 0.005, u, 0.002 * generator.normal(size=(200, 1)), start=1.5)
+    x *= 3.1 / np.ptp(x)
+    assert "jumps" not in str(
+        quietly(identify, (x + 0.15 * generator.uniform(size=x.shape), u)).fit
+    )
+
+
+def test_a_log_that_grows_in_one_direction_is_fitted_or_refused_with_its_cause():
+    for seed in range(40):
+        x, u = random_log(np.random.default_rng(seed), 200, 4, 2, size=1e-3, radius=1.045)
+        with contextlib.suppress(InputError):
+            assert np.isfinite(quietly(identify, (x, u), keep_outliers=True).fit.spread).all()

@@ -278,3 +278,60 @@ def test_a_damaged_log_of_the_tank_gives_the_tank(name, shared):
 def test_a_real_labview_file_has_a_clock_for_each_channel(shared):
     log = read(SHARED / "files" / "multi_time_column.lvm", "Acceleration", "Voltage")
     assert_holds(log, [[0.532608, -0.035229, 0.502991], [0.502991, -0.034882, 0.467541]])
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+@pytest.mark.parametrize(
+    "remark",
+    ["# level,valve", "# valve,and,level", "# time,level,valve,checked", "see,valve,or,level"],
+)
+def test_a_remark_that_mentions_columns_is_no_header(remark, separator, written):
+    lines = text_of(TANK).splitlines()
+    text = "\n".join([*lines[:100], remark, *lines[100:]]).replace(",", separator)
+    assert_holds(read(written(text)), steps_of(TANK))
+
+
+def test_cells_that_hold_the_names_of_columns_are_no_header(written):
+    table = TANK.assign(set="", watched="")
+    table.loc[50, ["set", "watched"]] = "valve", "level"
+    for source in table, written(text_of(table)):
+        assert_holds(read(source), steps_of(TANK))
+
+
+def test_a_second_header_that_renames_a_column_is_named(written):
+    later = LATER[["level", "valve", "time"]].add_suffix(" (raw)")
+    log = read(written(text_of(TANK) + text_of(later)))
+    assert_holds(log, steps_of(TANK))
+    assert "line 202 of log.csv has no column level" in str(log)
+
+
+@pytest.mark.parametrize("columns", [["time", "level", "valve"], ["level", "valve"]])
+def test_the_header_again_in_a_sheet_or_a_dataframe_is_read_by_name(columns, tmp_path):
+    table = pd.read_csv(io.StringIO(text_of(TANK[columns]) + text_of(LATER[columns[::-1]])))
+    table.to_excel(tmp_path / "log.xlsx", index=False)
+    for source in table, tmp_path / "log.xlsx":
+        assert_holds(read(source), np.r_[steps_of(TANK), steps_of(LATER)])
+
+
+def test_nul_bytes_that_end_a_line_have_cut_it_unless_all_lines_have_them(written):
+    lines = text_of(TANK).splitlines()
+    for row in 100, 199:
+        cut = [*lines[: row + 1], lines[row + 1][:-2] + "\0" * 64, *lines[row + 2 :]]
+        log = read(written("\n".join(cut)))
+        assert_holds(log, steps_of(TANK, [row - 1, min(row, 198)]))
+        assert log.damaged == 1
+    for end in "\0\n", "\0\0\0\n":
+        assert_holds(read(written(end.join([*lines, ""]))), steps_of(TANK))
+
+
+def test_a_count_with_a_name_like_a_clocks_is_not_taken_for_one_in_silence():
+    table = TANK.drop(columns="time")
+    turns = np.random.default_rng(0).normal(100, 20, len(TANK)).cumsum()
+    log = read(table.assign(encoder_ticks=turns))
+    assert_holds(log, steps_of(TANK))
+    assert "encoder_ticks" in str(log)
+    table["pump_runtime"] = np.cumsum(TANK.time % 20 > 0)
+    with pytest.warns(ResultWarning, match="pump_runtime is taken for the clock.*time=False"):
+        read_log(table, "level", "valve")
+    assert not read(table, time="pump_runtime").notes
+    assert not read(TANK.rename(columns={"time": "millis"})).notes

@@ -55,6 +55,7 @@ SAID = {
     7: ["r is not read as R"],
     8: ["holds K, and no matrix A"],
     9: ["descriptor"],
+    10: ["not read: Plant2", ""],
 }
 
 
@@ -73,7 +74,8 @@ def test_the_public_cases(shared, index):
             except InputError as error:
                 assert said and said in str(error)
                 continue
-        assert said in " ".join(str(warning.message) for warning in seen)
+        warned = " ".join(str(warning.message) for warning in seen)
+        assert said in warned if said else not warned
         for name, value in case["right"].get("matrices", {}).items():
             if isinstance(found, np.ndarray) and name in ("result", "B"):
                 np.testing.assert_array_equal(found, value)
@@ -106,7 +108,8 @@ def test_the_public_files(shared):
     for (path, name), norm in norms.items():
         assert np.linalg.norm(read_matrix(path, name=name)) == pytest.approx(norm, rel=1e-7)
     assert read_matrix(files / "B.xlsx").shape == (28, 4)
-    for path in files.glob("*.mtx"):
+    for name in "array_general", "coordinate_general", "coordinate_symmetric":
+        path = files / f"{name}.mtx"
         expected = scipy.sparse.coo_array(scipy.io.mmread(path)).toarray()
         np.testing.assert_array_equal(read_matrix(path), expected)
 

@@ -68,9 +68,15 @@ def _is_offset(column: pd.Series, ours: np.ndarray) -> bool:
 def doubts(
     frame: pd.DataFrame, asked: Asked, used: Sequence[Hashable], series: Series
 ) -> Iterator[str]:
-    """Yield a sentence if a column that was passed over may be the clock of those that are used."""
+    """Yield a sentence if the clock may be none, or a column that was passed over may be it."""
     if asked.time is not None:
         return
+    name = series.clock_name
+    if columns.is_guessed(frame, name) and not _is_even(name, frame[name]):
+        yield (
+            f"The column {name} is taken for the clock, and no step is used where it skips. If it "
+            f"is one, give time={name!r} (--time {name}). If not, give time=False (--time none)."
+        )
     others = columns.possible_clocks(frame, asked, [*used, series.clock_name])
     for label in others:
         if series.times is None and not _is_even(str(label), frame[label]):

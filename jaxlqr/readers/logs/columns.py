@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlqr._base.errors import InputError, unknown, warn
+from jaxlqr.readers.logs.clock import timing
 
 _UNIT = r"(\s*[(\[/].*|_(s|ms|us|sec|secs|seconds|min|h|utc))?"
 _TIME = re.compile(
@@ -125,9 +126,28 @@ def _runs_on(column: pd.Series) -> bool:
     return bool(np.mean(ratios > 0) >= _EVEN and np.mean(np.abs(ratios - 1) < 0.3) >= _GAPPY)
 
 
+def _keeps_time(column: pd.Series) -> bool:
+    """Say whether a column runs as a clock does, and not as a count of turns."""
+    if not _runs_on(column):
+        return False
+    if column.dtype.kind not in "fiu":
+        return True
+    try:
+        timing("", column.to_numpy(float, na_value=np.nan))
+    except InputError:
+        return False
+    return True
+
+
 def names_a_clock(label: Hashable) -> bool:
     """Say whether a name is a usual one for the time, or for a count of steps."""
     return bool(_TIME.fullmatch(str(label)) or _COUNTER.fullmatch(str(label)))
+
+
+def is_guessed(frame: pd.DataFrame, clock: str) -> bool:
+    """Say whether a clock is numbers whose name only hints at time, which a signal's may too."""
+    is_named = names_a_clock(clock) or _DATE.fullmatch(clock)
+    return not is_named and clock in frame and frame[clock].dtype.kind in "fiu"
 
 
 def hints_at_time(label: Hashable) -> bool:
@@ -164,7 +184,7 @@ def clock_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
     dated = [label for label in free if frame[label].dtype.kind in "mM"]
     counters = [k for k in free if _COUNTER.fullmatch(str(k)) and _rises_evenly(frame[k])]
     found = times or dates or dated or counters
-    return (found or [k for k in free if hints_at_time(k) and _runs_on(frame[k])])[:1]
+    return (found or [k for k in free if hints_at_time(k) and _keeps_time(frame[k])])[:1]
 
 
 def possible_clocks(frame: pd.DataFrame, asked: Asked, used: Sequence[Hashable]) -> list[Hashable]:

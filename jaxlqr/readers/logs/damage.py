@@ -2,12 +2,12 @@
 
 import collections
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.readers.logs.header import filled_width, is_data, is_number
+from jaxlqr.readers.logs.header import HEAD_ROWS, filled_width, is_data, is_number
 from jaxlqr.readers.logs.lines import LOST, Lines, cells
 from jaxlqr.readers.text import tidy
 
@@ -28,6 +28,11 @@ class Section(NamedTuple):
     starts: list[int]  # those at which the logger started again
 
 
+def _stems(names: Iterable[str]) -> set[str]:
+    """Return names without their units."""
+    return {re.split(r"[(\[]", name)[0].strip().lower() for name in names} - {""}
+
+
 def _names_in(line: str, names: list[str], separator: str) -> tuple[list[str], bool] | None:
     """Return the names in a line that is a header, and whether a cut row stands before them."""
     known = {name.lower(): name for name in names if name}
@@ -45,10 +50,19 @@ def _names_in(line: str, names: list[str], separator: str) -> tuple[list[str], b
     )
     glued = [name for name in known if cut >= 0 and found[cut].lower().endswith(name)]
     found = [max(glued, key=len)] * bool(glued) + found[cut + 1 :] if glued else found[cut + 1 :]
-    shared = len(known.keys() & {cell.lower() for cell in found})
+    shared = len(_stems(known) & _stems(found))
     if shared < 2 and not (shared and len(set(filter(None, found))) == len(known)):
         return None
     return [known.get(cell.lower(), cell) for cell in found], cut >= 0
+
+
+def _is_header(text: Lines, line: int, found: list[str], known: list[str]) -> bool:
+    """Tell new names for the columns from a message or a remark that only mentions some."""
+    below = (cells(text[k], text.separator) for k in range(line + 1, len(text))[:HEAD_ROWS])
+    row = next(filter(is_data, below), [])
+    fits = filled_width(row) <= len(found) <= len(row)
+    has_all = _stems(known) <= _stems(found)
+    return (fits and has_all) if COMMENT.match(text[line]) else (fits or has_all)
 
 
 def _pattern(row: list[str]) -> list[bool | None]:
@@ -143,10 +157,12 @@ def sections(text: Lines, first_row: int, names: list[str] | None) -> Iterator[S
     for k in text.of_kinds(may_be, range(first_row, len(text))):
         if not (found := _names_in(text[k], known, text.separator)):
             continue
-        again, headers[k] = found
-        if list(filter(None, again)) != list(filter(None, names or ())):
-            yield _section(text, range(first_row, k + 1), names, headers)
-            # A table with an index may have no name for it.
-            unnamed = known.index(next(filter(None, known))) if again[0] else 0
-            first_row, names, headers = k + 1, [""] * unnamed + again, {k: False}
+        again, is_cut = found
+        if again[0]:  # a table with an index may have no name for it
+            again = [""] * known.index(next(filter(None, known))) + again
+        if list(filter(None, again)) == list(filter(None, names or ())):
+            headers[k] = is_cut
+        elif _is_header(text, k, again, known):
+            yield _section(text, range(first_row, k + 1), names, headers | {k: is_cut})
+            first_row, names, headers = k + 1, again, {k: False}
     yield _section(text, range(first_row, len(text)), names, headers)

@@ -31,6 +31,26 @@ MAX_LOG_BYTES = 2**29  # a few million rows of ten columns
 File = str | os.PathLike | io.IOBase  # by its path, or open
 
 
+def _by_later_headers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Where a row of cells holds the header again, read the rows below it by its names."""
+    texts = [k for k, kind in frame.dtypes.items() if kind.kind == "O"]
+    if len(texts) < 2 or not frame.columns.is_unique:
+        return frame
+    headers = np.flatnonzero(frame[texts].isin(texts).sum(axis=1) > 1)
+    if not len(headers):
+        return frame
+    before = frame[texts].to_numpy(object)
+    after = before.copy()
+    after[headers[0] :] = np.nan
+    for header, end in zip(headers, [*headers[1:], len(frame)], strict=True):
+        for k, name in enumerate(before[header]):
+            if isinstance(name, str) and name in texts:
+                after[header + 1 : end, texts.index(name)] = before[header + 1 : end, k]
+    frame = frame.copy()
+    frame[texts] = after
+    return frame.infer_objects()
+
+
 def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table | None:
     """Return a sheet's table, or None if the sheets are the matrices x and u."""
     with zipfile.ZipFile(path) as archive:
@@ -59,6 +79,7 @@ def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table 
     ]
     header = find_header(head, wanted)
     rows = with_names(cells.iloc[header.first_row :].infer_objects(), header.names)
+    rows = _by_later_headers(rows)
     return Table(rows.set_axis(rows.index + 1), Source(str(path), is_from_zero=False))
 
 
@@ -194,7 +215,7 @@ def _in_memory(source: Any) -> pd.DataFrame:
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame):
-        return _of_frame(source)
+        return _of_frame(_by_later_headers(source))
     if isinstance(source, np.ndarray) and source.dtype.names:
         return pd.DataFrame(source)
     if isinstance(source, Mapping):

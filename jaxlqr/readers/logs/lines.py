@@ -38,9 +38,11 @@ def plain_bytes(data: bytes, *, is_tidied: bool) -> tuple[bytes, str]:
     elif b"\r" in data:
         data = data.replace(b"\r", b"" if "\n" in head else b"\n")
     if b"\0" in data:
-        # One NUL beside a line's end is only the end of a string in C.
-        data = re.sub(rb"\0+\n|\n\0(?!\0)", b"\n", data.rstrip(b"\0"))
-        data = re.sub(rb"\0+", LOST.encode(), data)
+        # One NUL at a line's end only ends a string in C. More have cut it, unless they pad all.
+        is_padded = 2 * data.count(b"\0\n") > data.count(b"\n")
+        data = re.sub(rb"\0+(?=\n|\Z)" if is_padded else rb"(?<!\0)\0(?=\n|\Z)", b"", data)
+        data = re.sub(rb"\n\0(?!\0)", b"\n", data)
+        data = re.sub(rb"\0+", LOST.encode(), data).removesuffix(b"\n\0")
     return data, encoding
 
 

@@ -41,6 +41,7 @@ class _Reader:
 
     def opened(self, source: Any) -> Table:
         table = as_table(source, self.asked.names, self.sheet)
+        self.notes += table.notes
         if lines := table.damaged:
             listed = ", ".join(map(str, lines[:_MOST_NAMED])) + ", ..." * (len(lines) > _MOST_NAMED)
             self.damaged += len(lines)

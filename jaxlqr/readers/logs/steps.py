@@ -196,6 +196,7 @@ def regress(log: Log) -> Regression:
     kept = np.ix_(told, told)
     inverse = np.zeros_like(gram)
     inverse[kept] = np.linalg.inv((gram / scale)[kept]) / scale[kept]
+    inverse = (inverse + inverse.T) / 2  # or its lower half may have no root
 
     model = cross @ inverse
     if (np.diag(inverse) * np.diag(gram)).max() > _CONDITIONED:

@@ -17,6 +17,7 @@ class Table(NamedTuple):
     damaged: tuple[int, ...] = ()  # the lines that were dropped
     starts: np.ndarray | None = None  # for each row, how often the logger has started again
     roles: Mapping[str, list[str]] | None = None  # the states and inputs, if the format tells them
+    notes: tuple[str, ...] = ()
 
 
 def twin(label: Hashable, number: int) -> str:

@@ -104,9 +104,17 @@ def read_text_table(path: Path, wanted: Sequence[str]) -> Table:
     frames = [_frame(text, part, is_long=is_long) for part in parts]
     frame = frames[0] if len(frames) == 1 else pd.concat([f for f in frames if len(f)])
     starts = sorted(k for part in parts for k in part.starts)
+    notes = (
+        f"The header at line {part.lines.start} of {path.name} has no column {name}, so the rows "
+        "below it are not used. Give that column one name in every header."
+        for part in parts[1:]
+        for name in wanted
+        if name in (header.names or ()) and name not in (part.names or ())
+    )
     return Table(
         frame,
         Source(str(path), "line", is_from_zero=False),
         damaged=tuple(sorted(k + 1 for part in parts for k in part.damaged)),
         starts=np.searchsorted(starts, frame.index) if starts else None,
+        notes=tuple(notes),
     )

@@ -11,6 +11,15 @@ from jaxlqr._base.node import Range
 from jaxlqr.readers.logs.steps import Log
 
 _MOST = 0.65  # of the readings, which must lie within one period of the middle one
+_ACROSS = 0.4  # of a period: a move whose direction is in doubt
+
+
+def _is_spike(values: np.ndarray, period: float) -> np.ndarray:
+    """Say which readings lie across the circle from those on both sides, as a filler may."""
+    is_new = np.r_[True, np.diff(values) != 0]
+    moves = np.abs((np.diff(values[is_new]) / period + 0.5) % 1 - 0.5)
+    is_far = np.pad(moves > _ACROSS, 2)
+    return (~is_far[:-3] & is_far[1:-2] & is_far[2:-1] & ~is_far[3:])[np.cumsum(is_new) - 1]
 
 
 def unwrapped(log: Log, periods: Any) -> Log:
@@ -34,6 +43,7 @@ def unwrapped(log: Log, periods: Any) -> Log:
                 f"{name} runs from {values.min():.6g} to {values.max():.6g}, so it does not wrap "
                 f"at a period of {period:.6g}. Give the period in the column's own unit."
             )
+        is_real[is_real] = ~_is_spike(values[is_real], period)  # it could add a turn to the rest
         smooth = np.unwrap(values[is_real], period=period)
         centre = middle if log.operating_point is None else log.operating_point.x[k]
         values[is_real] = smooth - period * np.round((np.median(smooth) - centre) / period)

@@ -46,9 +46,10 @@ def pardoned(
     is_within = np.abs(after) <= bounds(steps, wider, after, trusted)
     if doubted.any() and is_as_good.all() and is_within[doubted | ~out].all():
         return doubted
-    # Noise is what no fit explains. Steps that another plant would explain are no tail.
+    # Noise is what no fit explains. Steps that would make it another plant are no tail.
     tail = out & _tail(steps, fit, before, excess)
     after = weighted_fit(steps.z, steps.y, (tail | ~out) * 1.0).residuals(steps.z, steps.y)
     scale = noise(steps, before, trusted) + 1e-300
     left, whole = (np.square(residuals[tail] / scale).sum() for residuals in (after, before))
-    return tail & (_WORSE * left > whole)
+    is_as_good = noise(steps, after, trusted) <= _WORSE * scale
+    return tail & (_WORSE * left > whole) & is_as_good.all()

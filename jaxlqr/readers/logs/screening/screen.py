@@ -10,9 +10,11 @@ from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs.screening import wraps
 from jaxlqr.readers.logs.screening.delay import delays
 from jaxlqr.readers.logs.screening.verdict import Verdict, impossible
-from jaxlqr.readers.logs.steps import Log, counted, only, origin_of
+from jaxlqr.readers.logs.steps import Log, counted, only, origin_of, regress
 
 _MOST_NAMED = 8  # places, in one sentence
+_WORSE = 2.0  # a ratio of two fits' noise
+_EXACT = 1e-2  # of a state's spread: two fits that leave less are as good as each other
 _KEEP = "keep_outliers=True in read_log (--keep-outliers)"
 
 
@@ -115,6 +117,13 @@ def _without(log: Log, steps: np.ndarray) -> Log:
     return dataclasses.replace(only(log, _kept(log, steps)), outliers=log.outliers + len(steps))
 
 
+def _is_worse(log: Log, other: Log) -> bool:
+    """Say whether a fit leaves clearly more of some state in one log than in another."""
+    ours, theirs = regress(log), regress(other)
+    exact = (_EXACT * theirs.spread[: len(log.states)]) ** 2
+    return bool((np.diag(ours.covariance) > _WORSE**2 * np.diag(theirs.covariance) + exact).any())
+
+
 def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
     """Look for a delay. It makes every switch of a slow input look impossible, though none is."""
     is_false = verdict.false_next.any(axis=1) | verdict.false_z.any(axis=1)
@@ -126,7 +135,11 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
             known = np.ones(len(log), bool)
             for lag in range(max(lags)):
                 known &= np.roll(log.continues, lag)
-            again = impossible(only(dataclasses.replace(log, u=u), known))
+            shifted = only(dataclasses.replace(log, u=u), known)
+            again = impossible(shifted)
+            ours, theirs = _without(shifted, again.steps), _without(log, verdict.steps)
+            if len(verdict.steps) and (ours.outliers > theirs.outliers or _is_worse(ours, theirs)):
+                continue  # a filler hid the input's effect, and any other lag then looked better
             is_still = np.isin(verdict.steps, np.flatnonzero(known)[again.steps])
             is_still |= is_false & ~known[verdict.steps]
             return Verdict(*(part[is_still] for part in verdict)), late

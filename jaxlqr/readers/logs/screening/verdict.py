@@ -43,12 +43,14 @@ def _judge(
         if (~out & sampled).sum() <= steps.z.shape[1] + 1:
             out[:] = False  # too little is left to judge the rest by
             break
-        if ((~out | excused) == trusted).all():
+        # A step that starts where an impossible one ended must not vouch for itself.
+        is_sound = ~out & ~(steps.follows & np.roll(beyond.any(axis=1) & ~false_z.any(axis=1), 1))
+        if ((is_sound | excused) == trusted).all():
             more = pardoned(steps, fit, excess, out, trusted & sampled) if out.any() else out
             if not (more & ~excused).any():
                 break
             excused |= more
-        trusted = ~out | excused
+        trusted = is_sound | excused
     parts = (part[out] for part in (excess, false_z, false_y))
     return Verdict(np.flatnonzero(out), *parts), fit, least
 

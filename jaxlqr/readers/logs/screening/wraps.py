@@ -56,11 +56,13 @@ def jumps(log: Log, verdict: Verdict) -> Iterator[Jumps]:
             if found and np.isin(found.steps, verdict.steps).any():
                 yield found
             continue
-        # Jumps that are frequent pass for noise, which is then a large part of the range.
+        # Jumps that are frequent pass for noise, which is then much less once they are undone.
         head = np.ones(min(len(log), _LOOKED_AT), bool)
         head[verdict.steps[verdict.steps < len(head)]] = False
-        found = _jumps_of(only(log, head), k, np.ones(head.sum(), bool))
-        if found and found.is_usual and _misfit(only(log, head), k) > (found.period / 20) ** 2:
+        some = only(log, head)
+        every = np.ones(len(some), bool)
+        found = _jumps_of(some, k, every)
+        if found and is_misleading(some, every, found):
             yield found._replace(steps=np.flatnonzero(head)[found.steps])
 
 
