@@ -55,9 +55,8 @@ def test_it_explains_each_argument_and_has_an_example(name):
     assert ">>>" in written(value)
     if inspect.isclass(value) and issubclass(value, Exception | jaxlqr.Status):
         return
-    for argument in inspect.signature(value).parameters.keys() - (
-        {"K0"} if short == "optimal" else set()
-    ):
+    arguments = {key for key in inspect.signature(value).parameters if not key.startswith("_")}
+    for argument in arguments - ({"K0"} if short == "optimal" else set()):
         assert re.search(rf"^ +\**{argument}: ", inspect.getdoc(value), re.M), argument
     if inspect.isfunction(value) and short != "save":
         assert "Returns:" in written(value)

@@ -110,7 +110,8 @@ class Lines:
         data = memoryview(self.data)
         parts: list[bytes | memoryview] = []
         start = self._start(lines.start)
+        unmarked = self.encoding.removesuffix("-sig")  # or each text would begin with a mark
         for line in sorted(k for k in changes if k in lines):
-            parts += data[start : self._start(line)], changes[line].encode(self.encoding, "replace")
+            parts += data[start : self._start(line)], changes[line].encode(unmarked, "replace")
             start = self._start(line + 1) - 1
         return io.BytesIO(b"".join([*parts, data[start : self._start(lines.stop)]]))
