@@ -226,6 +226,14 @@ def test_wraps_are_named_and_can_be_undone(period, low):
     np.testing.assert_allclose(np.diff(undone.log.x[:, 0]), unit * np.diff(x[:-1, 0]), atol=1e-8)
 
 
+@pytest.mark.parametrize("period", [256, 8192, 65536])
+def test_a_fast_counter_is_given_the_least_period_that_holds_it(period):
+    generator = np.random.default_rng(0)
+    valve = generator.normal(size=300)
+    turns = np.cumsum(0.25 + 0.02 * np.roll(valve, 1) + 0.001 * generator.normal(size=300))
+    assert f"--wrap level={period})" in str(fitted({"level": turns % 1 * period, "valve": valve}))
+
+
 def test_a_plant_that_is_held_at_its_wrap_is_never_fitted_in_silence():
     table = TANK.assign(level=(TANK.level - 20) % 360)
     with pytest.raises(InputError, match=r"level jumps .*--wrap level=360"):
@@ -292,6 +300,14 @@ def test_a_filler_in_an_input_is_not_taken_for_a_delay():
         u[295] = -999
         fit = quietly(identify, (x, u)).fit
         assert list(fit.outliers.row) == [295] and "delay" not in str(fit)
+
+
+def test_a_last_filler_in_a_slow_input_is_not_taken_for_a_delay():
+    for seed in range(10):
+        table = tank(300, seed, hold=60)
+        fit = fitted(filled(table, "valve", 298, -999))
+        assert_holds(fit.log, steps_of(table, [298]))
+        assert "acts with a delay" not in str(fit)
 
 
 def test_a_filler_across_the_circle_adds_no_turn():

@@ -135,6 +135,10 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
             known = np.ones(len(log), bool)
             for lag in range(max(lags)):
                 known &= np.roll(log.continues, lag)
+            # A false input is cleared only by its late effect, so the log must hold that step.
+            acts = (verdict.steps[:, None] + lags) % len(log)
+            if not len(out) and (verdict.false_z[:, len(log.states) :] & ~known[acts]).any():
+                break
             shifted = only(dataclasses.replace(log, u=u), known)
             again = impossible(shifted)
             ours, theirs = _without(shifted, again.steps), _without(log, verdict.steps)

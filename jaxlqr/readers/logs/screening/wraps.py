@@ -9,7 +9,7 @@ from jaxlqr.readers.logs.screening.verdict import Verdict
 from jaxlqr.readers.logs.steps import Log, only, regress
 from jaxlqr.readers.logs.unwrap import unwrapped
 
-_PERIODS = np.array(
+_PERIODS = np.sort(
     [1, np.pi, 2 * np.pi, 180, 360, *10.0 ** np.arange(3, 7), *2.0 ** np.arange(8, 33)]
 )
 _MOST = 0.65  # of a state's range, which a wrap crosses and few other steps come near
