@@ -52,7 +52,7 @@ def _call(function: Callable[..., Any], *args: Any) -> Any:
 def _run(*args: Any, flat: Flat) -> list[Any]:
     if any(isinstance(arg, jax.Array) and arg.committed for arg in args):  # JAX follows those
         return jax.jit(flat)(*args)
-    return Compiled(flat, staged=False)(*args)
+    return Compiled(flat, staged=False)(*map(jnp.asarray, args))  # grad(f)(0.7) leaves a float
 
 
 def _shapes(*args: Any, flat: Flat) -> list[Any]:

@@ -66,7 +66,7 @@ def test_a_rule_may_capture_what_is_being_differentiated_or_batched(x64):
         return jaxlqr.expected_regret(PLANT, Own(K0, warmup=20), 60, seeds=2, method="scan")
 
     low, high = jax.vmap(captured)(jnp.array([0.7 - 1e-5, 0.7 + 1e-5]))
-    assert jax.grad(captured)(0.7) == pytest.approx((high - low) / 2e-5, rel=1e-6)
+    assert jax.grad(captured)(0.7) == pytest.approx(float(high - low) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.slow
