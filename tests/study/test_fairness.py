@@ -15,17 +15,20 @@ from jaxlqr import InputError, ResultWarning, controllers, protocols
 
 pytestmark = pytest.mark.filterwarnings("error:.*explores with noise")
 LINQUAX = [name for name in protocols.names() if name.startswith("linquax")]
-# What 6df2369 computes from its own files, with an added deepo: four seeds at step 60.
+# What 6df2369 computes from its own files, with an added deepo: four seeds at the given step.
 RELEASED = {
-    "dean_laplacian": {
+    ("dean_laplacian", 60): {
         "thompson": [129.42783483927695, 49.85622799235955, 44.307127678896904, 28.73390157486743],
         "ofu": [112.37333082108523, 43.90437191294365, 30.80016011120196, 45.73544318669083],
         "deepo": [839.866647034415, 850.3403685036063, 778.9225056809258, 808.4903867694998],
     },
-    "linquax_unstable_laplacian": {
+    ("linquax_unstable_laplacian", 60): {
         "ofu": [1886.0726975972204, 2098.464817600508, 2114.1399899829453, 1435.0145321583018],
-        "thompson": [3349565235642.51, 7065059924882344.0, 5124709833.797051, 1775178137460233.5],
         "deepo": [9830.664156493556, 8055.49059133409, 12226.57344165723, 2933.055095166845],
+    },
+    # Later its state passes 10⁷, and the fit magnifies a processor's rounding to the sixth digit.
+    ("linquax_unstable_laplacian", 20): {
+        "thompson": [1506.675853007758, 8182376.3023457825, 13756.739333224428, 333948924.11452997],
     },
 }
 
@@ -37,11 +40,12 @@ def final_regret(study, names, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_copy_of_an_old_protocol_keeps_its_numbers(name):
+@pytest.mark.parametrize(("name", "T"), RELEASED)
+def test_a_copy_of_an_old_protocol_keeps_its_numbers(name, T):
+    expected = RELEASED[name, T]
     study = jaxlqr.read_study(Path(__file__).parent / "copies" / f"{name}.toml")
-    found = final_regret(study.add("deepo", controllers.deepo), RELEASED[name], seeds=4, horizon=60)
-    np.testing.assert_allclose(found, list(RELEASED[name].values()), rtol=1e-7)
+    found = final_regret(study.add("deepo", controllers.deepo), expected, seeds=4, horizon=T)
+    np.testing.assert_allclose(found, list(expected.values()), rtol=1e-7)
 
 
 @pytest.mark.slow
