@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -70,11 +71,16 @@ def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
     aliases = {name: f"sweep_{k}" for k, name in enumerate(map(str, runs.coords)) if "/" in name}
     stored = stored.rename(aliases).assign_attrs(aliases=json.dumps(aliases))
     with files.atomic(Path(path)) as scratch:
-        # HDF5 cannot close a file whose write has failed, and later crashes the process. So it
-        # writes to memory.
-        image = io.BytesIO()
-        stored.to_netcdf(image, engine="h5netcdf")
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(_image(stored))
+
+
+def _image(stored: xr.Dataset) -> memoryview:
+    """Return a file's bytes. If HDF5 itself met a full disk, it would later crash the process."""
+    image = io.BytesIO()
+    # to_netcdf takes no buffer in an older xarray, nor in any while a Dask client is open.
+    with h5netcdf.File(image, "w") as file:
+        stored.compute().dump_to_store(xr.backends.H5NetCDFStore(file))
+    return image.getbuffer()
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
