@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs findings benchmark
+.PHONY: demo test test-slow test-all lint docs findings benchmark
 
 demo: $(VENV)/.run
 	$(BIN)/jaxlqr run laplacian
@@ -12,6 +12,9 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-all: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal --exhaustive
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

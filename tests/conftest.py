@@ -18,6 +18,23 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run the cases that CI leaves out")
+
+
+def is_left_out(item):
+    mark = item.get_closest_marker("exhaustive")
+    if not (mark and item.get_closest_marker("slow")):
+        return False
+    return all(item.name != f"{item.originalname}[{case}]" for case in mark.kwargs.get("but", []))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("exhaustive"):
+        config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+        items[:] = [item for item in items if not is_left_out(item)]
+
+
 def missing(reason):
     """Skip a test that lacks its data, unless the run has been told that it must have them."""
     (pytest.fail if os.environ.get("JAXLQR_TESTS_NEED_DATA") else pytest.skip)(reason)

@@ -151,6 +151,7 @@ def test_audit_sensitivity_and_tune(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "expected"), [("servo_motor", 3.8), ("building", 2.9)])
+@pytest.mark.exhaustive(but=["servo_motor-3.8"])
 def test_a_physical_plant_from_its_file(shared, tmp_path, name, expected):
     plant = {k: v for k, v in shared("physical_plants")[name].items() if k != "about"}
     scipy.io.savemat(tmp_path / "p.mat", plant)

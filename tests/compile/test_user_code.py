@@ -104,6 +104,7 @@ def test_a_worker_with_other_code_is_refused():
 
 @pytest.mark.parametrize("place", mostly_slow(PLACES, "helper", "on_host", "plant"))
 @pytest.mark.parametrize("summary_only", mostly_slow([False, True], False))
+@pytest.mark.exhaustive(but=["False-jitted", "True-helper"])
 def test_a_folder_grows_only_by_the_same_computation(tmp_path, place, summary_only):
     options = {"out": tmp_path, "chunk_size": 4, "summary_only": summary_only}
 

@@ -254,6 +254,7 @@ def test_a_model_with_no_gain_aborts_algorithm_1():
 @pytest.mark.parametrize(
     "kind", ["certainty_equivalent", "thompson", "ofu", "laglq", "irlqr", "given_estimate"]
 )
+@pytest.mark.exhaustive(but=["thompson-laplacian", "ofu-laplacian", "certainty_equivalent-uav"])
 def test_with_defaults_median_regret_grows_slower_than_three_quarters(name, kind):
     plant, gain = problem(name)
     runs = jaxlqr.simulate(

@@ -181,6 +181,7 @@ def test_a_gain_is_not_taken_before_its_loop_has_mixed_in_the_data():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"memory": 2000}], ids=["alone", "with memory"])
+@pytest.mark.exhaustive(but=["alone"])
 def test_every_learner_takes_it(options):
     named = {name: kind(K0, start="safe", **options) for name, kind in LEARNERS.items()}
     runs = simulate(PLANT, named, 13_000, 8, times=[13_000])

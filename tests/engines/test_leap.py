@@ -39,6 +39,7 @@ def assert_same_law(step, leap):
         pytest.param("cart_pole", "hint_b", 204_799, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.exhaustive
 def test_leaping_has_the_law_of_stepping(name, kind, horizon):
     plant, gain = problem(name)
     run = plant, getattr(controllers, kind)(gain), horizon, 2048, 0, [horizon // 4, horizon]
@@ -48,6 +49,7 @@ def test_leaping_has_the_law_of_stepping(name, kind, horizon):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_to_a_barely_leapt_epoch_has_the_error_of_a_stepped_one():
     # Drawing M with the variance of S's mean, instead of S's own, would be 4% off here.
     run = PLANT, HINTED.replace(K0=-0.9 * np.eye(3), warmup=240), 240, 32768, 0, [240]
@@ -74,6 +76,7 @@ def test_the_rival_grows_as_root_t_up_to_1e15():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_sharp_constant_of_the_hint_about_A():
     plant, gain = problem("boeing747")
     runs = simulate(plant, controllers.hint_a(gain), 1e15, 2048, times=ENDS[10:], method="leap")

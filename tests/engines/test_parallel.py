@@ -30,6 +30,7 @@ def on_both(compute):
 
 
 @pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b"))
+@pytest.mark.exhaustive(but=["certainty_equivalent", "ofu", "thompson"])
 def test_every_learner_with_aborts_inside_blocks(kind):
     controller = LEARNERS[kind](K0, warmup=60, state_bound=20.0)
     wide, narrow = on_both(lambda: simulate(PLANT, controller, 1500, 40, times=TIMES))
@@ -68,6 +69,7 @@ def test_the_leap_and_float32():
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_gradients_through_aborts(x64):
     plant, gain = problem("wang_janson")
     controller = controllers.certainty_equivalent(gain, warmup=60, state_bound=25.0)

@@ -28,6 +28,7 @@ def test_a_mode_that_has_not_mixed_costs_what_the_closed_form_says():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_fit_of_a_random_walk_has_dickey_and_fullers_error():
     """Their statistic L(â − 1) has the mean −1.781, where a Gaussian leap would give 0."""
     steps = 10**7
@@ -86,6 +87,7 @@ def test_a_run_that_must_stall_says_so_first():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_its_gradient_is_a_central_difference(x64):
     def regret(pole):
         plant = Plant(pole, 1e-6, 1, 1)

@@ -68,6 +68,7 @@ def test_neither_a_task_nor_its_wrapper_makes_the_scheduler_import_jaxlqr(client
     assert subprocess.run([sys.executable, "-c", script], input=wrapper).returncode == 0
 
 
+@pytest.mark.exhaustive
 def test_a_chunk_that_kills_every_worker_ends_clearly_and_loses_nothing(client, tmp_path):
     def fatal(cells, first, *more):
         return os._exit(1) if first else chunk.compute(cells, first, *more)

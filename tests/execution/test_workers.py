@@ -52,9 +52,11 @@ def test_all_cores(study, expected):
 
 
 @pytest.mark.slow
-def test_four_devices(study, expected, tmp_path):
-    assert cli("devices", JAX_NUM_CPU_DEVICES="4").stdout.count("cpu:") == 4
-    assert cli("run", study, "--out", tmp_path, JAX_NUM_CPU_DEVICES="4").returncode == 0
+@pytest.mark.parametrize("count", ["2", "4"])
+@pytest.mark.exhaustive(but=["2"])
+def test_several_devices(count, study, expected, tmp_path):
+    assert cli("devices", JAX_NUM_CPU_DEVICES=count).stdout.count("cpu:") == int(count)
+    assert cli("run", study, "--out", tmp_path, JAX_NUM_CPU_DEVICES=count).returncode == 0
     assert_same(jaxlqr.load(tmp_path), expected)
 
 

@@ -63,6 +63,7 @@ def test_every_leaf_of_a_run(kind):
         ("certainty_equivalent", {"r": 8}, 10**7, "leap"),
     ],
 )
+@pytest.mark.exhaustive(but=["hint_b-options0-1001-step"])
 def test_a_bare_gradient_is_that_under_jit(kind, options, horizon, method):
     """It runs other programs, here in two chunks of which the second is short."""
     pair = PLANT, KINDS[kind](K0, warmup=60, **options)
@@ -142,12 +143,14 @@ def test_every_leaf_through_the_leap():
     ],
     ids=["no exploration", "exact hint", "aborts", "many updates"],
 )
+@pytest.mark.exhaustive(but=["exact hint", "aborts"])
 def test_special_points_with_a_singular_Q(controller):
     check_every_leaf(PLANT.replace(Q=[1.0, 0.0]), controller, 1001)
 
 
 @SLOW
 @pytest.mark.parametrize(("method", "horizon"), [("step", 500), ("leap", 10**6)])
+@pytest.mark.exhaustive(but=["step-500"])
 def test_forward_and_reverse_mode_of_a_rollout_agree(method, horizon):
     def curves(A):
         run = jaxlqr.rollout(
@@ -216,6 +219,7 @@ def test_a_difference_sees_the_aborts_that_a_gradient_misses():
 
 @SLOW
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+@pytest.mark.exhaustive(but=["default"])
 def test_tuning_finds_the_optimum_of_a_grid(optimizer):
     rival, grid = (
         controllers.certainty_equivalent(K0, warmup=30, exploration=3.0),
@@ -241,6 +245,7 @@ def test_tuning_finds_the_optimum_of_a_grid(optimizer):
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_the_worst_bias_lies_on_its_bound():
     controller = controllers.hint_b(K0, hint=hints.biased(jnp.full((2, 1), 0.01)))
     found = jaxlqr.tune(
@@ -271,6 +276,7 @@ def test_every_leaf_in_natural_units_through_recoveries():
 
 @SLOW
 @pytest.mark.filterwarnings("ignore:The plant's units", "ignore:.*pathwise")
+@pytest.mark.exhaustive
 def test_tuning_crosses_a_plateau_of_aborts(shared):
     plant = jaxlqr.Plant(
         **{k: v for k, v in shared("physical_plants")["building"].items() if k != "about"}

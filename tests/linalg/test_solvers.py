@@ -44,6 +44,7 @@ def test_a_batch_matches_scipy_and_a_failure_stays_alone():
 
 
 @pytest.mark.parametrize("case", [pytest.param(k, marks=pytest.mark.slow) for k in range(24)])
+@pytest.mark.exhaustive(but=["0", "1", "5", "15", "19", "20", "21"])
 def test_darex_is_within_ten_times_the_best_other_solver(shared, case):
     case = shared("darex")[case]
     found = dare(*(np.array(case[name]) for name in "ABQRS" if name in case))

@@ -29,6 +29,7 @@ def started(steps, controller=HINTED):
         ),
     ],
 )
+@pytest.mark.exhaustive(but=["controller2-A"])
 def test_fed_a_simulated_run_it_returns_that_runs_inputs(controller, block, tmp_path):
     run = jaxlqr.trajectory(PLANT, controller, 1000, seed=3, index=2)
     online = Online(controller, PLANT.Q, PLANT.R, seed=3, index=2)

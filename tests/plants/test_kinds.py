@@ -85,6 +85,7 @@ def test_the_hold_is_scipys_for_a_singular_A_traced_or_not(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_physical_parameters_gradient_is_a_central_difference_of_a_sweep():
     controller = controllers.hint_b(plants.timid_gain(cart()))
     found = jaxlqr.sensitivity(cart, controller, 1000, 32)

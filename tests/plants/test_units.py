@@ -38,6 +38,7 @@ def natural(kind, plant, **options):
 
 
 @pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b", "hint_a", "thompson"))
+@pytest.mark.exhaustive(but=["certainty_equivalent", "ofu", "structured"])
 def test_rescaling_changes_no_seeds_regret(kind):
     for seed, noise in enumerate(2 * list(NOISES.values())):
         plant = BASE.replace(noise_cov=noise, x1=[1.0, -2.0, 0.5])

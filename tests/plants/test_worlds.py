@@ -68,6 +68,9 @@ def run(world, controller=LEARNER, **options):
 
 @pytest.mark.parametrize("method", mostly_slow(["step", "scan"], "step"))
 @pytest.mark.parametrize("name", mostly_slow(WORLDS, "both", "switching"))
+@pytest.mark.exhaustive(
+    but=["saturating-step", "nonlinear-step", "both-scan", "varying-step", "limited switching-step"]
+)
 def test_a_learner_has_the_regret_of_a_numpy_loop(name, method):
     world, at = WORLDS[name]
     runs, loops = run(world, method=method), [in_numpy(at, index) for index in range(4)]
@@ -119,6 +122,7 @@ def test_a_cross_term_gives_scipys_optimum_and_the_loops_regret():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_a_cross_term_every_learner_finds_the_optimal_gain():
     plant = Plant(FIRST.A, [[1.0], [0.5]], [1, 2], 0.5, S=CROSSED.S)
     named = {k: kind(K0, warmup=10**6, units="natural") for k, kind in LEARNERS.items()}
@@ -139,6 +143,7 @@ def test_with_a_cross_term_late_growth_is_the_sharp_constant():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("units", ["given", "natural"])
+@pytest.mark.exhaustive(but=["given"])
 def test_an_idle_limit_a_linear_step_and_no_switch_change_nothing(units):
     plant, learner = FIRST.replace(noise_cov=[2, 0.5]), LEARNER.replace(units=units)
     expected = jaxlqr.trajectory(plant, learner, 300)
@@ -192,6 +197,7 @@ def test_a_traced_run_of_a_nonlinear_plant_has_the_regret_of_simulate(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_bare_gradient_reaches_into_a_plant_that_switches(x64):
     def regret(scale):
         world = plants.switching([FIRST, FIRST.replace(B=scale * FIRST.B)], [100])

@@ -59,6 +59,7 @@ def test_the_rate_of_trips_is_that_of_a_long_run():
     ],
     ids=["bad loop", "noise", "gain"],
 )
+@pytest.mark.exhaustive(but=["noise"])
 def test_the_risk_is_what_many_plain_seeds_show(controller):
     risk = jaxlqr.abort_risk(SCALAR, controller, 3000)
     runs = simulate(SCALAR, controller, 3000, 2**16, times=[3000])
@@ -95,6 +96,7 @@ def test_with_no_guard_the_risk_is_of_diverging():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_unstable_first_gain_is_seldom_an_abort():
     plant, gain = problem("boeing747")
     runs = simulate(plant, controllers.hint_b(gain, warmup=80), 5119, 2**15, times=[80, 5119])
@@ -106,6 +108,7 @@ def test_an_unstable_first_gain_is_seldom_an_abort():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sensitivity_says_what_share_of_regret_aborts_add():
     controller = controllers.certainty_equivalent(K0, warmup=120)
     found = jaxlqr.sensitivity(SCALAR, controller, 1e7, seeds=32, method="leap")
@@ -148,6 +151,7 @@ def test_seeds_that_cannot_vouch_for_a_long_run_say_so(recwarn):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_best_warmup_lies_between_aborts_and_its_own_cost():
     found = jaxlqr.choose_warmup(SCALAR, controllers.certainty_equivalent(K0), 1e6)
     curve = found.curve

@@ -101,6 +101,7 @@ def test_float32_sums_of_a_million_steps_lose_nothing():
         ),
     ],
 )
+@pytest.mark.exhaustive(but=["boeing747", "uav"])
 def test_defaults_abort_under_one_percent(name):
     plant, gain = problem(name)
     assert (simulate(plant, controllers.hint_b(gain), 2e4, 2048).status != "ok").mean() < 0.01
@@ -246,6 +247,7 @@ def test_updates_at_every_step_wait_for_the_determinant_to_double():
         *jaxlqr.plants.names(),
     ],
 )
+@pytest.mark.exhaustive(but=["laplacian", "wang_janson", "helicopter_he2", "helicopter_he3"])
 def test_every_public_plant_runs_with_no_unexplained_nan(shared, name):
     """The warm-up and the short epochs are stepped, so this takes both engines."""
     plant = jaxlqr.Plant(*(shared("plants")[name][key] for key in (*"ABQR", "sigma")))
