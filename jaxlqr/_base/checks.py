@@ -63,6 +63,11 @@ def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     return int(value)
 
 
+def count(name: str, value: Any) -> int:
+    """Return a positive whole number that a program's loop can count to."""
+    return whole(name, value, high=2**31 - 1)
+
+
 def flag(name: str, value: Any) -> bool:
     """Return True or False, given one of them."""
     if not isinstance(value, bool | np.bool_):

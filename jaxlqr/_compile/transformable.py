@@ -33,6 +33,11 @@ def _has_own_program() -> bool:
     return jax.sharding.get_abstract_mesh().empty and not is_traced(jax.lax.iota(np.int32, 1))
 
 
+def _array(value: Any) -> Any:
+    """Return a JAX array as it is, and a copy of anything else."""
+    return value if isinstance(value, jax.Array) else np.array(value, jnp.result_type(value))
+
+
 def _call(function: Callable[..., Any], *args: Any) -> Any:
     """Trace a function now, and run that trace. What it captured becomes further arguments."""
     if not (switch.is_on() and _has_own_program()):
@@ -44,15 +49,14 @@ def _call(function: Callable[..., Any], *args: Any) -> Any:
     def flat(*values: Any) -> list[Any]:
         return jax.core.eval_jaxpr(body, values[: len(captured)], *values[len(captured) :])
 
-    values = [*captured, *jax.tree.leaves(args)]
-    values = [value if isinstance(value, jax.Array) else np.array(value) for value in values]
+    values = map(_array, [*captured, *jax.tree.leaves(args)])
     return jax.tree.unflatten(jax.tree.structure(result), _CALL.bind(*values, flat=flat))
 
 
 def _run(*args: Any, flat: Flat) -> list[Any]:
     if any(isinstance(arg, jax.Array) and arg.committed for arg in args):  # JAX follows those
         return jax.jit(flat)(*args)
-    return Compiled(flat, staged=False)(*map(jnp.asarray, args))  # grad(f)(0.7) leaves a float
+    return Compiled(flat, staged=False)(*map(_array, args))  # grad(f)(0.7) leaves a float
 
 
 def _shapes(*args: Any, flat: Flat) -> list[Any]:

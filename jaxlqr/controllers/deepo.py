@@ -61,7 +61,7 @@ class Deepo(Exploring):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(iterations=checks.whole("iterations", self.iterations))
+        self._set(iterations=checks.count("iterations", self.iterations))
 
     def choose(self, fit: Fit, view: View) -> Choice:
         known = view.known

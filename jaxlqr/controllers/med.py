@@ -111,7 +111,7 @@ class Med(OpeningPhase):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(candidates=checks.whole("candidates", self.candidates))
+        self._set(candidates=checks.count("candidates", self.candidates))
         self._set(anchored=checks.flag("anchored", self.anchored))
 
     def _believe(self, fit: Fit, view: View) -> Belief:

@@ -47,7 +47,7 @@ class Ofu(Confident):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(iterations=checks.whole("iterations", self.iterations))
+        self._set(iterations=checks.count("iterations", self.iterations))
         if self._takes_fixed_steps:
             self._set(search=as_search(self.search))
 

@@ -57,7 +57,7 @@ class Thompson(Confident):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self._has_option("draws"):
-            self._set(draws=checks.whole("draws", self.draws))
+            self._set(draws=checks.count("draws", self.draws))
 
     def _draws(self, key: Array, like: Array) -> Array:
         if self.draw == "normal":

@@ -19,6 +19,7 @@ from jaxlqr.engines.choice import METHODS
 from jaxlqr.engines.scene import Scene
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.modes import is_stable, spectral_radius
+from jaxlqr.plants.laws import check_law
 from jaxlqr.plants.optimum import check_stabilizable
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant, as_numpy
@@ -139,6 +140,7 @@ def check_pair(world: Any, controller: Any) -> None:
     plant = world.linear
     controller.check_shapes(plant.n, plant.m)
     world.check()
+    check_law(plant.noise, plant.noise_freedom)  # a user's law may have been edited
     if checks.is_traced(plant):
         return
     check_stabilizable(plant)

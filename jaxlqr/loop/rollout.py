@@ -12,7 +12,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.checks import Tree, Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import without_timing
-from jaxlqr._base.user_code import afresh
+from jaxlqr._base.user_code import afresh, library
 from jaxlqr._compile import transformable
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.baselines import Reference
@@ -124,6 +124,7 @@ def prepare(
     return Setup(engine, world, controller, plans, times)
 
 
+@library
 def _as_real(leaf: Any, dtype: np.dtype) -> Any:
     if not isinstance(leaf, Array):
         return np.array(leaf, dtype)  # a copy, since JAX reads it after the call has returned
@@ -195,4 +196,4 @@ def rollout(
         raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
     engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
     records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
-    return Rollout(time=jnp.asarray(times), **records, **outcome._asdict())
+    return Rollout(time=library(jnp.asarray)(times), **records, **outcome._asdict())

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, Statics, static
-from jaxlqr._base.user_code import in_scope
+from jaxlqr._base.user_code import current, in_scope
 
 NAMES = "gaussian", "uniform", "laplace", "student"
 
@@ -49,6 +49,10 @@ class Law(Node):
 
 
 def _check_own(function: Callable[[Array], Array]) -> None:
+    scope = current()
+    checked = scope.kept.setdefault(_check_own, []) if scope else []
+    if any(function is other for other in checked):  # the plants of one call may share a law
+        return
     grid = scipy.special.ndtri((np.arange(2**18) + 0.5) / 2**18)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         values = np.asarray(in_scope(function)(jnp.asarray(grid)))
@@ -58,6 +62,7 @@ def _check_own(function: Callable[[Array], Array]) -> None:
             f"but it gives the mean {values.mean():.3g} and the variance {values.var():.3g}. Its "
             "size belongs in sigma or noise_cov."
         )
+    checked.append(function)
 
 
 def check_law(noise: Any, freedom: Any) -> float | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import POSITIVE
 from jaxlqr.linalg.riccati import riccati
@@ -85,6 +85,8 @@ def estimate_perturbation(
     best = checked_optimum(plant)
     plant = as_numpy(plant)
     samples = checks.whole("samples", samples)
+    size = samples * 8 * (plant.n + plant.m) ** 2
+    limits.check_fits(size, f"{samples:.3g} model errors", "Lower `samples`.")
     generator = np.random.default_rng(seed)
     directions = []
     for matrix in plant.A, plant.B:

@@ -42,6 +42,11 @@ def test_an_epoch_may_be_told_to_last_for_ever():
     np.testing.assert_allclose(*runs.regret.values, rtol=1e-12)
 
 
+def test_a_memory_beyond_every_horizon_forgets_nothing():
+    pair = {"none": LEARNER, "huge": LEARNER.replace(memory=HUGE)}
+    np.testing.assert_allclose(*jaxlqr.simulate(PLANT, pair, 300, 4).regret.values, rtol=1e-12)
+
+
 def large(t):
     assert t == 1, "the table was begun"
     return Plant(0.5 * np.eye(200), np.eye(200, 1), 1, 1)
@@ -56,6 +61,11 @@ REFUSED = {
     "index is 1e": lambda: jaxlqr.Online(LEARNER, 1, 1, index=HUGE),
     "threads is": lambda: jaxlqr.simulate(PLANT, LEARNER, 5, threads=HUGE),
     "free_warmup is": lambda: LEARNER.replace(free_warmup=HUGE),
+    "iterations is": lambda: controllers.ofu(-0.4, iterations=HUGE),
+    "draws is": lambda: controllers.thompson(-0.4, draws=HUGE),
+    "candidates is": lambda: controllers.med(-0.4, candidates=HUGE),
+    "horizon is": lambda: jaxlqr.theory.hint_conditions(PLANT, controllers.hint_b(-0.4), HUGE),
+    "errors would need": lambda: jaxlqr.theory.estimate_perturbation(PLANT, samples=HUGE),
     "infinite": lambda: LEARNER.replace(r=1e200).update_times(300),
 }
 

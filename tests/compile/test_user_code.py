@@ -41,11 +41,21 @@ def test_an_edited_rule_runs_as_it_stands(place):
         assert regret(*edit(place, level)) == pytest.approx(truth(level), rel=1e-12)
 
 
-def test_unchanged_code_is_not_compiled_again(compilations):
-    regret(*edit("helper", 0.7))
+@pytest.mark.parametrize("entry", mostly_slow(["simulate", "rollout"], "simulate"))
+def test_unchanged_code_is_not_compiled_again(entry, compilations):
+    every_kind.result("rule", entry)
     before = len(compilations)
-    regret(*edit("helper", 0.7))
+    every_kind.result("rule", entry)
     assert len(compilations) == before
+
+
+@pytest.mark.parametrize("run", [jaxlqr.simulate, jaxlqr.expected_regret, jaxlqr.sensitivity])
+def test_a_law_that_is_edited_to_another_variance_is_refused(run):
+    scale = np.ones(())
+    plant = jaxlqr.plants.saturating(PLANT.replace(noise=lambda z: scale * z), 5.0)
+    scale *= 2
+    with pytest.raises(InputError, match="the variance 4"):
+        run(plant, controllers.fixed(K0), 50, 2)
 
 
 def test_nothing_of_a_call_stays_behind():

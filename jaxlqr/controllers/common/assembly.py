@@ -21,6 +21,6 @@ def assembled(controller: Controller) -> Controller:
         )
     if controller._starts_safely:
         played = SafeStart(controller.K0, played)
-    if controller._forgets:
-        played = Forgetting(controller.K0, played, controller.memory)
+    if controller._forgets and controller.memory:
+        played = Forgetting(controller.K0, played, float(controller.memory))
     return played

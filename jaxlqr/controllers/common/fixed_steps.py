@@ -84,7 +84,7 @@ class FixedSteps(Node):
         super().__post_init__()
         self._set(
             momentum=checks.flag("momentum", self.momentum),
-            patience=checks.whole("patience", self.patience),
+            patience=checks.count("patience", self.patience),
         )
 
     def run(self, fit: Fit, known: Known, beta: Array, steps: int) -> Choice:
