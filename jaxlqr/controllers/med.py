@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, limits
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, THRESHOLD, real, select, static
 from jaxlqr._kernels.generator import uniform
@@ -113,6 +113,11 @@ class Med(OpeningPhase):
         super().__post_init__()
         self._set(candidates=checks.count("candidates", self.candidates))
         self._set(anchored=checks.flag("anchored", self.anchored))
+
+    def check_shapes(self, n: int, m: int) -> None:
+        super().check_shapes(n, m)
+        least = 32 * self.candidates * (n + m) ** 2  # bytes, of one seed's models and their solves
+        limits.check_fits(least, f"{self.candidates:,} candidates", "Lower `candidates`.")
 
     def _believe(self, fit: Fit, view: View) -> Belief:
         n, d = fit.model.shape

@@ -94,7 +94,7 @@ def halving(
     try:
         return [compute(first, count, size)]
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # the latter, after a first call
-        if "RESOURCE_EXHAUSTED" not in str(error):
+        if not any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory")):
             raise
         if size == 1:
             raise OSError("The device has no memory for even one seed") from error

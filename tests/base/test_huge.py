@@ -64,6 +64,9 @@ REFUSED = {
     "iterations is": lambda: controllers.ofu(-0.4, iterations=HUGE),
     "draws is": lambda: controllers.thompson(-0.4, draws=HUGE),
     "candidates is": lambda: controllers.med(-0.4, candidates=HUGE),
+    "candidates would need": lambda: jaxlqr.simulate(
+        large(1), controllers.med(np.zeros((1, 200)), candidates=10**9), 5
+    ),
     "horizon is": lambda: jaxlqr.theory.hint_conditions(PLANT, controllers.hint_b(-0.4), HUGE),
     "errors would need": lambda: jaxlqr.theory.estimate_perturbation(PLANT, samples=HUGE),
     "infinite": lambda: LEARNER.replace(r=1e200).update_times(300),

@@ -69,6 +69,11 @@ def exhaust_a_later_call():
     raise ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 134217728 bytes.")
 
 
+def exhaust_an_earlier_program():
+    """Raise what jaxlib does where a program awaits the result of one that found no memory."""
+    raise jax.errors.JaxRuntimeError("INTERNAL: Error dispatching computation: Out of memory")
+
+
 def cramp(monkeypatch, room, fail):
     """Let a chunk of more than `room` seeds fail. Return the sizes that are tried from then on."""
     sizes, begin = [], chunk.begin
@@ -87,7 +92,9 @@ def in_one_chunk():
     return simulate(PLANT, controllers.hint_b(K0), 300, 150, chunk_size=256, threads=1)
 
 
-@pytest.mark.parametrize("fail", [exhaust_a_first_call, exhaust_a_later_call])
+@pytest.mark.parametrize(
+    "fail", [exhaust_a_first_call, exhaust_a_later_call, exhaust_an_earlier_program]
+)
 def test_a_chunk_that_does_not_fit_the_device_is_halved(fail, monkeypatch):
     expected, sizes = in_one_chunk(), cramp(monkeypatch, 64, fail)
     xr.testing.assert_allclose(in_one_chunk(), expected, rtol=1e-10)
