@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.common.contract import columns
 from jaxlqr.controllers.common.hinted import Hinted
 from jaxlqr.hints import Query
 from jaxlqr.loop.agent import ask_hint
-from jaxlqr.loop.plan import check_horizon
 from jaxlqr.loop.preflight import check_pair, check_plant
 from jaxlqr.loop.run import setting_of
 from jaxlqr.loop.setup import make_scene
@@ -66,7 +66,8 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
         raise InputError(
             "The theorems cover hint_b and hint_a, on their own schedule. Pass one of those."
         )
-    times = controller.update_times(check_horizon(horizon, float)).astype(float)
+    horizon = checks.whole("horizon", horizon, high=2**63 - 1)
+    times = controller.update_times(horizon).astype(float)
     scene, local = make_scene(*as_numpy((plant, controller)))
     truth = np.hstack([scene.A, scene.B])[:, columns(controller.block, plant.n)]
     hint = functools.partial(ask_hint, setting_of(scene, local), controller.hint, controller.block)
