@@ -245,6 +245,67 @@ def test_a_plant_that_is_held_at_its_wrap_is_never_fitted_in_silence():
             read(table, wraps=wraps)
 
 
+@pytest.mark.parametrize("course", [0, 3, 8])
+def test_a_heading_near_north_is_refused_or_fitted_rightly_and_its_wrap_is_named(course):
+    for seed in range(10):
+        generator = np.random.default_rng(seed)
+        rudder = generator.normal(size=200)
+        heading = course + driven(0.95, 1.5, rudder, 0.3 * generator.normal(size=(200, 1)))[:, 0]
+        try:
+            fit = fitted({"heading": heading % 360, "rudder": rudder}, "heading", "rudder")
+        except InputError as error:
+            assert "--wrap heading=360" in str(error)
+        else:
+            assert abs(fit.plant.A.item() - 0.95) < 5 * fit.A_stderr.item()
+            assert ("--wrap heading=360" in str(fit)) == (heading.min() < 0)
+
+
+def slow_tank(A, rows, seed, feedback=0.0):
+    generator = np.random.default_rng(seed)
+    valve = generator.normal(size=rows)
+    level = driven(A + 0.1 * feedback, 0.1, valve, 0.02 * generator.normal(size=(rows, 1)))[:, 0]
+    return pd.DataFrame({"level": level + 20, "valve": valve + feedback * level})
+
+
+@pytest.mark.parametrize(("A", "feedback"), [(0.98, 0), (0.99, 0), (1.1, -3)])
+@pytest.mark.parametrize("rows", [range(500, 520), range(500, 600), range(60), range(900, 1000)])
+def test_an_unplugged_sensor_with_its_own_noise_makes_no_integrator(A, feedback, rows):
+    for seed in range(3):
+        table = slow_tank(A, 1000, seed, feedback)
+        hum = 0.02 * np.random.default_rng(50).normal(size=len(rows))
+        fit = fitted(filled(table, "level", rows, hum))
+        lost = np.intersect1d([rows[0] - 1, *rows], range(999))
+        assert_holds(fit.log, steps_of(table, lost))
+        assert set(fit.outliers.row) <= set(rows)
+
+
+def test_a_run_at_another_operating_point_loses_only_the_jump_to_it():
+    for seed in range(5):
+        higher = tank(100, seed + 5) + np.array([0, 20, 100])  # a steady state of the same plant
+        table = pd.concat([tank(300, seed), higher], ignore_index=True).drop(columns="time")
+        assert_holds(fitted(table).log, steps_of(table, [299]))
+
+
+@pytest.mark.parametrize("share", [0.1, 0.2])
+@pytest.mark.parametrize("rows", [400, 10_000])
+def test_a_logger_that_repeats_its_last_row_leaves_the_fit(rows, share):
+    for seed in range(8):
+        table = tank(rows, seed)
+        again = range(rows // 2, int(rows * (0.5 + share)))
+        right = least_squares(steps_of(table, [again[0] - 1, *again]))
+        row = table.loc[again[0] - 1, ["level", "valve"]].values
+        fit = fitted(filled(table, ["level", "valve"], again, row))
+        assert abs(fit.plant.A.item() - right[0]) < 2 * fit.A_stderr.item()
+        assert abs(fit.plant.B.item() - right[1]) < 2 * fit.B_stderr.item()
+
+
+def test_a_motor_that_friction_holds_while_it_is_off_keeps_those_steps():
+    generator = np.random.default_rng(0)
+    volts = 3 + generator.normal(size=300)
+    speed = driven(0.8, 1, volts, 0.1 * generator.normal(size=(300, 1)) - 0.4)[:, 0]
+    assert quietly(identify, (np.pad(speed, (50, 0)), np.pad(volts, (50, 0)))).fit.log.outliers == 0
+
+
 def test_the_shared_angle_and_delay_are_named(shared):
     fit = fitted(SHARED / "logs" / "angle_wraps.csv", ["angle", "speed"], "volts")
     np.testing.assert_allclose(fit.plant.A[0], [1, 0.1], atol=1e-3)

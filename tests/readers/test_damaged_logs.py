@@ -1,5 +1,6 @@
 """Files as a crash or a restart leaves them, and clocks of every kind."""
 
+import datetime
 import io
 
 import control
@@ -189,6 +190,9 @@ def test_rows_that_were_written_twice_lose_nothing():
         ("%y-%m-%d", "1D", 25, None),
         ("%y/%m/%d %H:%M", "20min", 200, None),
         ("%d-%m-%y", "1D", 200, None),
+        ("%Y%m%d", "1D", 200, None),
+        ("%Y%m%d%H%M", "10min", 200, None),
+        ("%Y%m%d_%H%M%S", "10min", 200, None),
         ("%m/%d/%y", "1D", 25, None),
     ],
 )
@@ -202,6 +206,52 @@ def test_the_year_is_found_in_a_date(form, step, rows, dayfirst):
 def test_durations_are_a_clock(written):
     log = read(written(text_of(TANK.assign(time=pd.to_timedelta(20 * TANK.time, "min")))))
     assert (len(log), log.dt) == (199, 1200)
+
+
+def stopwatch(seconds):
+    return str(datetime.timedelta(seconds=seconds)).removeprefix("0:")
+
+
+def dated(form):
+    return lambda seconds: (pd.Timestamp("2024-02-29 09:00") + pd.Timedelta(seconds, "s")).strftime(
+        form
+    )
+
+
+@pytest.mark.parametrize(
+    ("write", "step"),
+    [
+        (lambda seconds: str(datetime.timedelta(seconds=seconds)), 600),
+        (stopwatch, 30),
+        (dated("%H:%M"), 600),
+        (dated("%Y%m%d%H%M%S"), 600),
+        (dated("%a %b %d %H:%M:%S %Y"), 600),
+        (lambda count: 20_000_101 + count, 100),
+    ],
+)
+def test_a_clock_keeps_its_step_past_the_hour_and_the_day(write, step, written):
+    log = read(written(text_of(TANK.assign(time=[write(step * k) for k in range(200)]))))
+    assert_holds(log, steps_of(TANK))
+    assert (log.dt, log.runs) == (step, 1)
+
+
+@pytest.mark.parametrize("rows", [300, 3000])
+@pytest.mark.parametrize("period", [0.5, 0.55, 0.6, 0.65])
+def test_a_clock_that_is_too_coarse_is_no_repeated_hour(period, rows):
+    with pytest.raises(InputError, match="too coarse"):
+        read(tank(rows).assign(time=np.floor(period * np.arange(rows) + 0.2)))
+
+
+@pytest.mark.parametrize("line", [26, 100, 101, 200])
+def test_a_message_among_the_rows_loses_nothing(line, written):
+    lines = text_of(TANK).splitlines()
+    lines.insert(line, "Error 4, sensor timeout, retrying")
+    assert_holds(read(written("\n".join(lines))), steps_of(TANK))
+
+
+def test_a_row_that_lacks_only_a_note_is_whole(written):
+    text = text_of(TANK.assign(note=np.where(TANK.time < 150, "heating", "")))
+    assert_holds(read(written(text.replace(",\n", "\n"))), steps_of(TANK))
 
 
 @pytest.mark.parametrize("row", [0, 199])
@@ -247,6 +297,14 @@ def test_a_continuous_response_gives_the_plant_of_a_held_input(A):
         plant = identify(control.forced_response(system, 0.5 * np.arange(200), inputs))
     held = system.sample(0.5)
     np.testing.assert_allclose(np.c_[plant.A, plant.B], np.c_[held.A, held.B], atol=1e-10)
+
+
+@pytest.mark.parametrize("A", [[[0.0]], [[0, 1], [0, -1]]])
+def test_a_response_that_hides_its_interpolation_is_not_fitted_in_silence(A):
+    system = control.ss(A, np.eye(len(A))[:, -1:], np.eye(len(A)), 0)
+    times = 0.5 * np.arange(200)
+    with pytest.warns(ResultWarning, match=r"cannot be told whether .* system\.sample"):
+        identify(control.forced_response(system, times, np.sin(times)))
 
 
 SHARED_STEPS = {

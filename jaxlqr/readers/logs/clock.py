@@ -97,8 +97,8 @@ def timing(name: str, times: np.ndarray, readings: Sequence[np.ndarray] = ()) ->
     is_same = intervals == 0
     if is_same.any():  # one repeated hour may be much of a short log
         start, length = _longest_streak(_interleaved(is_same))
-        if len(intervals) - length >= _STREAK:
-            is_same[start : start + length] = False
+        if len(intervals) - length >= max(_STREAK, length / _STREAK):
+            is_same = np.delete(is_same, slice(start, start + length))
     if is_same.mean() > JITTER:
         raise InputError(
             f"Many rows have the same time in {name}, so its clock is too coarse to tell steps "

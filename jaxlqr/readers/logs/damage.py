@@ -96,6 +96,8 @@ class _Shape(NamedTuple):
         if len(row) > self.named:  # two lines ran together, unless the rest is a remark
             is_shifted = any(a and b is False for a, b in zip(found, self.usual, strict=False))
             return not (is_shifted or any(found[len(self.usual) :]))
+        if found == self.usual[: len(row)] and set(self.usual[len(row) :]) == {False}:
+            return True  # it lacks only a note
         lacks_last_mark = (found[-1:] == [None]) != (self.usual[-1:] == [None])
         # Nothing tells which cell a short line lacks, but the last may well have no input.
         return is_last or len(row) >= len(self.usual) - lacks_last_mark

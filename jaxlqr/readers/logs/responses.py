@@ -37,7 +37,14 @@ def _under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[s
         return None, []
     spread = np.where(z.std(0) > 0, z.std(0), 1)
     z, y = np.split((z - z.mean(0)) / spread, [width], axis=1)
-    plain = z[:, : -u.shape[1]]
+    plain, slopes = np.split(z, [width - u.shape[1]], axis=1)
+    together, *apart = (np.linalg.matrix_rank(part, _EXACT * len(z)) for part in (z, plain, slopes))
+    if together < sum(apart):
+        return None, [
+            "The input's slope follows from the state and the input, so it cannot be told whether "
+            "python-control interpolated the input. It does for a continuous system, and A and B "
+            f"are then wrong. {_ADVICE}"
+        ]
     before = np.square(y - plain @ np.linalg.lstsq(plain, y, _EXACT)[0]).mean()
     model = np.linalg.lstsq(z, y, _EXACT)[0]
     after = np.square(y - z @ model).mean() * (len(z) - plain.shape[1] - 1) / (len(z) - width - 1)

@@ -19,6 +19,7 @@ from jaxlqr.readers.variables import inflate
 _TIDIED_BYTES = 2**22  # in a larger file, odd spaces and signs are left to the reading of cells
 _HEAD_BYTES = 2**20  # in which the header's lines are looked for
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
+_MONTH = re.compile(r"[A-Za-z]{3}")
 _LABVIEW = re.compile(r"LabVIEW Measurement(?P<mark>[\t,])")
 
 
@@ -32,7 +33,7 @@ def _separator(lines: list[str]) -> str:
         rows = [cells(line, separator) for line in lines]
         data = [row for row in rows if filled_width(row) > 1 and is_data(row)]
         has_blanks = separator == "," and any(
-            re.search(r"\d\s+[+-]?\d+$", c) for r in data[-1:] for c in r
+            re.search(r"\d\s+[+-]?\d+$", c) and not _MONTH.search(c) for r in data[-1:] for c in r
         )
         if (
             2 * len(data) >= sum(bool(re.search(r"\d", line)) for line in lines) - 8

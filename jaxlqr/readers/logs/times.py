@@ -1,6 +1,7 @@
 """A column of a log as times: numbers, dates, times of day or durations."""
 
 import re
+import statistics
 import warnings
 
 import numpy as np
@@ -19,6 +20,8 @@ _DAY_AND_MONTH = re.compile(r"\d{1,2}[./-]\d{1,2}[./-]\d{2,4}")
 _YEAR_FIRST = re.compile(r"\d{4}")
 _SHORT_DATE = re.compile(r"\d\d([./-])\d\d?\1\d\d?(?!\d)")
 _DURATION = re.compile(r"-?\d+ days?\b|-?P(?=[\dT])")
+_PACKED = re.compile(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d([_T -]?\d{4}(\d\d)?)?")
+_SAMPLED = 9  # cells, which tell a column's form
 
 
 def _elapsed(moments: pd.Series) -> np.ndarray:
@@ -30,15 +33,44 @@ def _elapsed(moments: pd.Series) -> np.ndarray:
     return elapsed / np.timedelta64(1, "s")
 
 
+def _passes_midnight(seconds: np.ndarray) -> bool:
+    return bool(seconds.max(initial=0) < _DAY and (np.diff(seconds) < -0.9 * _DAY).any())
+
+
+def _of_packed(column: pd.Series, first: str) -> np.ndarray | None:
+    """Read dates such as 20240301090000, or return None if the column is only numbers."""
+    digits = column.map(str, na_action="ignore").str.replace(r"\.0$|\D", "", regex=True)
+    width = len(re.sub(r"\D", "", first))
+    digits = digits.where(digits.str.len() == width)
+    moments = pd.to_datetime(digits, format="%Y%m%d%H%M%S"[: width - 2], errors="coerce")
+    is_sound = moments.count() >= 0.99 * digits.count()
+    return _elapsed(moments) if is_sound else None
+
+
+def _usual_cell(filled: pd.Series) -> str:
+    """Return a cell of the column's usual form, and so not a message that stands among the rows."""
+    places = np.linspace(0, len(filled) - 1, _SAMPLED).astype(int) if len(filled) else []
+    cells = [str(cell).strip() for cell in filled.iloc[places]] or [""]
+    forms = [re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", cell)) for cell in cells]
+    return statistics.median_high(
+        c for c, f in zip(cells, forms, strict=True) if f == statistics.mode(forms)
+    )
+
+
 def _of_day(text: pd.Series) -> np.ndarray:
     """Read h:mm:ss, or m:ss. A clock that goes back by most of a day has passed midnight."""
     colons = text.str.count(":")
-    text = text.where(colons == colons.mode()[0])  # the others were cut, or ran together
+    if colons[colons > 0].is_monotonic_increasing and min((colons == k).sum() for k in (1, 2)) > 1:
+        text = text.mask(colons == 1, "0:" + text)  # a stopwatch shows its hours once it has any
+    else:
+        text = text.where(colons == colons.mode()[0])  # the others were cut, or ran together
     parts = (
         text.str.replace(",", ".").str.split(":", expand=True).apply(pd.to_numeric, errors="coerce")
     )
     seconds = parts.to_numpy(float) @ 60.0 ** np.arange(parts.shape[1])[::-1]
     known = np.flatnonzero(np.isfinite(seconds))
+    if parts.shape[1] == 2 and _passes_midnight(60 * seconds[known]):
+        seconds *= 60  # it is h:mm
     seconds[known[1:]] += _DAY * np.cumsum(np.diff(seconds[known]) < -0.9 * _DAY)
     return seconds
 
@@ -108,15 +140,19 @@ def as_times(name: str, column: pd.Series, dayfirst: bool | None) -> np.ndarray:
     """Return a column's times as numbers, with NaN where a cell holds none."""
     if column.dtype.kind in "mM":
         return _elapsed(column)
+    filled = column.dropna()
+    first = _usual_cell(filled)
+    packed = _PACKED.fullmatch(first.removesuffix(".0"))
+    if packed and (times := _of_packed(column, packed[0])) is not None:
+        return times
     if column.dtype.kind in "fiu":
         return column.to_numpy(float, na_value=np.nan)
     text = column if pd.api.types.is_string_dtype(column) else column.map(str, na_action="ignore")
-    filled = text.dropna()
-    first = str(filled.iloc[len(filled) // 2]).strip() if len(filled) else ""
-    if _CLOCK.fullmatch(first):
-        times = _of_day(text.str.strip())
-    elif _DURATION.match(first):
+    is_clock = _CLOCK.fullmatch(first)
+    if _DURATION.match(first) or (is_clock and text.str.contains(" day", regex=False).any()):
         times = _elapsed(pd.to_timedelta(text.str.strip(), errors="coerce"))
+    elif is_clock:
+        times = _of_day(text.str.strip())
     elif _SHORT_DATE.match(first):
         times = _of_short_dates(name, text.str.strip(), first, dayfirst)
     elif _DAY_AND_MONTH.match(first):

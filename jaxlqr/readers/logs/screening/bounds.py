@@ -11,14 +11,22 @@ from jaxlqr.readers.logs.screening.first_fit import Fit
 from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, isolated, rounding
 
 _FALSE_ALARMS = 0.002  # the chance that Laplace noise passes the bound anywhere in a log
+_RESTLESS = 2.0  # last digits. A state with more noise than this never keeps its reading for long.
 
 
 class Steps:
     """Some steps of a log, to be judged."""
 
     def __init__(
-        self, z: np.ndarray, y: np.ndarray, follows: np.ndarray, is_last: np.ndarray, total: int
+        self,
+        z: np.ndarray,
+        y: np.ndarray,
+        follows: np.ndarray,
+        is_last: np.ndarray,
+        stuck: np.ndarray,
+        total: int,
     ) -> None:
+        self.stuck = stuck  # whether each state is in a long streak of equal readings
         self.is_last = is_last  # whether no step of the log begins where each ends
         self.z = z
         self.y = y
@@ -44,6 +52,15 @@ def noise(steps: Steps, residuals: np.ndarray, trusted: np.ndarray) -> np.ndarra
     return np.maximum(mean, steps.quantum / 2)
 
 
+def _error(steps: Steps, freedom: int) -> float:
+    """The fit's error is nearly normal, and a deviation is at most √2 times the mean size."""
+    return -np.sqrt(2) * scipy.special.stdtrit(freedom, _FALSE_ALARMS / steps.n / 2)
+
+
+def _freedom(fit: Fit, trusted: np.ndarray) -> int:
+    return max(trusted.sum() - fit.whitening.shape[1] - 1, 1)
+
+
 def bounds(
     steps: Steps,
     fit: Fit,
@@ -52,31 +69,46 @@ def bounds(
     alike: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return how large each residual may be, or the mean of so many `alike` ones."""
-    count = trusted.sum()
-    freedom = max(count - fit.whitening.shape[1] - 1, 1)
-    mean = noise(steps, residuals, trusted) * np.sqrt(count / freedom)
+    freedom = _freedom(fit, trusted)
+    mean = noise(steps, residuals, trusted) * np.sqrt(trusted.sum() / freedom)
     # Laplace noise passes t times its mean over f samples with the chance (1 + t/f)^-f.
     chance = steps.chance if alike is None else _FALSE_ALARMS / steps.n / 2
     tail = freedom * np.expm1(-np.log(chance) / freedom)
     tail = tail if alike is None else tail / np.sqrt(alike)
-    # The fit's error is nearly normal, and a deviation is at most √2 times the mean size.
-    error = -np.sqrt(2) * scipy.special.stdtrit(freedom, _FALSE_ALARMS / steps.n / 2)
     # A filler in every cell of a first row is not excused by an input that never moved.
     z = steps.z.copy()
     for k in np.flatnonzero(np.ptp(z[trusted], axis=0) == 0):
         is_filler = (steps.far_z & (z == z[:, [k]])).any(axis=1) & (z[:, k] != 0)
         z[steps.is_unreached & is_filler, k] = fit.centre[k]
-    reach = np.hypot(tail, error * np.sqrt(fit.leverage(z)))
+    reach = np.hypot(tail, _error(steps, freedom) * np.sqrt(fit.leverage(z)))
     digits = np.abs(steps.y) * steps.rounding[: steps.n]
     digits += (np.abs(steps.z) * steps.rounding) @ np.abs(fit.model)
     return reach[:, None] * (mean + 1e-300) + digits
+
+
+def frozen(steps: Steps, fit: Fit, residuals: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """Return the mean residual of each streak of equal readings, as a multiple of its bound.
+
+    Noise would have moved the state, so the fit need only miss such a streak by the noise's usual
+    size. But friction does hold a plant at zero while its inputs are off.
+    """
+    found = np.zeros_like(residuals)
+    mean = noise(steps, residuals, trusted)
+    is_off = ~steps.z[:, steps.n :].any(axis=1)
+    for k in np.flatnonzero(steps.stuck.any(axis=0) & (mean > _RESTLESS * steps.quantum)):
+        rows = steps.stuck[:, k] & ~(is_off & (steps.z[:, k] == 0))
+        doubt = _error(steps, _freedom(fit, trusted)) * np.sqrt(fit.leverage(steps.z[rows]))
+        sizes = np.abs(residuals[rows, k]) / (mean[k] * np.hypot(1, doubt))
+        _, codes, counts = np.unique(steps.z[rows, k], return_inverse=True, return_counts=True)
+        found[rows, k] = (np.bincount(codes, sizes) / counts)[codes]
+    return found
 
 
 def excess_of(steps: Steps, fit: Fit, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each residual as a multiple of its bound, and the least bounds."""
     residuals = fit.residuals(steps.z, steps.y)
     allowed = bounds(steps, fit, residuals, trusted)
-    excess = np.abs(residuals) / allowed
+    excess = np.maximum(np.abs(residuals) / allowed, frozen(steps, fit, residuals, trusted))
     # An input's far values are few, so each is tested more sharply, over all of its steps.
     for column, far in zip(steps.z.T[steps.n :], steps.far_z.T[steps.n :], strict=True):
         if far.any() and len(np.unique(column)) > MOST_FILLERS:

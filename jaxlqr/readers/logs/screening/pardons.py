@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlqr.readers.logs.screening.bounds import Steps, bounds, noise
+from jaxlqr.readers.logs.screening.bounds import Steps, bounds, frozen, noise
 from jaxlqr.readers.logs.screening.fillers import filled_inputs
 from jaxlqr.readers.logs.screening.first_fit import Fit, weighted_fit
 from jaxlqr.readers.logs.screening.readings import before_gap
@@ -40,6 +40,7 @@ def pardoned(
     # A log that mostly rests shows little of its plant there, and a noisy sensor then biases
     # the fit against the few steps that show more. One plant still makes them all.
     doubted = out & ~steps.is_unreached & ~steps.far_z[:, steps.n :].any(axis=1)
+    doubted &= ~(frozen(steps, fit, before, trusted) > 1).any(axis=1)
     wider = weighted_fit(steps.z, steps.y, (doubted | ~out) * 1.0)
     after = wider.residuals(steps.z, steps.y)
     is_as_good = noise(steps, after, trusted) <= _WORSE * noise(steps, before, trusted)

@@ -36,11 +36,11 @@ def rounding(column: np.ndarray) -> float:
 
 
 def is_stuck(moved: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Say in which of some steps a state is in a long streak of equal readings."""
-    stuck = np.zeros(len(steps), bool)
-    for column in moved.T:
+    """Say in which of some steps each state is in a long streak of equal readings."""
+    stuck = np.zeros((len(steps), moved.shape[1]), bool)
+    for k, column in enumerate(moved.T):
         if not column[steps].all():
             moves = np.flatnonzero(np.r_[True, column, True]) - 1
             after = np.searchsorted(moves, steps)
-            stuck |= ~column[steps] & (moves[after] - moves[after - 1] > _STUCK)
+            stuck[:, k] = ~column[steps] & (moves[after] - moves[after - 1] > _STUCK)
     return stuck

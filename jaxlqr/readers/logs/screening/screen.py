@@ -9,7 +9,8 @@ import numpy as np
 from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs.screening import wraps
 from jaxlqr.readers.logs.screening.delay import delays
-from jaxlqr.readers.logs.screening.verdict import Verdict, impossible
+from jaxlqr.readers.logs.screening.dropouts import with_dropouts
+from jaxlqr.readers.logs.screening.verdict import Verdict, impossible, kept_by
 from jaxlqr.readers.logs.steps import Log, counted, only, origin_of, regress
 
 _MOST_NAMED = 8  # places, in one sentence
@@ -85,10 +86,11 @@ def _about_jumps(log: Log, kept: np.ndarray, found: wraps.Jumps) -> str:
     where = _listed(origin.describe(origin.x[k], origin.next_x[k]) for k in found.steps)
     seen = f"{name} jumps across its range, by about {found.period:.4g}, at {where}."
     way = f"wraps={{{name!r}: {period}}} in read_log (--wrap {name}={period})"
-    if not kept[found.steps].any() and wraps.is_misleading(log, kept, found):
+    if not kept[found.steps].any() and wraps.spoils_fit(log, kept, found):
         raise InputError(
             f"{seen} It seems to wrap there, and the fit is wrong until that is undone. Give "
-            f"{way}. To take the jumps as they stand, give {_KEEP}."
+            f"{way}. If the sensor was at fault between the jumps, empty those cells. To take the "
+            f"jumps as they stand, give {_KEEP}."
         )
     return (
         f"{seen} A wrap cannot be told from a jump. If {name} wraps, as an angle or a counter "
@@ -105,16 +107,10 @@ def _about_delay(name: str, steps: int) -> str:
     )
 
 
-def _kept(log: Log, steps: np.ndarray) -> np.ndarray:
-    kept = np.ones(len(log), bool)
-    kept[steps] = False
-    return kept
-
-
 def _without(log: Log, steps: np.ndarray) -> Log:
     if not len(steps):
         return log
-    return dataclasses.replace(only(log, _kept(log, steps)), outliers=log.outliers + len(steps))
+    return dataclasses.replace(only(log, kept_by(log, steps)), outliers=log.outliers + len(steps))
 
 
 def _is_worse(log: Log, other: Log) -> bool:
@@ -129,7 +125,7 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
     is_false = verdict.false_next.any(axis=1) | verdict.false_z.any(axis=1)
     # A fault's own few steps show no delay, so they may stay in while one is looked for.
     for out in verdict.steps, verdict.steps[is_false], verdict.steps[:0]:
-        if late := delays(log, _kept(log, out)):
+        if late := delays(log, kept_by(log, out)):
             lags = [late.get(name, 0) for name in log.inputs]
             u = np.column_stack([np.roll(u, lag) for u, lag in zip(log.u.T, lags, strict=True)])
             known = np.ones(len(log), bool)
@@ -161,6 +157,8 @@ def screened(log: Log) -> Screened:
     if is_judged:
         verdict = impossible(log)
     verdict, late = _late_verdict(log, verdict)
+    jumps = list(wraps.jumps(log, verdict)) if is_judged else []
+    verdict = with_dropouts(log, verdict, {found.state for found in jumps if found.is_usual})
     outliers = _blamed(log, verdict)
     notes = []
     if count := len(verdict.steps):
@@ -168,8 +166,6 @@ def screened(log: Log) -> Screened:
             f"Left out {counted(count, 'step')} of {len(log):,} that the fitted plant could not "
             f"have made: {_listed(_phrases(log, outliers))}. To keep such steps, give {_KEEP}."
         )
-    if is_judged:
-        kept = _kept(log, verdict.steps)
-        notes += [_about_jumps(log, kept, found) for found in wraps.jumps(log, verdict)]
+    notes += [_about_jumps(log, kept_by(log, verdict.steps), found) for found in jumps]
     notes += [_about_delay(name, steps) for name, steps in late.items()]
     return Screened(_without(log, verdict.steps), outliers, late, notes)

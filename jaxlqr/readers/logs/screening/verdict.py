@@ -29,6 +29,13 @@ class Verdict(NamedTuple):
     false_next: np.ndarray  # (steps, n): and one of the next state
 
 
+def kept_by(log: Log, steps: np.ndarray) -> np.ndarray:
+    """Return the mask that leaves these steps out of a log."""
+    kept = np.ones(len(log), bool)
+    kept[steps] = False
+    return kept
+
+
 def _judge(
     steps: Steps, trusted: np.ndarray, sampled: np.ndarray
 ) -> tuple[Verdict, Fit, np.ndarray]:
@@ -55,7 +62,9 @@ def _judge(
     return Verdict(np.flatnonzero(out), *parts), fit, least
 
 
-def _worth_a_look(log: Log, fit: Fit, bounds: np.ndarray, some: Steps) -> np.ndarray:
+def _worth_a_look(
+    log: Log, fit: Fit, bounds: np.ndarray, some: Steps, out: np.ndarray
+) -> np.ndarray:
     """Say which steps of a long log to judge beside a sample: none, if all are like the sample."""
     usual = np.where(some.far_z, np.nan, some.z)
     low, high = np.nanmin(usual, axis=0)[:, None], np.nanmax(usual, axis=0)[:, None]
@@ -68,7 +77,7 @@ def _worth_a_look(log: Log, fit: Fit, bounds: np.ndarray, some: Steps) -> np.nda
         sizes = np.abs(fit.model.T @ z + offset - log.next_x[rows].T)
         excess[rows] = (sizes / bounds[:, None]).max(0)
         is_far[rows] = ((z < low - margin) | (z > high + margin)).any(axis=0)
-    is_doubted = is_far | ~(excess <= 1)
+    is_doubted = is_far | ~(excess <= 1) | ~kept_by(log, out)
     if not is_doubted.any():
         return is_doubted
     near = is_doubted | (excess > 1 / GAP)
@@ -86,25 +95,26 @@ def impossible(log: Log) -> Verdict:
     total = len(x)
     width = x.shape[1] + u.shape[1]
     is_last = np.r_[~continues[1:], True]
+    moved = y != x
 
     def steps(rows: np.ndarray) -> Steps:
         follows = continues[rows] & (np.diff(rows, prepend=-2) == 1)
         z, after = (v.clip(-_HUGE, _HUGE) for v in (np.hstack([x[rows], u[rows]]), y[rows]))
-        return Steps(z, after, follows, is_last[rows], total)
+        return Steps(z, after, follows, is_last[rows], is_stuck(moved, rows), total)
 
     size = max(_SAMPLE, 8 * width)
     rows = np.arange(total)
     if total > size:
         rows = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
     some = steps(rows)
-    usable = ~some.is_far & ~is_stuck(y != x, rows)
+    usable = ~some.is_far & ~some.stuck.any(axis=1)
     if usable.sum() < max(2 * width + 4, len(rows) // 10):
         usable = ~some.is_far if (~some.is_far).sum() > width + 2 else np.ones(len(rows), bool)
     trusted = first_fit(some.z, some.y, usable, some.quantum)
     verdict, fit, bounds = _judge(some, trusted, np.ones(len(rows), bool))
     if total == len(rows):
         return verdict
-    near = _worth_a_look(log, fit, bounds, some)
+    near = _worth_a_look(log, fit, bounds, some, rows[verdict.steps])
     if near.any():
         near[rows] = True
         more = np.flatnonzero(near)
