@@ -68,6 +68,8 @@ class Geometric(Schedule):
         self.__dict__["ratio"] = ratio_above_one("ratio", self.ratio)
 
     def times(self, first: int, horizon: int) -> np.ndarray:
+        if first > horizon:
+            return np.zeros(0, np.int64)
         count = _check_count(math.log(horizon / first, self.ratio) + 2, horizon, 10**5)
         # Read as a 14-digit decimal, r = √2 gives exactly 2 and r = 1.1 exactly 1.21, so no
         # rounding error pushes a whole τᵢ up by one.

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import numbers
 import operator
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
@@ -99,10 +100,24 @@ def _layout(cls: type) -> tuple[list[str], list[str]]:
     return fixed, [field.name for field in every if field.name not in fixed]
 
 
+def _parts(value: Any) -> list[Any]:
+    """Return a value's items, and the names and values of its attributes."""
+    items = value.items() if isinstance(value, dict) else ()
+    held = value if isinstance(value, tuple | list) else items
+    slots = getattr(type(value), "__slots__", ())
+    attributes = getattr(value, "__dict__", {}) | {k: getattr(value, k, None) for k in slots}
+    return [*held, *attributes.items()]
+
+
 def _are_equal(a: Any, b: Any) -> bool:
+    """Like `==`, which can overlook an attribute, and takes all named tuples for one class."""
+    if a is b:
+        return True
     try:
-        return bool(a == b and getattr(a, "__dict__", None) == getattr(b, "__dict__", None))
-    except (ValueError, TypeError):  # they hold arrays, whose == gives no single answer
+        if isinstance(a, numbers.Number | str):
+            return bool(a == b)
+        return type(a) is type(b) and bool(a == b) and Statics(_parts(a)) == Statics(_parts(b))
+    except (ValueError, TypeError, RecursionError):  # an array's == gives no single answer
         return False
 
 
@@ -115,9 +130,7 @@ class Statics(tuple[Any, ...]):
     def __eq__(self, other: Any) -> bool:
         if len(self) != len(other):
             return False
-        return all(map(operator.is_, self, other)) or all(
-            a is b or _are_equal(a, b) for a, b in zip(self, other, strict=True)
-        )
+        return all(map(operator.is_, self, other)) or all(map(_are_equal, self, other))
 
     def __ne__(self, other: Any) -> bool:
         return not self == other

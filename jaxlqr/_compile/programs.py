@@ -200,6 +200,9 @@ class _Trace(NamedTuple):
     run: Any  # takes flat arguments, and returns flat results
     result: Any  # their structure
 
+    def call(self, leaves: list[Any]) -> Any:
+        return jax.tree.unflatten(self.result, self.run(*leaves))
+
 
 @functools.cache
 def _maker(slight: int) -> Make:
@@ -272,7 +275,19 @@ class Compiled:
         """Trace for arguments like these, and return the programs that a call is likely to need."""
         return list(self._trace(*jax.tree.flatten(args)).run.programs())
 
+    def frozen(self, *like: Any) -> Callable[..., Any]:
+        """Compile now. What is returned keeps this trace and this device, whatever JAX is told."""
+        trace = self._trace(*jax.tree.flatten(like))
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        for program in trace.run.programs():
+            program.ready()
+
+        def call(*args: Any) -> Any:
+            with jax.default_device(device):
+                return trace.call(jax.tree.leaves(args))
+
+        return call
+
     def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        trace = self._trace(leaves, tree)
-        return jax.tree.unflatten(trace.result, trace.run(*leaves))
+        return self._trace(leaves, tree).call(leaves)

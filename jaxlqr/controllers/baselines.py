@@ -13,7 +13,7 @@ from jaxlqr.hints import Exact
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.riccati import riccati
 
-_LOST = 1e6  # times the mean ‖x‖² of its linear loop
+LOST = 1e6  # times the mean ‖x‖² of its linear loop
 
 
 class Fixed(Controller):
@@ -64,13 +64,15 @@ class Optimal(Controller):
         return super().run_traits()._replace(follows_changes=True)
 
 
-def lost_beyond(loop: Matrix, covariance: Matrix, first_size: Real, before: Real) -> Real:
+def lost_beyond(
+    loop: Matrix, covariance: Matrix, first_size: Real, before: Real, factor: Real = LOST
+) -> Real:
     """Return the ‖x‖² at which the reference counts as lost, given that bound `before` a change.
 
     It never falls, since a state may be left over from a time of more noise.
     """
     states = series(loop, covariance, careful=False).X
-    return jax.lax.stop_gradient(jnp.maximum(before, _LOST * (jnp.trace(states) + first_size)))
+    return jax.lax.stop_gradient(jnp.maximum(before, factor * (jnp.trace(states) + first_size)))
 
 
 class Reference(Optimal):
@@ -80,6 +82,7 @@ class Reference(Optimal):
     """
 
     first_size: Real = 0.0  # ‖x₁‖²
+    lost_factor: Real = LOST
 
     def init(self, known: Any) -> tuple[Policy, Any]:
         return Policy(0.0, state_bound=0.0), ()
@@ -88,5 +91,5 @@ class Reference(Optimal):
         before = policy.state_bound
         policy, state = super().update(policy, state, view)
         loop = policy.model @ lift(policy.gain)[:, : len(policy.model)]
-        bound = lost_beyond(loop, view.known.covariance, self.first_size, before)
+        bound = lost_beyond(loop, view.known.covariance, self.first_size, before, self.lost_factor)
         return policy._replace(state_bound=bound), state

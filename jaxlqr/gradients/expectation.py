@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, limits
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._kernels.lanes import is_wide
@@ -24,6 +24,8 @@ from jaxlqr.gradients.samples import Regret
 from jaxlqr.loop import preflight
 from jaxlqr.loop.rollout import Setup, mean_regret, prepare, undifferentiated
 from jaxlqr.plants.world import World
+
+_LEAST_BYTES = 40  # that a seed takes for each of the (n + m)² entries of its matrices
 
 
 def _place(pair: Tree, values: dict[int, Any]) -> Any:
@@ -117,4 +119,10 @@ def expected_regret(
     # A user's rule, hint or plant may close over other traced values.
     if is_bare and not holds_user_code(pair) and not is_wide():
         return _in_chunks(setup, seeds, words)
+    if not is_wide():
+        limits.check_fits(
+            seeds * _LEAST_BYTES * (plant.n + plant.m) ** 2,
+            f"{seeds:,} seeds at once",
+            "Ask for fewer, or use simulate or sensitivity, which run them in chunks.",
+        )
     return mean_regret(setup.engine, seeds, *pair, setup.plans, words)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, limits
 from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr.controllers.common.contract import Controller
@@ -17,6 +17,7 @@ MAX_HORIZON = 10**15  # float64 counts steps exactly up to 9e15
 MAX_HORIZON_FLOAT32 = 10**7
 MAX_SEGMENTS_FLOAT32 = 10**4
 
+_TIME_BYTES = 100  # that a checkpoint takes while it is checked
 _MOST_CHECKPOINTS = 60  # by default, which is enough for a smooth curve
 
 
@@ -67,6 +68,8 @@ def checkpoints(times: Vector, horizon: int) -> np.ndarray:
         return np.unique(np.round(horizon / 4.0**powers).astype(np.int64))
     if checks.is_traced(times):
         raise InputError("times must be concrete whole numbers: they cannot be traced.")
+    if isinstance(times, range):
+        limits.check_fits(_TIME_BYTES * len(times), f"{len(times):,} times", "Ask for fewer.")
     steps = np.unique([checks.whole("Each of times", t) for t in np.ravel(times).tolist()])
     if not len(steps) or steps[-1] > horizon:
         raise InputError(f"times must hold one or more steps from 1 to the horizon, {horizon}.")

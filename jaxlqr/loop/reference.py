@@ -8,13 +8,14 @@ Under the leap, the reference is no run of its own, but a seed's shadow.
 from jax import Array
 
 from jaxlqr._kernels.lanes import namespace
-from jaxlqr.controllers.baselines import Reference
+from jaxlqr.controllers.baselines import LOST, Reference
 from jaxlqr.loop.probes import Records
 from jaxlqr.loop.state import Status
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World
 
 _REGRETS = "regret", "pseudo_regret"
+_NEVER = 1e-15  # a chance in one step
 
 
 def needs_reference(world: World) -> bool:
@@ -25,7 +26,10 @@ def needs_reference(world: World) -> bool:
 def reference_for(world: World) -> Reference:
     """Return the reference controller of a world."""
     x1 = world.linear.x1
-    return Reference(first_size=0.0 if x1 is None else x1 @ x1)
+    # One draw of Student's noise passes c times its variance with a chance of about c^(−ν/2).
+    freedom = world.linear.noise_freedom
+    factor = LOST if freedom is None else max(LOST, _NEVER ** (-2 / freedom))
+    return Reference(first_size=0.0 if x1 is None else x1 @ x1, lost_factor=factor)
 
 
 def against_reference(

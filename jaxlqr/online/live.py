@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -189,16 +190,16 @@ class Online:
                 jax.eval_shape(first_update, fixed, np.int64(1), agent)
             # Compile now, so that no step waits for it, and no later edit reaches this loop.
             step = fixed, agent, np.int64(1), agent.policy.model
-            for function, args in (_UPDATE, step), (_TRIP, step[:3]), (_DRAW, step[:3:2]):
-                for program in function.programs(*args):
-                    program.ready()
+            self._update = _UPDATE.frozen(*step)
+            self._trip = _TRIP.frozen(*step[:3])
+            self._draw = _DRAW.frozen(*step[:3:2])
         if len(asked) > 1:
             raise InputError(
                 "Online takes a hint about A or about B, but this controller asks for both."
             )
         self._block = asked.pop() if asked else None
 
-    def _run(self, program: Compiled, *args: Any) -> Any:
+    def _run(self, program: Callable[..., Any], *args: Any) -> Any:
         with jax.enable_x64(True), user_code.within(self._scope):
             return jax.tree.map(np.asarray, program(*args))
 
@@ -278,7 +279,7 @@ class Online:
     def _exploration(self, t: int) -> np.ndarray:
         if not 0 <= t - self._noise[0] < _DRAWN:
             first = t - t % _DRAWN
-            self._noise = first, self._run(_DRAW, self._fixed, np.int64(first))
+            self._noise = first, self._run(self._draw, self._fixed, np.int64(first))
         return self._noise[1][t - self._noise[0]]
 
     def _checked_hint(self, hint: Any) -> np.ndarray:
@@ -314,7 +315,7 @@ class Online:
             agent = agent._replace(sums=sums.plus(t > 1, y[:, None] * y, x[:, None] * y))
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
             if trips_guard(size * size, agent.policy.state_bound):
-                agent = self._run(_TRIP, self._fixed, agent, np.int64(t))
+                agent = self._run(self._trip, self._fixed, agent, np.int64(t))
             u = control_law(agent.policy, x, self._exploration(t))
         if agent is before or not math.isfinite(sum(u.tolist())):
             raise InputError(
@@ -341,7 +342,7 @@ class Online:
         hinted = np.zeros_like(agent.policy.model)
         if self._block:
             hinted[:, columns(self._block, len(hinted))] = hint
-        agent, sound = self._run(_UPDATE, self._fixed, agent, np.int64(t), hinted)
+        agent, sound = self._run(self._update, self._fixed, agent, np.int64(t), hinted)
         if not sound:
             raise InputError(
                 f"The update at step {t} gave no finite gain, so the step was not taken."
@@ -403,7 +404,7 @@ class Online:
         """Return what tells the user's code in this loop from other code."""
 
         def update(agent: agents.Agent, t: int, hinted: np.ndarray) -> agents.Agent:
-            return self._run(_UPDATE, self._fixed, agent, np.int64(t), hinted)[0]
+            return self._run(self._update, self._fixed, agent, np.int64(t), hinted)[0]
 
         starts = [(self._first, 1), (self._state.agent, self.time)]
         return witness.Signs(

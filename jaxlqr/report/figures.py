@@ -44,7 +44,9 @@ def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
     if kind not in _FORMATS:
         raise InputError(f"Cannot draw to {path}. End its name in one of: .{', .'.join(_FORMATS)}.")
     with atomic(Path(path)) as scratch:
-        figure.savefig(scratch, format=kind, dpi=130)
+        image = io.BytesIO()  # matplotlib's PDF writer would hide a full disk behind its own error
+        figure.savefig(image, format=kind, dpi=130)
+        scratch.write_bytes(image.getbuffer())
 
 
 def styles() -> Iterator[dict[str, Any]]:

@@ -48,9 +48,13 @@ def _code(function: Any, depth: int) -> list[Any]:
     """Return what tells one of a user's functions from another: its code, and what it reads."""
     code = function.__code__
     constants = [c.co_code.hex() if inspect.iscode(c) else repr(c) for c in code.co_consts]
-    used = inspect.getclosurevars(function)
-    read = {k: v for k, v in {**used.globals, **used.nonlocals}.items() if not inspect.ismodule(v)}
-    inputs = describe([read, function.__defaults__], depth - 1) if depth > 0 else None
+    try:
+        used = inspect.getclosurevars(function)
+        read = {**used.globals, **used.nonlocals}
+        read = {k: v for k, v in read.items() if not inspect.ismodule(v)}
+        inputs = describe([read, function.__defaults__], depth - 1) if depth > 0 else None
+    except Exception:  # it may read any object at all, and a digest is only a sign
+        inputs = None
     return [code.co_code.hex(), code.co_names, constants, inputs]
 
 
@@ -73,6 +77,14 @@ def _stated(node: Any) -> list[str]:
     ]
 
 
+def _listed(array: Any) -> Any:
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(array) if is_key else array)
+    if array.dtype.kind in "iubU" or array.dtype in (np.float32, np.float64):
+        return array.tolist()
+    return json.loads(json.dumps(array.tolist(), default=str))  # complex numbers, or dates
+
+
 def describe(value: Any, depth: int = 2) -> Any:
     """Return JSON-ready data. A user's own code appears by its name and a digest."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
@@ -84,7 +96,7 @@ def describe(value: Any, depth: int = 2) -> Any:
             data["digest"] = _digest([_code(method, depth) for method in _own_methods(cls)])
         return {"class": cls.__qualname__, **data}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return np.asarray(value).tolist()
+        return _listed(value)
     if isinstance(value, dict):
         return {str(key): describe(item, depth) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 """An output folder: finished chunks are kept there, so that a run can resume or grow."""
 
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 import filelock
 
-from jaxlqr._base.errors import InputError
+from jaxlqr._base.errors import InputError, warn
 from jaxlqr.results import files
 from jaxlqr.results.description import differences, fingerprint, without_code
 from jaxlqr.results.files import Arrays
@@ -90,6 +91,18 @@ class Store:
             path.unlink()
         self.study = fingerprint(self._record)
         self.chunk_size = self._asked_size
+
+    def set_result_aside(self) -> None:
+        """Keep the stored result under another name, if nothing can show that it is this one's."""
+        if (self.folder / RUNS).exists():
+            names = (self.folder / f"earlier-{k}-{RUNS}" for k in itertools.count(1))
+            kept = next(name for name in names if not name.exists())
+            with files.writing(kept):
+                (self.folder / RUNS).rename(kept)
+            warn(
+                f"{self.folder} has no chunks left by which to tell whether its result is of this "
+                f"computation. That result is kept as {kept.name}."
+            )
 
     def claim(self, given: dict[str, str | None] | None) -> None:
         """Make the folder this study's, with a digest of all that each cell was given."""

@@ -172,4 +172,7 @@ def take_up(
         if not force:
             raise
         store.clear()
+    doubted = [c for k, c in job.distinct.items() if not _is_as_stored(store, job, c, given[k])]
+    if not force and not all(any(_stored(store, cell)) for cell in doubted):
+        store.set_result_aside()
     store.claim(given)

@@ -68,7 +68,8 @@ def _coordinate(key: str, values: list[Any]) -> list[Any]:
         return list(range(len(values)))
     if len(set(values)) < len(values):
         raise InputError(f"The sweep of {key} repeats a value. List each once.")
-    return values
+    is_huge = any(isinstance(v, int) and abs(v) >= 2**63 for v in values)  # for any array
+    return [float(v) for v in values] if is_huge else values
 
 
 def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:

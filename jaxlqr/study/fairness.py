@@ -1,10 +1,10 @@
-"""Warning of a learner that adds more noise than those which it is compared with.
+"""Warning of a learner that is set up otherwise than those which it is compared with.
 
-In a short run that noise can be nearly all of its regret. A rule may work its noise out in any way,
-so it is asked what it would add at one made-up update.
+In a short run, exploration can be nearly all of its regret. A rule may work its noise out in any
+way, so it is asked what it would add at one made-up update.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from typing import Any
 
 import jax
@@ -52,6 +52,16 @@ def _noise(learner: Learner, plant: Plant) -> float:
         return 0.0 if size is None else float(np.max(size))
     except Exception:  # a run reports a faulty rule, with its cause
         return 0.0
+
+
+def warn_if_lacking(name: str, lacking: Set[str]) -> None:
+    """Warn that a learner which a function made did not get these of the study's arguments."""
+    if lacking:
+        warn(
+            f"{name} is made by a function, so it does not get the study's "
+            f"{', '.join(sorted(lacking))}. To get them, give add the class, with your own "
+            "arguments as keywords."
+        )
 
 
 def warn_if_noisier(

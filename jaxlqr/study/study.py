@@ -28,7 +28,7 @@ from jaxlqr.results.description import family, kinds
 from jaxlqr.simulation import sweep
 from jaxlqr.simulation.simulate import simulate
 from jaxlqr.study.defaults import GROUPS, Defaults, defaults_for
-from jaxlqr.study.fairness import warn_if_noisier
+from jaxlqr.study.fairness import warn_if_lacking, warn_if_noisier
 from jaxlqr.study.log_table import data_value
 from jaxlqr.study.plant_table import is_discretised, read_plant_table
 
@@ -93,11 +93,15 @@ class Study:
         """
         is_chosen = "exploration" in arguments
         if not isinstance(kind, Controller):
-            shared = self.learners if getattr(kind, "timetable", None) else {}
+            is_learner_class = hasattr(kind, "timetable")
+            shared = self.learners if is_learner_class else {}
             arguments = shared | defaults_for(kind, self.defaults, arguments) | arguments
             if "K0" not in arguments:
                 arguments["K0"] = _first_gain(self.plant, arguments)
             kind = kind(**arguments)
+            if isinstance(kind, controllers.Learner) and not is_learner_class:
+                setup = self.learners | defaults_for(type(kind), self.defaults, arguments)
+                warn_if_lacking(name, setup.keys() - arguments.keys())
         if "fading" in self.defaults and not is_chosen:
             warn_if_noisier(name, kind, self.plant, self.defaults["fading"])
         return dataclasses.replace(self, controllers=self.controllers | {name: kind})

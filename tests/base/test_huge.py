@@ -29,6 +29,7 @@ def test_a_change_beyond_every_horizon_never_comes(world, changes):
         ({"schedule": schedules.linear(HUGE)}, [20]),
         ({"schedule": schedules.every(3), "warmup": HUGE}, []),
         ({"schedule": schedules.linear(3), "warmup": HUGE}, []),
+        ({"warmup": 10**400}, []),
         ({"memory": HUGE}, [20, 80]),
     ],
 )
@@ -55,6 +56,10 @@ def large(t):
 REFUSED = {
     "1,000,000 plants.*GB.*every": lambda: jaxlqr.simulate(
         plants.varying(large, every=1), controllers.fixed(np.zeros((1, 200))), 10**6, 1
+    ),
+    "times would need": lambda: jaxlqr.simulate(PLANT, LEARNER, 1e12, times=range(1, 10**12)),
+    "at once would need": lambda: jaxlqr.expected_regret(
+        large(1), controllers.fixed(np.zeros((1, 200))), 5, seeds=2 * 10**9
     ),
     "plants would need": lambda: plants.random(2, 1, count=10**15),
     "index is": lambda: jaxlqr.trajectory(PLANT, LEARNER, 5, index=2**32),

@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from typing import NamedTuple
 
 import edits
 import every_kind
@@ -23,6 +24,7 @@ from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.program_text import check_text, with_text
 from jaxlqr.online import live
+from jaxlqr.plants.physical import as_physical, built
 from jaxlqr.plants.table import tabulated
 from jaxlqr.results import description
 from jaxlqr.simulation.job import make_job
@@ -88,6 +90,101 @@ def test_callable_objects_that_hold_arrays_are_told_apart():
     for world, swept in zip(worlds, runs.regret.values, strict=True):
         np.testing.assert_allclose(swept, jaxlqr.simulate(world, Scaled(K0), 50, 4).regret, 1e-12)
     assert not np.allclose(*runs.regret.values)
+
+
+class Over(NamedTuple):
+    size: float
+
+    def __call__(self, query):
+        return query.truth * (1 + self.size)
+
+
+class Under(NamedTuple):
+    size: float
+
+    def __call__(self, query):
+        return query.truth * (1 - self.size)
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Holding:
+    inner: tuple
+
+    def __call__(self, query):
+        return self.inner(query)
+
+
+@pytest.mark.parametrize("held", mostly_slow([None, Holding], None))
+def test_named_tuples_of_two_classes_are_told_apart(held):
+    hints = {"over": Over(0.5), "under": Under(0.5)}
+    pair = {
+        k: controllers.hint_b(K0, warmup=20, hint=held(h) if held else h) for k, h in hints.items()
+    }
+    together = jaxlqr.simulate(PLANT, pair, 100, 4).regret
+    for name, controller in pair.items():
+        alone = jaxlqr.simulate(PLANT, controller, 100, 4).regret
+        np.testing.assert_allclose(together.sel(controller=name), alone, rtol=1e-10)
+
+
+def test_a_plants_class_that_is_defined_again_runs_as_it_stands():
+    for B in 1.0, 0.5:
+
+        class Rig(NamedTuple):
+            A: float
+
+            def __call__(self, R=1.0, B=B):
+                return jaxlqr.Plant(self.A, B, 1, R)
+
+        assert built(as_physical(Rig(0.9))).B == B
+
+
+class Stopping(jaxlqr.schedules.every):
+    def times(self, first, horizon):
+        return super().times(first, min(horizon, 40))
+
+
+@pytest.mark.slow
+def test_a_subclass_of_an_even_schedule_keeps_its_times_under_the_det_trigger():
+    learner = controllers.certainty_equivalent(K0, warmup=20, trigger="det")
+    sweep = {"controller.schedule": [Stopping(10), jaxlqr.schedules.at([20, 30, 40])]}
+    runs = jaxlqr.simulate(PLANT, learner, 2000, 8, sweep=sweep)
+    np.testing.assert_allclose(*runs.regret.values, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_a_loop_keeps_its_rule_whatever_jax_is_told_later():
+    K = np.array([[-0.5]])
+    helper = jax.jit(lambda: jnp.ones((1, 1)) @ K)
+
+    class Rule(controllers.Learner):
+        def choose(self, fit, view):
+            return controllers.Choice(helper(), fit.model, fit.ok)
+
+    online = jaxlqr.Online(Rule(K0, warmup=20), 1, 1)
+    K[:] = -0.7
+    with jax.default_device(jax.devices()[0]), jax.threefry_partitionable(False):
+        every_kind.play(online)
+    assert online.gain == -0.5
+
+
+@dataclasses.dataclass
+class Part:
+    parent: object = None
+
+
+def test_a_hint_may_read_any_object():
+    key, poles, part = jax.random.key(0), np.array([0.3 + 0.4j]), Part()
+    part.parent = part
+    draw = float(jax.random.normal(key, dtype="float32"))
+
+    def hint(query):
+        return query.truth + jax.random.normal(key, dtype="float32") * np.abs(poles).item()
+
+    def linked(query):
+        return query.truth + 0.5 * draw * (part.parent is part)
+
+    named = {f.__name__: controllers.hint_b(K0, warmup=20, hint=f) for f in (hint, linked)}
+    np.testing.assert_allclose(*jaxlqr.simulate(PLANT, named, 50, 2).regret.values, rtol=1e-6)
 
 
 def test_a_function_of_time_may_reuse_its_array():

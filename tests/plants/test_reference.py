@@ -85,3 +85,10 @@ def test_a_reference_that_switching_makes_unstable_is_lost(method):
     world = plants.switching([up, up.replace(A=up.A.T)] * 8, range(2, 17))
     runs = simulate(world, controllers.fixed([[0, 0]]), 20, 512, times=[20], method=method)
     assert runs.reference_lost.mean() > 0.9 and runs.regret[runs.reference_lost].isnull().all()
+
+
+def test_a_large_draw_of_students_noise_loses_no_reference():
+    heavy = SCALAR.replace(noise="student", noise_freedom=2.1)
+    world = plants.switching([heavy, heavy.replace(A=0.8)], [50_000])
+    runs = simulate(world, controllers.fixed(-0.3), 10**5, 1024, times=[10**5])
+    assert runs.peak_state.max() ** 2 > 2e6 and not runs.reference_lost.any()

@@ -154,6 +154,12 @@ import gc, os, resource, jaxlqr
 runs = jaxlqr.load(os.environ["RUNS"])
 jaxlqr.save(runs, "runs.nc")
 whole = open("runs.nc", "rb").read()
+jaxlqr.plot(runs)  # while matplotlib can still write its list of fonts
+resource.setrlimit(resource.RLIMIT_FSIZE, (3000, resource.RLIM_INFINITY))
+try:
+    jaxlqr.plot(runs, "regret.pdf")
+except OSError as error:
+    print(error)
 for room in 100, len(whole) // 2, len(whole) - 1:
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
     try:
@@ -174,7 +180,8 @@ def test_a_full_disk_is_an_ordinary_error_and_a_second_save_works(tmp_path):
     said = subprocess.check_output(
         [sys.executable, "-c", _FULL_DISK], cwd=tmp_path, env=environment, text=True
     )
-    assert said.count("Cannot write runs.nc") == said.count("Make room") == 3
+    assert said.count("Cannot write runs.nc") == 3 and "Cannot write regret.pdf" in said
+    assert said.count("Make room") == 4
 
 
 class EveryOther(jaxlqr.schedules.Schedule):
@@ -192,6 +199,20 @@ def test_other_update_times_are_a_different_study(tmp_path):
     xr.testing.assert_identical(
         run(4, HINTED.replace(schedule=EveryOther(100)), out=tmp_path), first
     )
+
+
+def test_a_result_whose_chunks_were_deleted_is_not_lost_to_an_edit(tmp_path):
+    first = run(4, HINTED.replace(schedule=EveryOther(100)), out=tmp_path)
+    shutil.rmtree(tmp_path / "chunks")
+    with pytest.warns(jaxlqr.ResultWarning, match="kept as earlier-1-runs.nc"):
+        second = run(4, HINTED.replace(schedule=EveryOther(300)), out=tmp_path)
+    xr.testing.assert_identical(jaxlqr.load(tmp_path / "earlier-1-runs.nc"), first)
+    xr.testing.assert_identical(jaxlqr.load(tmp_path), second)
+
+
+def test_a_sweep_may_hold_a_whole_number_beyond_int64(tmp_path):
+    run(4, sweep={"controller.warmup": [100, 10**30]}, out=tmp_path)
+    assert jaxlqr.load(tmp_path)["controller.warmup"].values.tolist() == [100, 1e30]
 
 
 @pytest.mark.slow

@@ -153,6 +153,11 @@ def test_noise_that_the_study_cannot_set_is_called_out(kind):
         protocols.load("dean_laplacian").add("mine", kind)
 
 
+def test_a_learner_that_a_function_makes_is_said_to_lack_the_setup():
+    with pytest.warns(ResultWarning, match="does not get the study's .*search.*warmup"):
+        protocols.load("dean_laplacian").add("mine", functools.partial(controllers.ofu, ridge=1))
+
+
 def test_defaults_leave_alone_what_is_not_theirs():
     class Own(controllers.ofu):
         search: str = "mine"

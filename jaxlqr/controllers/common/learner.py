@@ -321,7 +321,8 @@ class Learner(Guarding, Fitting, Timing, Starting):
         """
         methods = (getattr(type(self), name) for name in _TIMING)
         own = not is_foreign(self) or all(m.__module__.startswith("jaxlqr.") for m in methods)
-        return own and self.trigger == "det" and isinstance(self.schedule, schedules.Every)
+        is_even = getattr(type(self.schedule), "times", None) is schedules.Every.times
+        return own and self.trigger == "det" and is_even
 
     def run_traits(self) -> Traits:
         is_natural = self.units == "natural" or self._starts_safely

@@ -49,7 +49,7 @@ def _of_packed(column: pd.Series, first: str) -> np.ndarray | None:
 
 def _usual_cell(filled: pd.Series) -> str:
     """Return a cell of the column's usual form, and so not a message that stands among the rows."""
-    places = np.linspace(0, len(filled) - 1, _SAMPLED).astype(int) if len(filled) else []
+    places = np.linspace(0, len(filled) - 1, min(_SAMPLED, len(filled))).astype(int)
     cells = [str(cell).strip() for cell in filled.iloc[places]] or [""]
     forms = [re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", cell)) for cell in cells]
     return statistics.median_high(

@@ -4,7 +4,7 @@ A robust first fit picks the steps to trust. Least squares on those then admits 
 can explain, until no more come.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,7 +107,7 @@ def impossible(log: Log) -> Verdict:
     if total > size:
         rows = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
     some = steps(rows)
-    usable = ~some.is_far & ~some.stuck.any(axis=1)
+    usable: Any = ~some.is_far & ~some.stuck.any(axis=1)
     if usable.sum() < max(2 * width + 4, len(rows) // 10):
         usable = ~some.is_far if (~some.is_far).sum() > width + 2 else np.ones(len(rows), bool)
     trusted = first_fit(some.z, some.y, usable, some.quantum)
