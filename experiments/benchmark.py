@@ -167,6 +167,7 @@ def own_rule(T: int, seeds: int) -> None:
         "every(10)": lambda rule: jaxlqr.simulate(plant, rule.replace(**dense), T // 10, 64),
         "Online": lambda rule: jaxlqr.Online(rule, plant.Q, plant.R).time,
         "sensitivity": lambda rule: jaxlqr.sensitivity(plant, rule, T // 10, 32).regret,
+        "grad": lambda rule: jax.grad(jaxlqr.expected_regret)(plant, rule, T // 10, 32).A.sum(),
     }
     for name, case in cases.items():
         own, built_in = race(*(functools.partial(case, rule) for rule in pair))

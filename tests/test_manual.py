@@ -37,7 +37,7 @@ def test_a_pages_examples(page, tmp_path):
 @pytest.mark.parametrize(
     "notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name
 )
-@pytest.mark.exhaustive(but=["2-your-own-plant-and-controller.ipynb", "6-from-a-log.ipynb"])
+@pytest.mark.exhaustive(but=["6-from-a-log.ipynb"])
 def test_a_notebook(notebook, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     assert "image/png" in notebook.read_text("utf-8")

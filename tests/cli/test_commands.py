@@ -151,7 +151,7 @@ def test_audit_sensitivity_and_tune(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "expected"), [("servo_motor", 3.8), ("building", 2.9)])
-@pytest.mark.exhaustive(but=["servo_motor-3.8"])
+@pytest.mark.exhaustive
 def test_a_physical_plant_from_its_file(shared, tmp_path, name, expected):
     plant = {k: v for k, v in shared("physical_plants")[name].items() if k != "about"}
     scipy.io.savemat(tmp_path / "p.mat", plant)
@@ -173,14 +173,23 @@ def test_a_continuous_plant_takes_its_step(tmp_path):
     assert refused.returncode == 2 and "--dt" in refused.stderr
 
 
+RISKY = (
+    'horizon = 1e9\nseeds = 256\nmethod = "leap"\n[plant]\nA = 1\nB = 0.3\nQ = 1\nR = 1\n'
+    '[controllers.a]\nkind = "hint_b"\nK0 = -0.5\nwarmup = 50\n'
+)
+
+
 @pytest.mark.slow
 def test_a_long_run_counts_rare_aborts_unless_told_not_to(tmp_path):
-    (tmp_path / "s.toml").write_text(
-        'horizon = 1e9\nseeds = 256\nmethod = "leap"\n[plant]\nA = 1\nB = 0.3\nQ = 1\nR = 1\n'
-        '[controllers.a]\nkind = "hint_b"\nK0 = -0.5\nwarmup = 50\n'
-    )
+    (tmp_path / "s.toml").write_text(RISKY)
     assert "too few to trust" in cli("run", "s.toml", "--no-risk", cwd=tmp_path).stderr
     assert "include the risk" in cli("run", "s.toml", cwd=tmp_path).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_commands_for_the_risk_and_the_warmup(tmp_path):
+    (tmp_path / "s.toml").write_text(RISKY)
     assert "chance of an abort" in cli("risk", "s.toml", "--horizon", 1e4, cwd=tmp_path).stdout
     assert "Best: warmup" in cli("warmup", "s.toml", "--horizon", 1e3, cwd=tmp_path).stdout
 

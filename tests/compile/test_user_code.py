@@ -301,6 +301,7 @@ print(json.dumps({kind: run(kind).regret.values.ravel().tolist() for kind in sys
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_built_in_controllers_keep_their_numbers_in_any_order(tmp_path):
     """The stored numbers are of each controller alone, in a process with nothing kept."""
     alone = json.loads((DATA / "alone_v2.json").read_text())

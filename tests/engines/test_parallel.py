@@ -53,6 +53,7 @@ def test_powers_that_overflow_spoil_no_earlier_step_and_no_quiet_mode():
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_the_leap_and_float32():
     controller = controllers.hint_b(K0)
     xr.testing.assert_allclose(
@@ -85,6 +86,7 @@ def test_gradients_through_aborts(x64):
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_batches_beyond_16384_are_not_miscompiled(x64):
     """jax-ml/jax#39103: on a CPU, 0.10.2 can sum a vmapped product wrongly from that size on."""
     controller, seeds = controllers.hint_b(K0, warmup=20), 16_400

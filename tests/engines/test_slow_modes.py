@@ -48,6 +48,7 @@ def test_the_fit_of_a_random_walk_has_dickey_and_fullers_error():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_slow_mode_trips_the_guard_when_steps_do():
     plant = SLOW.replace(A=np.diag([1 - 1e-6, 0.5]))
 

@@ -48,6 +48,7 @@ def test_cells_that_share_their_noise_give_the_numbers_of_each_alone(monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("every", "recover"), [(1, False), (3, True)])
+@pytest.mark.exhaustive(but=["3-True"])
 def test_searching_for_the_trigger_finds_what_asking_at_each_step_does(every, recover, monkeypatch):
     options = {"schedule": schedules.every(every), "trigger": "det", "state_bound": 20.0}
     controller = controllers.thompson(K0, warmup=20, explore_until=51, recover=recover, **options)
@@ -156,6 +157,7 @@ def test_an_interrupt_ends_the_call_and_its_chunks(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["inverted_pendulum", "cart_pole", "aircraft_pitch"])
+@pytest.mark.exhaustive(but=["inverted_pendulum"])
 def test_with_recovery_late_growth_is_logarithmic(name):
     plant, gain = problem(name)
     ends = 200 * 4 ** np.arange(14, 21) - 1

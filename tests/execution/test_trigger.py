@@ -22,6 +22,7 @@ def test_it_leaps_and_gives_the_regret_of_stepping():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_it_reaches_horizons_that_no_steps_could():
     runs = run(10**12, 8, "leap")
     assert (runs.status == "ok").all() and runs.leapt.min() > 0.999999

@@ -61,6 +61,7 @@ def test_several_devices(count, study, expected, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_local_cluster_from_the_command_line(study, expected, tmp_path):
     done = cli("run", study, "--out", tmp_path, "--workers", 2)
     assert done.returncode == 0, done.stderr

@@ -143,7 +143,7 @@ def test_every_leaf_through_the_leap():
     ],
     ids=["no exploration", "exact hint", "aborts", "many updates"],
 )
-@pytest.mark.exhaustive(but=["exact hint", "aborts"])
+@pytest.mark.exhaustive(but=["exact hint"])
 def test_special_points_with_a_singular_Q(controller):
     check_every_leaf(PLANT.replace(Q=[1.0, 0.0]), controller, 1001)
 
@@ -219,7 +219,7 @@ def test_a_difference_sees_the_aborts_that_a_gradient_misses():
 
 @SLOW
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
-@pytest.mark.exhaustive(but=["default"])
+@pytest.mark.exhaustive
 def test_tuning_finds_the_optimum_of_a_grid(optimizer):
     rival, grid = (
         controllers.certainty_equivalent(K0, warmup=30, exploration=3.0),

@@ -42,6 +42,7 @@ def test_a_run_meets_that_noise_and_no_other(law):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_own_noise_reaches_runs_and_gradients(x64):
     np.testing.assert_allclose(first_noise(noise=jnp.sign), 1)
 

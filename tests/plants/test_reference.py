@@ -27,6 +27,7 @@ def named(K0):
     [(SCALAR, {"sigma": 1.2}, -0.4), (CART, {"B": [[0.2], [0.8]]}, [[-0.1, -0.2]])],
     ids=["noise", "input"],
 )
+@pytest.mark.exhaustive(but=["noise"])
 def test_leapt_regret_has_the_mean_and_the_scatter_of_stepped_regret(plant, change, K0):
     world = plants.switching([plant, plant.replace(**change)], [50_000])
     step, leap = (

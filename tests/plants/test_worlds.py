@@ -143,7 +143,7 @@ def test_with_a_cross_term_late_growth_is_the_sharp_constant():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("units", ["given", "natural"])
-@pytest.mark.exhaustive(but=["given"])
+@pytest.mark.exhaustive
 def test_an_idle_limit_a_linear_step_and_no_switch_change_nothing(units):
     plant, learner = FIRST.replace(noise_cov=[2, 0.5]), LEARNER.replace(units=units)
     expected = jaxlqr.trajectory(plant, learner, 300)

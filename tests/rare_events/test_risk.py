@@ -59,7 +59,7 @@ def test_the_rate_of_trips_is_that_of_a_long_run():
     ],
     ids=["bad loop", "noise", "gain"],
 )
-@pytest.mark.exhaustive(but=["noise"])
+@pytest.mark.exhaustive
 def test_the_risk_is_what_many_plain_seeds_show(controller):
     risk = jaxlqr.abort_risk(SCALAR, controller, 3000)
     runs = simulate(SCALAR, controller, 3000, 2**16, times=[3000])

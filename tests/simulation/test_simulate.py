@@ -247,7 +247,7 @@ def test_updates_at_every_step_wait_for_the_determinant_to_double():
         *jaxlqr.plants.names(),
     ],
 )
-@pytest.mark.exhaustive(but=["laplacian", "wang_janson", "helicopter_he2", "helicopter_he3"])
+@pytest.mark.exhaustive(but=["laplacian", "wang_janson", "helicopter_he3"])
 def test_every_public_plant_runs_with_no_unexplained_nan(shared, name):
     """The warm-up and the short epochs are stepped, so this takes both engines."""
     plant = jaxlqr.Plant(*(shared("plants")[name][key] for key in (*"ABQR", "sigma")))
