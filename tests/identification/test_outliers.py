@@ -299,6 +299,14 @@ def test_a_logger_that_repeats_its_last_row_leaves_the_fit(rows, share):
         assert abs(fit.plant.B.item() - right[1]) < 2 * fit.B_stderr.item()
 
 
+def test_a_sensor_that_is_slower_than_the_logger_is_not_stuck():
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        valve = np.repeat(generator.choice([-1, 1, 0.3], 15), 100)
+        level = driven(0.99, 0.1, valve, 0.01 * generator.normal(size=(1500, 1)))
+        assert quietly(identify, (np.repeat(level[::15], 15), valve)).fit.log.outliers == 0
+
+
 def test_a_motor_that_friction_holds_while_it_is_off_keeps_those_steps():
     generator = np.random.default_rng(0)
     volts = 3 + generator.normal(size=300)

@@ -11,6 +11,7 @@ from jaxlqr.readers.logs.screening.first_fit import Fit
 from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, isolated, rounding
 
 _FALSE_ALARMS = 0.002  # the chance that Laplace noise passes the bound anywhere in a log
+_SELDOM = 10  # moves for each streak of equal readings
 _RESTLESS = 2.0  # last digits. A state with more noise than this never keeps its reading for long.
 
 
@@ -100,7 +101,8 @@ def frozen(steps: Steps, fit: Fit, residuals: np.ndarray, trusted: np.ndarray) -
         doubt = _error(steps, _freedom(fit, trusted)) * np.sqrt(fit.leverage(steps.z[rows]))
         sizes = np.abs(residuals[rows, k]) / (mean[k] * np.hypot(1, doubt))
         _, codes, counts = np.unique(steps.z[rows, k], return_inverse=True, return_counts=True)
-        found[rows, k] = (np.bincount(codes, sizes) / counts)[codes]
+        if steps.moved[:, k].sum() > _SELDOM * len(counts):  # if not, the sensor is just slow
+            found[rows, k] = (np.bincount(codes, sizes) / counts)[codes]
     return found
 
 
