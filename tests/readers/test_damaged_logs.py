@@ -235,6 +235,12 @@ def test_a_clock_keeps_its_step_past_the_hour_and_the_day(write, step, written):
     assert (log.dt, log.runs) == (step, 1)
 
 
+def test_clocks_that_only_resemble_those_keep_their_step():
+    restarted = [stopwatch(10 * (k % 135)) for k in range(200)]  # at 22:20, and not at midnight
+    assert read(TANK.assign(time=restarted)).dt == 10
+    assert read(TANK[:100].assign(time=20240301090000 + TANK.time[:100] / 2)).dt == 0.5
+
+
 @pytest.mark.parametrize("rows", [300, 3000])
 @pytest.mark.parametrize("period", [0.5, 0.55, 0.6, 0.65])
 def test_a_clock_that_is_too_coarse_is_no_repeated_hour(period, rows):

@@ -34,7 +34,10 @@ def _elapsed(moments: pd.Series) -> np.ndarray:
 
 
 def _passes_midnight(seconds: np.ndarray) -> bool:
-    return bool(seconds.max(initial=0) < _DAY and (np.diff(seconds) < -0.9 * _DAY).any())
+    """Say whether a clock goes from the end of a day to its start in one of its usual steps."""
+    intervals = np.diff(seconds)
+    over = intervals[intervals < -0.9 * _DAY] + _DAY
+    return bool(seconds.max(initial=0) < _DAY and np.isin(over, intervals).any())
 
 
 def _of_packed(column: pd.Series, first: str) -> np.ndarray | None:
@@ -43,8 +46,7 @@ def _of_packed(column: pd.Series, first: str) -> np.ndarray | None:
     width = len(re.sub(r"\D", "", first))
     digits = digits.where(digits.str.len() == width)
     moments = pd.to_datetime(digits, format="%Y%m%d%H%M%S"[: width - 2], errors="coerce")
-    is_sound = moments.count() >= 0.99 * digits.count()
-    return _elapsed(moments) if is_sound else None
+    return _elapsed(moments) if moments.count() >= 0.95 * column.count() else None
 
 
 def _usual_cell(filled: pd.Series) -> str:
