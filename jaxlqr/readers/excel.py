@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import openpyxl
 from jaxlqr._base.checks import most_rows
 from jaxlqr._base.errors import InputError, naming
 from jaxlqr.readers.delimited import Expected, parse_matrix
-from jaxlqr.readers.variables import Variable, Variables, most_unpacked, too_large
+from jaxlqr.readers.variables import Variable, Variables, check_workbook
 
 _MOST_ROWS = 2**20  # Excel's own limit
 
@@ -50,9 +49,7 @@ def _matrix(formulas: Any, results: Any, expected: Expected) -> Any:
 
 def variables(path: Path) -> Variables:
     """Return the sheets that hold something. A formula gives the result that was saved with it."""
-    with zipfile.ZipFile(path) as archive:  # zipfile unpacks no more than an entry declares
-        if sum(entry.file_size for entry in archive.infolist()) > most_unpacked():
-            raise too_large("the workbook")
+    check_workbook(path)
     with warnings.catch_warnings(action="ignore"):  # of styles and extensions
         formulas, results = (
             openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=only)

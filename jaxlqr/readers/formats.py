@@ -11,7 +11,7 @@ import h5py
 from jaxlqr._base.errors import InputError, naming
 from jaxlqr.readers import market, mat, mat73, npy, octave, script
 from jaxlqr.readers.delimited import parse_matrix
-from jaxlqr.readers.text import MAX_BINARY_BYTES, check_file, decode, encoding_of, read_text
+from jaxlqr.readers.text import MAX_BINARY_BYTES, MAX_TEXT_BYTES, check_file, decode, encoding_of
 from jaxlqr.readers.variables import UNNAMED, Variable, Variables, inflate
 
 _ASSIGNS = re.compile(r"(?m)(?:^|;)[ \t]*([A-Za-z][\w.]*)[ \t]*=[ \t]*(?:[\[\d.-]|np\.|array)")
@@ -53,7 +53,8 @@ def _open(path: Path, stack: contextlib.ExitStack) -> Variables:
         r"\s*(#|%|[-+.\d]+[eE\s])", head.decode("latin-1").lstrip("ï»¿")
     ):
         return mat.variables(path)
-    return _from_text(read_text(path), suffix)
+    check_file(path, MAX_TEXT_BYTES)
+    return _from_text(decode(path.read_bytes()), suffix)
 
 
 def holds_variables(path: Path) -> bool:

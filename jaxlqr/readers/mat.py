@@ -40,18 +40,14 @@ _NOT_NUMBERS = {1: "cell", 3: "object", 4: "char", 16: "function"}
 
 
 def unread_object(name: str, kind: str) -> InputError:
-    """Return the error for a model that MATLAB saved as an object."""
-    return InputError(
-        f"{name} is a MATLAB {kind} object that cannot be read here. Save its matrices: "
-        f"[A, B] = ssdata({name}); Ts = {name}.Ts; save plant.mat A B Ts"
+    """Return the error for a model or a log that MATLAB saved as an object."""
+    advice = (
+        f"series: x = {name}.y; u = {name}.u; t = {name}.SamplingInstants; save log.mat x u t"
+        if kind == "iddata"
+        else f"matrices: [A, B] = ssdata({name}); Ts = {name}.Ts; save plant.mat A B Ts"
     )
-
-
-def unread_iddata(name: str) -> InputError:
-    """Return the error for a log that MATLAB saved as an object of a layout that is not read."""
     return InputError(
-        f"{name} is a MATLAB iddata object that cannot be read here. Save its series: "
-        f"x = {name}.y; u = {name}.u; t = {name}.SamplingInstants; save log.mat x u t"
+        f"{name} is a MATLAB {kind} object that cannot be read here. Save its {advice}"
     )
 
 
@@ -112,9 +108,7 @@ def _version_5(path: Path, data: bytes) -> Variables:
             label = bytes(parts[2]).decode("latin-1")
             if label == "ss":
                 return name, Variable(lambda _: _state_space(path, name, objects), True)
-            if label == "iddata":
-                return name, refusal(unread_iddata(name), is_struct=True)
-            if label in ("tf", "zpk", "idss", "sparss"):
+            if label in ("tf", "zpk", "idss", "sparss", "iddata"):
                 return name, refusal(unread_object(name, label), is_struct=True)
             return name, refusal(not_numbers(name, label))
         is_iddata = kind == _OLD_OBJECT and bytes(parts[2]) == b"iddata"

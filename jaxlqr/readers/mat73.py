@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxlqr._base.checks import check_size
 from jaxlqr._base.errors import InputError
-from jaxlqr.readers.mat import NUMBERS, unread_iddata, unread_object
+from jaxlqr.readers.mat import NUMBERS, unread_object
 from jaxlqr.readers.variables import Variable, Variables, dense, not_numbers, refusal
 
 
@@ -31,6 +31,11 @@ def _numbers(name: str, item: Any, shape: tuple[int, ...]) -> np.ndarray:
             name, "complex" if getattr(item, "dtype", np.dtype(int)).names else "struct or cell"
         )
     return item[()]
+
+
+def _full(name: str, item: Any) -> np.ndarray:
+    """Read a full matrix. MATLAB and Octave store its columns first."""
+    return np.transpose(_numbers(name, item, getattr(item, "shape", ())[::-1]))
 
 
 def _octave_type(item: Any) -> str | None:
@@ -56,7 +61,7 @@ def _octave_matrix(name: str, kind: str, item: h5py.Group) -> np.ndarray:
         raise not_numbers(name, kind)
     if "OCTAVE_EMPTY_MATRIX" in value.attrs:
         return np.zeros((0, 0))
-    return np.transpose(_numbers(name, value, getattr(value, "shape", ())[::-1]))
+    return _full(name, value)
 
 
 def _sparse(name: str, shape: tuple[int, int], item: Any, members: tuple[str, ...]) -> np.ndarray:
@@ -79,9 +84,7 @@ def _matrix(file: h5py.Group, name: str) -> np.ndarray:
     if item.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     if "MATLAB_sparse" not in item.attrs:
-        return _numbers(
-            name, item, getattr(item, "shape", ())[::-1]
-        ).T  # MATLAB stores columns first
+        return _full(name, item)
     shape = int(item.attrs["MATLAB_sparse"]), _member(item, "jc").size - 1
     if "data" not in item:
         check_size(name, shape)
@@ -89,19 +92,18 @@ def _matrix(file: h5py.Group, name: str) -> np.ndarray:
     return _sparse(name, shape, item, ("data", "ir", "jc"))
 
 
+def _variable(group: h5py.Group, name: str) -> Variable:
+    if isinstance(group.get(name, getlink=True), h5py.HardLink):
+        item = group[name]
+        if _octave_type(item) == "scalar struct":
+            return Variable(lambda _: variables(_member(item, "value")), True)
+        if _class(item) == "struct" and isinstance(item, h5py.Group):
+            return Variable(lambda _: variables(item), True)
+        if _class(item) in ("iddata", "ss"):
+            return refusal(unread_object(name, _class(item)), is_struct=True)
+    return Variable(lambda _: _matrix(group, name))
+
+
 def variables(group: h5py.Group) -> Variables:
     """Return the variables of a file, or the fields of a struct in it."""
-
-    def variable(name: str) -> Variable:
-        if isinstance(group.get(name, getlink=True), h5py.HardLink):
-            if _octave_type(group[name]) == "scalar struct":
-                return Variable(lambda _: variables(_member(group[name], "value")), True)
-            if _class(group[name]) == "struct" and isinstance(group[name], h5py.Group):
-                return Variable(lambda _: variables(group[name]), True)
-            if _class(group[name]) == "iddata":
-                return refusal(unread_iddata(name), is_struct=True)
-            if _class(group[name]) == "ss":
-                return refusal(unread_object(name, "ss"), is_struct=True)
-        return Variable(lambda _: _matrix(group, name))
-
-    return {name: variable(name) for name in group if name[0] != "#"}
+    return {name: _variable(group, name) for name in group if name[0] != "#"}

@@ -17,11 +17,6 @@ from jaxlqr.readers.variables import UNNAMED, Variable, Variables
 _INLINE = re.compile(r"\s*(?:[\w.]*array\()?\[.*|[\d\s.,;+eEdD-]+", re.S)
 
 
-def _parse(where: object, text: str, expected: Expected) -> np.ndarray:
-    with naming(str(where)):
-        return parse_matrix(text, expected)
-
-
 def _find(variables: Variables, name: str) -> Variable | None:
     """Return the variable of this name, or of a path such as "sys.A", or that field of a struct."""
     root, _, rest = name.partition(".")
@@ -103,7 +98,8 @@ def matrix_value(name: str, value: Any, folder: Path | None, expected: Expected)
         return value
     text = tidy(value)
     if _INLINE.fullmatch(text):
-        found = _parse(name, text if "[" in text else f"[{text}]", expected)
+        with naming(name):
+            found = parse_matrix(text if "[" in text else f"[{text}]", expected)
     elif folder is None:
         raise InputError(f"{name} must hold numbers, but it is {value!r:.60}.")
     else:

@@ -13,11 +13,10 @@ from jaxlqr.plants.problem import MATRICES, Plant
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.matrices import matrix_value, number_or_text
-from jaxlqr.readers.outputs import warn_if_dropped
 from jaxlqr.readers.text import read_document, with_keys
 from jaxlqr.readers.timebase import holding_step
 from jaxlqr.readers.variables import held
-from jaxlqr.readers.workspace import SQUARE, find_plant
+from jaxlqr.readers.workspace import SQUARE, find_plant, warn_if_dropped
 
 
 def plant_values(table: Mapping[str, Any], folder: Path | None) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz files. Shapes are checked first, and nothing is unpickled."""
 
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
@@ -11,8 +10,8 @@ from jaxlqr._base.checks import check_size
 from jaxlqr.readers.variables import UNNAMED, Variable, Variables, not_numbers
 
 
-def _npy(name: str, opener: Callable[[], IO[bytes]]) -> np.ndarray:
-    with opener() as file:
+def _read(name: str, file: IO[bytes]) -> np.ndarray:
+    with file:
         formats = np.lib.format
         read_header = (
             formats.read_array_header_1_0
@@ -32,14 +31,14 @@ def _npy(name: str, opener: Callable[[], IO[bytes]]) -> np.ndarray:
 
 def one_array(path: Path) -> Variables:
     """Return the array of a .npy file."""
-    return {UNNAMED: Variable(lambda _: _npy("the array", lambda: path.open("rb")))}
+    return {UNNAMED: Variable(lambda _: _read("the array", path.open("rb")))}
 
 
 def variables(archive: zipfile.ZipFile) -> Variables:
     """Return the arrays of a .npz file."""
 
     def variable(name: str, entry: str) -> Variable:
-        return Variable(lambda _: _npy(name, lambda: archive.open(entry)))
+        return Variable(lambda _: _read(name, archive.open(entry)))
 
     names = {entry.removesuffix(".npy"): entry for entry in archive.namelist()}
     return {name: variable(name, entry) for name, entry in names.items()}

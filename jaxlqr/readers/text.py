@@ -46,12 +46,6 @@ def tidy(text: str) -> str:
     return _MINUS.sub("-", re.sub(r"\r+\n|\r", "\n", text.translate(_SPACES)))
 
 
-def read_text(path: Path) -> str:
-    """Return the text of a file within the limit."""
-    check_file(path, MAX_TEXT_BYTES)
-    return decode(path.read_bytes())
-
-
 def encoding_of(data: bytes) -> str:
     """Return the encoding of a text or of its start, by the byte-order mark or by the content."""
     for mark, name in _MARKS:
@@ -78,33 +72,26 @@ def decode(data: bytes) -> str:
     raise InputError("it is not a text file, or its encoding is unknown. Save it as UTF-8.")
 
 
-def _depth(value: Any) -> int:
-    level = [value]
-    depth = 0
-    while level := [item for item in level if isinstance(item, dict | list)]:
-        level = [
-            child for item in level for child in (item.values() if isinstance(item, dict) else item)
-        ]
-        depth += 1
-    return depth
+def _is_deeper(value: Any, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    children = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_is_deeper(child, levels - 1) for child in children)
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = dict(pairs)
-    if len(found) < len(pairs):
-        repeated = next(
-            key for key, count in collections.Counter(key for key, _ in pairs).items() if count > 1
-        )
-        raise ValueError(f"the key {repeated!r} is given twice")
-    return found
+    for key, count in collections.Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"the key {key!r} is given twice")
+    return dict(pairs)
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """Parse a .json or .toml file that holds a table of keys."""
     check_file(path, MAX_TEXT_BYTES)
     with naming(str(path)):
-        text = read_text(path)
-        is_json = path.suffix.lower() == ".json"
+        text = decode(path.read_bytes())
+    is_json = path.suffix.lower() == ".json"
     too_deep = InputError(f"{path} is nested more than {MAX_NESTING} levels deep. Flatten it.")
     if re.search(rf"(?:\.[\w\"' -]+){{{4 * MAX_NESTING}}}", _STRING.sub('""', text)):
         raise too_deep  # the TOML parser takes quadratic time over a dotted key
@@ -121,7 +108,7 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}.{advice}"
         ) from None
-    if _depth(document) > MAX_NESTING:
+    if _is_deeper(document, MAX_NESTING):
         raise too_deep
     if not isinstance(document, dict):
         raise InputError(f'{path} must hold named entries, such as {{"A": [[1]], "B": [[1]]}}.')

@@ -1,7 +1,9 @@
 """What every format's reader gives: named variables, each read only if it is asked for."""
 
+import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +63,13 @@ def inflate(what: str, data: bytes) -> bytes:
     if len(unpacked) > most_unpacked():
         raise too_large(what)
     return unpacked
+
+
+def check_workbook(path: Path) -> None:
+    """Refuse a workbook that would unpack beyond the limit."""
+    with zipfile.ZipFile(path) as archive:  # zipfile unpacks no more than an entry declares
+        if sum(entry.file_size for entry in archive.infolist()) > most_unpacked():
+            raise too_large("the workbook")
 
 
 def dense(name: str, value: Any) -> Any:

@@ -14,7 +14,6 @@ from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.plants.problem import MATRICES, Plant, hold
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import flattened, matrix_value
-from jaxlqr.readers.outputs import warn_if_dropped
 from jaxlqr.readers.text import spelled
 from jaxlqr.readers.timebase import TIME_KEYS, looks_continuous
 from jaxlqr.readers.variables import UNNAMED, Variables
@@ -51,22 +50,17 @@ def _pairs(variables: Variables) -> Iterator[_Pair]:
             yield _Pair(a, b, continuous)
 
 
-class _Workspace:
-    """A file's variables, and those that no one has read yet."""
+def _take(unread: Variables, name: str, expected: Expected) -> Any:
+    """Read a variable, and remove it. Those that are left in the end are reported."""
+    variable = unread.pop(name)
+    if variable.is_struct:
+        raise InputError(f"{name} is a struct, not a numeric matrix.")
+    return matrix_value(name, variable.read(expected), None, expected)
 
-    def __init__(self, variables: Variables) -> None:
-        self.variables = variables
-        self.unread = list(variables)
 
-    def take(self, name: str, expected: Expected) -> Any:
-        self.unread = [other for other in self.unread if other != name]
-        if self.variables[name].is_struct:
-            raise InputError(f"{name} is a struct, not a numeric matrix.")
-        return matrix_value(name, self.variables[name].read(expected), None, expected)
-
-    def matrix(self, name: str, rows: int | None = None) -> np.ndarray:
-        value = self.take(name, Expected(rows, square=rows is None))
-        return checks.matrix(name, value, column=(rows or 0) > 1)
+def _take_matrix(unread: Variables, name: str, rows: int | None = None) -> np.ndarray:
+    value = _take(unread, name, Expected(rows, square=rows is None))
+    return checks.matrix(name, value, column=(rows or 0) > 1)
 
 
 def _opened(variables: Variables) -> Variables:
@@ -91,26 +85,26 @@ def _opened(variables: Variables) -> Variables:
     return variables
 
 
-def _is_continuous(space: _Workspace, model: _Pair, twin: _Pair) -> bool:
+def _is_continuous(unread: Variables, model: _Pair, twin: _Pair) -> bool:
     """Say whether a model whose names do not tell is the continuous one behind a discrete twin."""
-    peek = _Workspace(space.variables)
-    A = peek.matrix(model.a)
-    twin_A = peek.matrix(twin.a)
-    step = spelled("Ts", peek.unread) or spelled("dt", peek.unread)
+    peek = dict(unread)
+    A = _take_matrix(peek, model.a)
+    twin_A = _take_matrix(peek, twin.a)
+    step = spelled("Ts", peek) or spelled("dt", peek)
     if step:
-        sampled, _ = hold(A, A, float(np.squeeze(peek.take(step, Expected()))))
+        sampled, _ = hold(A, A, float(np.squeeze(_take(peek, step, Expected()))))
         if A.shape == twin_A.shape and np.allclose(sampled, twin_A, rtol=1e-2, atol=1e-4):
             return True
     return looks_continuous(A)
 
 
-def _choose(space: _Workspace, pairs: list[_Pair], to_hold: bool) -> _Pair:
+def _choose(unread: Variables, pairs: list[_Pair], to_hold: bool) -> _Pair:
     """Of a model and its sampled twin, take the twin, unless the model is to be held anew."""
     chosen, *others = pairs
     twin = next((pair for pair in others if pair.continuous is False), None)
     if to_hold:
         chosen = next((pair for pair in pairs if pair.continuous is not False), chosen)
-    elif chosen.continuous is None and twin and _is_continuous(space, chosen, twin):
+    elif chosen.continuous is None and twin and _is_continuous(unread, chosen, twin):
         chosen = twin
     rivals = [f"({p.a}, {p.b})" for p in pairs if p != chosen and p.a.upper() != "F"]
     if rivals:
@@ -118,22 +112,22 @@ def _choose(space: _Workspace, pairs: list[_Pair], to_hold: bool) -> _Pair:
     return chosen
 
 
-def _without_descriptor(space: _Workspace, name: str, A: Matrix, B: Matrix) -> dict[str, Any]:
+def _without_descriptor(unread: Variables, name: str, A: Matrix, B: Matrix) -> dict[str, Any]:
     """Solve E x' = A x + B u for x'. An E of another shape, such as lqr's poles, is no such E."""
     try:
-        E = np.asarray(space.variables[name].read(Expected(square=True)))
+        E = np.asarray(unread[name].read(Expected(square=True)))
     except InputError as error:
         if "nothing is evaluated" in str(error) or "limited" in str(error):
             raise
         return {}
     if E.size == 0:
-        space.unread.remove(name)
+        del unread[name]
     if E.shape != A.shape or len(B) != len(A):
         return {}
     if len(A) == 1:
         warn(f"{name} is not read. If it is a descriptor, as in E x' = A x + B u, divide by it.")
         return {}
-    E = space.matrix(name)
+    E = _take_matrix(unread, name)
     balanced = E / np.maximum(np.abs(E).max(1, keepdims=True), 1e-300)
     if np.linalg.matrix_rank(balanced / np.maximum(np.abs(balanced).max(0), 1e-300)) < len(E):
         raise InputError(
@@ -145,46 +139,45 @@ def _without_descriptor(space: _Workspace, name: str, A: Matrix, B: Matrix) -> d
     return {"A": np.linalg.solve(E, A), "B": np.linalg.solve(E, B)}
 
 
-def _dynamics(space: _Workspace, to_hold: bool) -> tuple[dict[str, Any], bool]:
+def _dynamics(unread: Variables, to_hold: bool) -> tuple[dict[str, Any], bool]:
     """Return A, B and what their names say of the time base; and whether A is in upper case."""
-    variables = space.variables
-    if UNNAMED in variables:
-        both = space.matrix(UNNAMED, 0)
+    if UNNAMED in unread:
+        both = _take_matrix(unread, UNNAMED, 0)
         if both.shape[1] <= len(both):
             raise InputError(
                 f"a plant in one array is (A B), with more columns than rows, not {both.shape}. "
                 'For one matrix a file, write a study with A = "A.csv"; `jaxlqr init` starts one.'
             )
         return {"A": both[:, : len(both)], "B": both[:, len(both) :]}, True
-    pairs = list(_pairs(variables))
+    pairs = list(_pairs(unread))
     if pairs:
-        a, b, continuous = _choose(space, pairs, to_hold)
-        A = space.matrix(a)
-        values = {"A": A, "B": space.matrix(b, len(A))}
+        a, b, continuous = _choose(unread, pairs, to_hold)
+        A = _take_matrix(unread, a)
+        values = {"A": A, "B": _take_matrix(unread, b, len(A))}
         mass = "E" if a[0].isupper() else "e"
-        if continuous is not False and mass in variables:
-            values |= _without_descriptor(space, mass, A, values["B"])
+        if continuous is not False and mass in unread:
+            values |= _without_descriptor(unread, mass, A, values["B"])
         return values | ({} if continuous is None else {"continuous": continuous}), a[0].isupper()
-    name = spelled("ABCD", variables)
+    name = spelled("ABCD", unread)
     if name:  # Modelica's [A B; C D]
-        count = spelled("nx", variables)
+        count = spelled("nx", unread)
         if not count:
             raise InputError(f"{name} needs nx, the number of states, beside it.")
-        n = checks.whole("nx", np.squeeze(space.take(count, Expected())))
-        table = space.matrix(name, 0)
+        n = checks.whole("nx", np.squeeze(_take(unread, count, Expected())))
+        table = _take_matrix(unread, name, 0)
         if n > len(table) or n >= table.shape[1]:
             raise InputError(f"{name} has shape {table.shape}, too small for nx = {n} states.")
-        sampled = "Ts" in variables and np.any(space.variables["Ts"].read(Expected()))
+        sampled = "Ts" in unread and np.any(unread["Ts"].read(Expected()))
         time_base = {"continuous": False} if sampled else {}
         warn_if_dropped(f"The C in {name}", table[n:, :n], n)
         return {"A": table[:n, :n], "B": table[:n, n:]} | time_base, True
     return {}, True
 
 
-def _cross_term(space: _Workspace, values: dict[str, Any]) -> dict[str, Any]:
+def _cross_term(unread: Variables, values: dict[str, Any]) -> dict[str, Any]:
     """Read S as the cost's cross term, unless it is the Riccati solution that lqr calls S too."""
     try:
-        S = np.asarray(space.variables["S"].read(Expected()), float)
+        S = np.asarray(unread["S"].read(Expected()), float)
         A, B = (np.atleast_2d(values[key]) for key in "AB")
     except (InputError, KeyError, TypeError, ValueError):
         return {}
@@ -203,14 +196,24 @@ def _cross_term(space: _Workspace, values: dict[str, Any]) -> dict[str, Any]:
                         return {}
         except InputError:
             return {}
-    space.unread.remove("S")
+    del unread["S"]
     return {"S": S}
 
 
-def _note_outputs(space: _Workspace, n: int) -> None:
-    for name in filter(None, (spelled(letter, space.unread) for letter in _OUTPUTS)):
+def warn_if_dropped(name: str, C: Any, n: int) -> None:
+    """Say that a C is not used, unless it measures the state as it is. None is an unknown C."""
+    if C is not None and (np.size(C) == 0 or np.array_equal(np.atleast_2d(C), np.eye(n))):
+        return
+    warn(
+        f"{name} is not used: the whole state is taken as measured, and Q weighs the state. A "
+        "controller that sees only y = Cx would do worse. For a cost on y, give Q = CᵀC."
+    )
+
+
+def _note_outputs(unread: Variables, n: int) -> None:
+    for name in filter(None, (spelled(letter, unread) for letter in _OUTPUTS)):
         try:
-            value = space.variables[name].read(Expected())
+            value = unread[name].read(Expected())
             C = np.asarray(matrix_value(name, value, None, Expected()), float)
         except Exception:  # the plant does not need it, so no fault in it may stop the reading
             C = None
@@ -223,14 +226,14 @@ def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str
 
     A `strict` file holds nothing but a plant, so any other name in it is a mistake.
     """
-    space = _Workspace(_opened(variables))
-    values, upper = _dynamics(space, to_hold)
+    unread = dict(_opened(variables))
+    values, upper = _dynamics(unread, to_hold)
     for key in _KEYS:
-        name = spelled(key, space.unread)
+        name = spelled(key, unread)
         if name is None or (key in values and key != "continuous") or (key == "S" and not strict):
             continue
         expected = Expected(square=key in SQUARE)
-        value = space.take(name, expected)
+        value = _take(unread, name, expected)
         if isinstance(value, np.ndarray):
             value = flattened(checks.array(name, value), Expected(square=key in SQUARE[1:]))
         if upper and not strict and name in ("q", "r"):
@@ -242,11 +245,11 @@ def find_plant(variables: Variables, *, to_hold: bool, strict: bool) -> dict[str
             if not is_used:
                 continue
         values[key] = value
-    if not strict and spelled("S", space.unread) == "S":
-        values |= _cross_term(space, values)
+    if not strict and spelled("S", unread) == "S":
+        values |= _cross_term(unread, values)
     if np.size(values.get("A", ())):
-        _note_outputs(space, len(np.atleast_2d(values["A"])))
-    unused = [name for name in space.unread if not spelled(name, _IGNORED)]
+        _note_outputs(unread, len(np.atleast_2d(values["A"])))
+    unused = [name for name in unread if not spelled(name, _IGNORED)]
     for name in unused:
         if strict or difflib.get_close_matches(name.lower(), {*_KEYS} - {*values}, cutoff=0.75):
             raise unknown("key" if strict else "variable", name, _KEYS)

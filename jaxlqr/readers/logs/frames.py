@@ -1,7 +1,6 @@
 """Whatever holds a log, as a DataFrame. Columns with no name are numbered from 0."""
 
 import csv
-import gzip
 import io
 import os
 import tempfile
@@ -25,7 +24,7 @@ from jaxlqr.readers.logs.origin import Source
 from jaxlqr.readers.logs.table import Table, told_apart
 from jaxlqr.readers.logs.text_table import read_text_table
 from jaxlqr.readers.text import check_file
-from jaxlqr.readers.variables import Variables, held, most_unpacked, too_large
+from jaxlqr.readers.variables import Variables, check_workbook, held
 
 MAX_LOG_BYTES = 2**29  # a few million rows of ten columns
 File = str | os.PathLike | io.IOBase  # by its path, or open
@@ -53,9 +52,7 @@ def _by_later_headers(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table | None:
     """Return a sheet's table, or None if the sheets are the matrices x and u."""
-    with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > most_unpacked():
-            raise too_large("the workbook")
+    check_workbook(path)
     sheets = pd.read_excel(path, sheet_name=None, header=None, engine="openpyxl")
     sheets = {name: cells for name, cells in sheets.items() if not cells.empty}
     if sheet is None and {"x", "u"} <= {name.lower() for name in sheets}:
@@ -140,14 +137,7 @@ def _of_file(path: Path, wanted: Sequence[str], sheet: str | None) -> Table:
                 return read_text_table(path, wanted)
         except InputError:
             raise
-        except (
-            ValueError,
-            OSError,
-            KeyError,
-            csv.Error,
-            zipfile.BadZipFile,
-            gzip.BadGzipFile,
-        ) as error:
+        except (ValueError, OSError, KeyError, csv.Error, zipfile.BadZipFile) as error:
             raise InputError(f"it cannot be read as a table ({str(error).strip()}).") from None
     with open_variables(path) as variables:
         table = iddata.table(variables, wanted) or Table(_of_variables(variables))
