@@ -17,8 +17,7 @@ class Timing(NamedTuple):
 
     order: np.ndarray  # of the rows that have a time
     is_step: np.ndarray
-    restarts: int
-    gaps: int
+    is_restart: np.ndarray  # whether the clock goes back
     dt: float | None
 
 
@@ -93,7 +92,7 @@ def timing(name: str, times: np.ndarray, readings: Sequence[np.ndarray] = ()) ->
     order = np.flatnonzero(np.isfinite(times))
     intervals = np.diff(times[order])
     if len(intervals) == 0:
-        return Timing(order, np.zeros(0, bool), 0, 0, None)
+        return consecutive(len(order))._replace(order=order)
     is_same = intervals == 0
     if is_same.any():  # one repeated hour may be much of a short log
         start, length = _longest_streak(_interleaved(is_same))
@@ -118,19 +117,7 @@ def timing(name: str, times: np.ndarray, readings: Sequence[np.ndarray] = ()) ->
         differ = [(part[order[short]] != part[order[short + 1]]).any(1) for part in readings]
         is_short[short] = np.any(differ, axis=0) if differ else True
         is_step &= ~_interleaved(is_short)
-    restarts = int(np.sum(intervals < 0))
-    return Timing(order, is_step, restarts, int(np.sum(~is_step)) - restarts, dt)
-
-
-def parted(found: Timing, run: np.ndarray, times: np.ndarray | None) -> Timing:
-    """Return a timing in which no step leads from one run to the next, given each row's run."""
-    begins = np.diff(run[found.order]) != 0
-    if times is not None:
-        begins |= np.diff(times[found.order]) < 0
-    is_step = found.is_step & ~begins
-    return found._replace(
-        is_step=is_step, restarts=int(begins.sum()), gaps=int(np.sum(~is_step & ~begins))
-    )
+    return Timing(order, is_step, intervals < 0, dt)
 
 
 def unplaced(found: Timing, times: np.ndarray, is_filled: np.ndarray) -> int:
@@ -146,4 +133,5 @@ def unplaced(found: Timing, times: np.ndarray, is_filled: np.ndarray) -> int:
 
 def consecutive(rows: int) -> Timing:
     """Return the timing of rows with no clock."""
-    return Timing(np.arange(rows), np.ones(max(rows - 1, 0), bool), 0, 0, None)
+    is_step = np.ones(max(rows - 1, 0), bool)
+    return Timing(np.arange(rows), is_step, ~is_step, None)

@@ -73,7 +73,7 @@ def twins(frame: pd.DataFrame, label: Hashable, *, copies: bool = True) -> list[
     return [k for k in frame.columns if re.fullmatch(pattern, str(k))]
 
 
-def find(frame: pd.DataFrame, wanted: Any, *, is_clock: bool = False) -> list[Hashable]:
+def _find(frame: pd.DataFrame, wanted: Any, *, is_clock: bool = False) -> list[Hashable]:
     """Return the columns of a name or a place. The name of a matrix gives all of its columns."""
     labels = list(frame.columns)
     if isinstance(wanted, int | np.integer) and wanted not in labels:
@@ -169,7 +169,7 @@ def run_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
 def clock_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
     """Return the column with the time, or one with the date and one with the time, or none."""
     if asked.time is not None:
-        return [k for wanted in listed(asked.time) for k in find(frame, wanted, is_clock=True)]
+        return [k for wanted in listed(asked.time) for k in _find(frame, wanted, is_clock=True)]
     free = _unclaimed(frame, asked)
     dates = [label for label in free if _DATE.fullmatch(str(label))]
     # A column called T may well be a temperature.
@@ -191,16 +191,6 @@ def possible_clocks(frame: pd.DataFrame, asked: Asked, used: Sequence[Hashable])
     """Return the columns with no role that rise as a clock does."""
     not_free = *used, *run_columns(frame, asked)
     return [label for label in frame.columns if label not in not_free and _runs_on(frame[label])]
-
-
-def usual(frame: pd.DataFrame, role: str) -> list[Hashable]:
-    """Return the columns with a role's usual names, such as x1 and x2, in their order."""
-    matches = {label: _USUAL[role].fullmatch(str(label).strip()) for label in frame.columns}
-    numbers = {label: int(match[1] or 0) for label, match in matches.items() if match}
-    for label in numbers:
-        if twins(frame, label, copies=False):
-            find(frame, label)  # which refuses it
-    return sorted(numbers, key=numbers.__getitem__)
 
 
 def by_place(
@@ -230,23 +220,25 @@ def by_place(
     return rest, list(clock)
 
 
-class Roles(NamedTuple):
-    """The labels of a table's columns."""
+def chosen(frame: pd.DataFrame, role: str, given: Any) -> list[Hashable]:
+    """Return the columns that are given, or else those with usual names, such as x1 and x2."""
+    if given is not None:
+        return [label for wanted in listed(given) for label in _find(frame, wanted)]
+    matches = {label: _USUAL[role].fullmatch(str(label).strip()) for label in frame.columns}
+    numbers = {label: int(match[1] or 0) for label, match in matches.items() if match}
+    for label in numbers:
+        if twins(frame, label, copies=False):
+            _find(frame, label)  # which refuses it
+    return sorted(numbers, key=numbers.__getitem__)
 
-    states: list[Hashable]
-    inputs: list[Hashable]
-    clock: list[Hashable]
 
-
-def roles(frame: pd.DataFrame, asked: Asked) -> Roles:
-    """Find the states, the inputs and the clock in one table."""
+def roles(
+    frame: pd.DataFrame, asked: Asked
+) -> tuple[list[Hashable], list[Hashable], list[Hashable]]:
+    """Return the columns of the states, of the inputs and of the clock in one table."""
     clock = clock_columns(frame, asked)
-    states, inputs = (
-        usual(frame, role)
-        if given is None
-        else [k for one in listed(given) for k in find(frame, one)]
-        for role, given in (("states", asked.states), ("inputs", asked.inputs))
-    )
+    states = chosen(frame, "states", asked.states)
+    inputs = chosen(frame, "inputs", asked.inputs)
     if not (states or inputs) and asked.sizes:
         n, m = asked.sizes
         both, clock = by_place(frame, clock, n + m, asked)
@@ -265,4 +257,4 @@ def roles(frame: pd.DataFrame, asked: Asked) -> Roles:
     for label, count in pd.Series([*states, *inputs, *clock]).value_counts().items():
         if count > 1:
             raise InputError(f"The column {label} is named twice. Give each column one role.")
-    return Roles(states, inputs, clock)
+    return states, inputs, clock

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.readers.logs.header import HEAD_ROWS, filled_width, is_data, is_number
 from jaxlqr.readers.logs.lines import LOST, Lines, cells
+from jaxlqr.readers.logs.table import HEAD_ROWS, filled_width, is_data, is_number
 from jaxlqr.readers.text import tidy
 
-COMMENT = re.compile(r"\s*(#|%|//)\s*")
+COMMENT = re.compile(r"^\s*(#|%|//)\s*")
 _REMARK = re.compile(r"\s*(#\s|%|//)")  # among the rows, where #N/A is a cell
 _BEGINS_AS_NUMBER = re.compile(r"[\s'\"]*([+\-−]?[.,]?\d|[+\-−.]?$)")
 
@@ -36,8 +36,7 @@ def _stems(names: Iterable[str]) -> set[str]:
 def _names_in(line: str, names: list[str], separator: str) -> tuple[list[str], bool] | None:
     """Return the names in a line that is a header, and whether a cut row stands before them."""
     known = {name.lower(): name for name in names if name}
-    line = tidy(line).replace(LOST, "")
-    line = COMMENT.sub("", line, count=1) if COMMENT.match(line) else line
+    line = COMMENT.sub("", tidy(line).replace(LOST, ""))
     found = [" ".join(cell.replace('"', "").split()) for cell in cells(line, separator)]
     found = found[: filled_width(found)]
     cut = max(
@@ -49,7 +48,7 @@ def _names_in(line: str, names: list[str], separator: str) -> tuple[list[str], b
         default=-1,
     )
     glued = [name for name in known if cut >= 0 and found[cut].lower().endswith(name)]
-    found = [max(glued, key=len)] * bool(glued) + found[cut + 1 :] if glued else found[cut + 1 :]
+    found = [max(glued, key=len), *found[cut + 1 :]] if glued else found[cut + 1 :]
     shared = len(_stems(known) & _stems(found))
     if shared < 2 and not (shared and len(set(filter(None, found))) == len(known)):
         return None

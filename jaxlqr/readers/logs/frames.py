@@ -19,9 +19,8 @@ from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import holds_variables, open_variables
 from jaxlqr.readers.logs import iddata
 from jaxlqr.readers.logs.columns import RUN, names_a_clock
-from jaxlqr.readers.logs.header import HEAD_ROWS, find_header, with_names
 from jaxlqr.readers.logs.origin import Source
-from jaxlqr.readers.logs.table import Table, told_apart
+from jaxlqr.readers.logs.table import HEAD_ROWS, Table, find_header, told_apart, with_names
 from jaxlqr.readers.logs.text_table import read_text_table
 from jaxlqr.readers.text import check_file
 from jaxlqr.readers.variables import Variables, check_workbook, held
@@ -74,8 +73,8 @@ def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table 
     head = [
         ["" if pd.isna(cell) else str(cell) for cell in row] for row in cells.head(HEAD_ROWS).values
     ]
-    header = find_header(head, wanted)
-    rows = with_names(cells.iloc[header.first_row :].infer_objects(), header.names)
+    first_row, names = find_header(head, wanted)
+    rows = with_names(cells.iloc[first_row:].infer_objects(), names)
     rows = _by_later_headers(rows)
     return Table(rows.set_axis(rows.index + 1), Source(str(path), is_from_zero=False))
 
@@ -213,7 +212,7 @@ def _in_memory(source: Any) -> pd.DataFrame:
     return _of_array(source)
 
 
-def as_table(source: Any, wanted: Sequence[str] = (), sheet: str | None = None) -> Table:
+def as_table(source: Any, wanted: Sequence[str], sheet: str | None) -> Table:
     """Return one table. The `wanted` names help to tell its header from other text."""
     if isinstance(source, str | os.PathLike):
         with checks.reading_a_log():

@@ -74,10 +74,10 @@ class _Reader:
     def table(self, source: Any) -> Log:
         """Read states and inputs from one table."""
         table, asked = iddata.named(self.opened(source), self.asked)
-        found = columns.roles(table.frame, asked)
-        x = self.series(table, found.states, found.clock, "x")
-        log = whole_steps(x, self.series(table, found.inputs, (), "u"))
-        self.notes += channels.doubts(table.frame, asked, [*found.states, *found.inputs], x)
+        states, inputs, timed = columns.roles(table.frame, asked)
+        x = self.series(table, states, timed, "x")
+        log = whole_steps(x, self.series(table, inputs, (), "u"))
+        self.notes += channels.doubts(table.frame, asked, [*states, *inputs], x)
         return log
 
     def part(self, source: Any, role: str, *, has_clock: bool = True) -> Series:
@@ -89,9 +89,9 @@ class _Reader:
         asked = self.asked._replace(time=False) if is_array or not has_clock else self.asked
         timed = columns.clock_columns(frame, asked)
         count = asked.sizes and asked.sizes[role == "inputs"]
-        if given is not None and not is_array:
-            labels = [label for one in columns.listed(given) for label in columns.find(frame, one)]
-        elif not (labels := columns.usual(frame, role)):
+        picked = None if is_array else given  # an array's columns only take the names
+        labels = columns.chosen(frame, role, picked)
+        if not labels and picked is None:
             with naming(f"The log's {role}"):
                 labels, timed = columns.by_place(frame, timed, count, asked)
         found = self.series(table, labels, timed, "x" if role == "states" else "u")

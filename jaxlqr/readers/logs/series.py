@@ -9,7 +9,7 @@ import pandas as pd
 from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs import clock
 from jaxlqr.readers.logs.origin import Source, of_rows
-from jaxlqr.readers.logs.steps import Log, selected
+from jaxlqr.readers.logs.steps import Log, only
 
 _ONE_RATE = 0.05  # how far the step lengths of two runs may differ, relatively
 
@@ -30,7 +30,7 @@ def _by_time(x: Series, u: Series, x_times: np.ndarray, u_times: np.ndarray) -> 
     """Return the input at each time of the states, or NaN where there is none."""
     ours = clock.timing(x.clock_name, x_times)
     theirs = clock.timing(u.clock_name, u_times)
-    if ours.restarts or theirs.restarts:
+    if ours.is_restart.any() or theirs.is_restart.any():
         raise InputError(
             "x and u have different clocks, and one of them starts again, so their rows cannot be "
             "matched. Give each run as its own pair, in a list."
@@ -84,31 +84,33 @@ def whole_steps(x: Series, u: Series) -> Log:
     else:
         timing = clock.timing(x.clock_name, x.times, (x.values, u.values))
         unplaced = clock.unplaced(timing, x.times, is_filled)
+    is_restart = timing.is_restart
     if x.run is not None:
-        timing = clock.parted(timing, x.run, x.times)
+        is_restart = is_restart | (np.diff(x.run[timing.order]) != 0)
+    is_step = timing.is_step & ~is_restart
     # Most logs are in order, and then their steps are views of the columns.
     is_in_order = len(timing.order) == len(has_x) and (timing.order[1:] > timing.order[:-1]).all()
     order = slice(None) if is_in_order else timing.order
     has_x = has_x[order]
-    is_whole = timing.is_step & has_x[:-1] & has_u[order][:-1] & has_x[1:]
+    is_whole = is_step & has_x[:-1] & has_u[order][:-1] & has_x[1:]
     states = x.values[order]
-    x_rows = x.rows[order, None]
-    u_rows = u.rows[order, None]
-    places = (x.source, x_rows), (u.source, u_rows), (x.source, x_rows[1:])
-    return Log(
-        x=selected(states, is_whole),
-        u=selected(u.values[order], is_whole),
-        next_x=selected(states[1:], is_whole),
-        continues=np.r_[False, is_whole[:-1]][: len(is_whole)][is_whole],
+    x_rows = x.rows[order]
+    u_rows = u.rows[order]
+    neighbours = Log(
+        x=states[:-1],
+        u=u.values[order][:-1],
+        next_x=states[1:],
+        continues=np.ones_like(is_whole),
         states=x.names,
         inputs=u.names,
         dt=timing.dt,
         rows=len(timing.order),
-        runs=timing.restarts + 1,
-        gaps=timing.gaps,
-        missing=int(np.sum(timing.is_step & ~is_whole)) + unplaced,
-        _origin=of_rows(*((source, selected(rows, is_whole)[:, 0]) for source, rows in places)),
+        runs=int(is_restart.sum()) + 1,
+        gaps=int(np.sum(~is_step & ~is_restart)),
+        missing=int(np.sum(is_step & ~is_whole)) + unplaced,
+        _origin=of_rows((x.source, x_rows[:-1]), (u.source, u_rows[:-1]), (x.source, x_rows[1:])),
     )
+    return only(neighbours, is_whole)
 
 
 def check_one_rate(lengths: Sequence[float | None], what: str) -> None:

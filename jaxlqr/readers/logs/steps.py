@@ -118,7 +118,7 @@ def keeping_outliers(log: Log, keep: object) -> Log:
     return dataclasses.replace(log, keep_outliers=True) if keep else log
 
 
-def selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Return the rows that a mask keeps. Each column stays together, which makes a fit quicker."""
     count = np.count_nonzero(kept)
     first = int(np.argmax(kept)) if count else 0
@@ -132,7 +132,7 @@ def selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 def only(log: Log, kept: np.ndarray) -> Log:
     """Return a log of the steps that a mask keeps. It may end before the log does."""
-    x, u, next_x = (selected(part, kept) for part in (log.x, log.u, log.next_x))
+    x, u, next_x = (_selected(part, kept) for part in (log.x, log.u, log.next_x))
     continues = (log.continues[: len(kept)] & np.r_[False, kept[:-1]])[kept]
     origin = origin_of(log).only(kept)
     return dataclasses.replace(log, x=x, u=u, next_x=next_x, continues=continues, _origin=origin)

@@ -10,10 +10,17 @@ import pandas as pd
 
 from jaxlqr.readers.delimited import SEPARATOR_LINE
 from jaxlqr.readers.logs.damage import COMMENT, Section, sections
-from jaxlqr.readers.logs.header import HEAD_ROWS, filled_width, find_header, is_data, with_names
 from jaxlqr.readers.logs.lines import LOST, Lines, cells, plain_bytes
 from jaxlqr.readers.logs.origin import Source
-from jaxlqr.readers.logs.table import Table, told_apart
+from jaxlqr.readers.logs.table import (
+    HEAD_ROWS,
+    Table,
+    filled_width,
+    find_header,
+    is_data,
+    told_apart,
+    with_names,
+)
 from jaxlqr.readers.variables import inflate
 
 _TIDIED_BYTES = 2**22  # in a larger file, odd spaces and signs are left to the reading of cells
@@ -92,16 +99,16 @@ def read_text_table(path: Path, wanted: Sequence[str]) -> Table:
     data, encoding = plain_bytes(data, is_tidied=not is_long)
     head = data[:_HEAD_BYTES].decode(encoding, "replace").replace(LOST, "")
     lines = head.split("\n", HEAD_ROWS)[:HEAD_ROWS]
-    bare = [COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for line in lines]
+    bare = [COMMENT.sub("", line) for line in lines]
     separator = _separator(bare)
     rows = [cells(line, separator) for line in bare]
     for k, line in enumerate(lines):
         if COMMENT.match(line) and is_data(rows[k]):
             rows[k] = []
-    header = find_header(rows, ["X_Value", *wanted] if _LABVIEW.match(head) else wanted)
+    first_row, names = find_header(rows, ["X_Value", *wanted] if _LABVIEW.match(head) else wanted)
 
     text = Lines(data, encoding, separator)
-    parts = list(sections(text, header.first_row, header.names))
+    parts = list(sections(text, first_row, names))
     frames = [_frame(text, part, is_long=is_long) for part in parts]
     frame = frames[0] if len(frames) == 1 else pd.concat([f for f in frames if len(f)])
     starts = sorted(k for part in parts for k in part.starts)
@@ -110,7 +117,7 @@ def read_text_table(path: Path, wanted: Sequence[str]) -> Table:
         "below it are not used. Give that column one name in every header."
         for part in parts[1:]
         for name in wanted
-        if name in (header.names or ()) and name not in (part.names or ())
+        if name in (names or ()) and name not in (part.names or ())
     )
     return Table(
         frame,
