@@ -8,7 +8,7 @@ import xarray as xr
 from jaxlqr._base.errors import printable
 from jaxlqr.cli import output
 from jaxlqr.loop.state import STATUSES
-from jaxlqr.report import advice, cells
+from jaxlqr.report import cells
 from jaxlqr.report.comparison import compare
 from jaxlqr.report.summary import summarize
 from jaxlqr.report.tables import as_csv
@@ -24,7 +24,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def _ranking(runs: xr.Dataset) -> None:
     pairs = compare(runs)
-    swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
+    swept = cells.swept_dims(runs)
     rows = [
         (
             f"{row['rank']}. " + cells.label({dim: row[dim] for dim in ("controller", *swept)}),
@@ -41,18 +41,18 @@ def _ranking(runs: xr.Dataset) -> None:
 def _risks(runs: xr.Dataset) -> None:
     rows = [
         (
-            cells.label(point),
+            cells.label(cell.point),
             *(
-                f"{cell[name].values.flat[-1]:.2g}"
+                f"{cell.data[name].values.flat[-1]:.2g}"
                 if cell.risk_kind == "estimate"
-                else f"under {cell[name + '_high'].values.flat[-1]:.1g}"
+                else f"under {cell.data[name + '_high'].values.flat[-1]:.1g}"
                 for name in ("risk_probability", "risk_regret")
             ),
-            cell.risk_update.item() or "",
-            cell.risk_reason.item(),
+            cell.data.risk_update.item() or "",
+            cell.data.risk_reason.item(),
         )
-        for point, cell in cells.each_cell(runs)
-        if advice.has_risk(cell)
+        for cell in cells.each_cell(runs)
+        if cell.risk_kind
     ]
     output.say("The means include the risk of rare aborts")
     output.table(["controller", "chance", "adds", "at update", "reason"], rows)
@@ -87,10 +87,10 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
     )
     output.table(["controller", "mean, 95%", "median", "after\nwarm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
-    if any(tails.is_heavy_cell(cell) for _, cell in cells.each_cell(runs)):
+    if any(cell.is_heavy for cell in cells.each_cell(runs)):
         output.say(f"{tails.NO_INTERVAL}\n")  # a file of this output lacks the warnings
     if "risk_kind" in runs:
         _risks(runs)
-    if runs.sizes.get("controller", 1) > 1 and cells.has_seeds(runs):
+    if runs.sizes.get("controller", 1) > 1 and "seed" in runs.dims:
         _ranking(runs)
     return summary

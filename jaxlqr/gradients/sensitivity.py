@@ -56,16 +56,13 @@ class Sensitivity:
 
     def plot(self) -> "Figure":
         """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
-        from jaxlqr.report.figures import new_figure  # matplotlib is slow to import
+        from jaxlqr.report.figures import new_grid  # matplotlib is slow to import
 
         names = [name for name, value in self.gradient.items() if value.ndim == 2]
         if not names:
             raise InputError("There is no matrix among the parameters, so there is no heat map.")
-        across = min(len(names), 3)
-        down = math.ceil(len(names) / across)
-        figure = new_figure(4.4 * across, 3.5 * down)
-        for place, name in enumerate(names, 1):
-            axes = figure.add_subplot(down, across, place)
+        figure, panels = new_grid(len(names), 4.4, 3.5)
+        for axes, name in zip(panels, names, strict=True):
             values = self.gradient[name]
             top = np.nanmax(np.abs(values), initial=0) or 1.0
             figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top))

@@ -1,5 +1,7 @@
 """Walking the cells of a result: one per controller and point of a sweep."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,8 +12,9 @@ import xarray as xr
 from jaxlqr._base.errors import printable, unknown
 from jaxlqr.results import growth, tally
 from jaxlqr.results.netcdf import WORDS, check_runs, codes
-from jaxlqr.simulation import dataset
+from jaxlqr.simulation import dataset, tails
 
+Point = dict[str, Any]  # coordinates, by dimension
 REGRETS = {"pseudo_regret": "pseudo-regret", "regret": "realised regret"}
 
 
@@ -27,22 +30,8 @@ def named_after(variable: str, table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def cell_dims(runs: xr.Dataset) -> list[str]:
-    """Return the controller dimension, if there is one, and the swept ones."""
-    check_runs(runs)
-    return [str(dim) for dim in runs.first_update.dims]
-
-
-def each_cell(runs: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
-    """Yield each cell's coordinates and data."""
-    dims = cell_dims(runs)
-    for position in np.ndindex(runs.first_update.shape):
-        cell = runs.isel(dict(zip(dims, position, strict=True)))
-        yield {dim: cell[dim].item() for dim in dims}, cell
-
-
-def label(point: dict[str, Any]) -> str:
-    """Name a cell."""
+def label(point: Point) -> str:
+    """Name a point."""
     words = (
         str(v) if k == "controller" else f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}"
         for k, v in point.items()
@@ -50,22 +39,79 @@ def label(point: dict[str, Any]) -> str:
     return printable(", ".join(words))
 
 
-def windows(cell: xr.Dataset) -> tuple[int, ...] | None:
-    """Return the checkpoints between which a cell's growth is measured."""
-    return growth.windows(cell.time.values, cell.first_update.item(), cell.epoch_ratio.item())
+@dataclasses.dataclass
+class Cell:
+    """One controller at one point of a sweep: its coordinates, and its part of the result."""
+
+    point: Point
+    data: xr.Dataset
+
+    @functools.cached_property
+    def summary(self) -> xr.Dataset:
+        """Its data as `summary_only` would have returned them."""
+        data = self.data
+        if "seed" not in data.dims:
+            return data if "window_regret_mean" in data else data.rename(dataset.OLD_NAMES)
+        per_seed = (k for k in data.data_vars if "seed" in data[k].dims)
+        seeds = {str(k): data[k].transpose("seed", ...).values for k in per_seed}
+        seeds = tally.upgraded(seeds | {k: codes(k, seeds[k]) for k in WORDS if k in seeds})
+        variables = dataset.summary_variables(tally.tally(seeds, data.time.values, self.windows))
+        return xr.Dataset(variables, {"time": data.time.values} | dataset.summary_coords(variables))
+
+    @property
+    def windows(self) -> tuple[int, ...] | None:
+        """The checkpoints between which its growth is measured."""
+        data = self.data
+        return growth.windows(data.time.values, data.first_update.item(), data.epoch_ratio.item())
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether its noise is such that no interval holds for a mean."""
+        return tails.is_heavy_cell(self.data)
+
+    @property
+    def risk_kind(self) -> str:
+        """The `kind` of its risk, or "" if that was not computed."""
+        return self.data.risk_kind.item() if "risk_kind" in self.data else ""
+
+    @functools.cached_property
+    def counts(self) -> dict[str, int]:
+        """The number of its seeds with each status."""
+        return self.summary.status_count.to_series().to_dict()
+
+    @property
+    def seeds(self) -> int:
+        """The number of all its seeds."""
+        return sum(self.counts.values())
+
+    def total(self, event: str) -> int:
+        """Return how often its seeds met an event, which is never if the result lacks it."""
+        return round(float(self.summary.get(f"{event}_mean", 0)) * self.seeds)
 
 
-def has_seeds(runs: xr.Dataset) -> bool:
-    """Say whether a result holds every seed, or only their summary."""
-    return "seed" in runs.dims
+def cell_dims(runs: xr.Dataset) -> list[str]:
+    """Return the controller dimension, if there is one, and the swept ones."""
+    check_runs(runs)
+    return [str(dim) for dim in runs.first_update.dims]
 
 
-def summarised(cell: xr.Dataset) -> xr.Dataset:
-    """Return one cell as `summary_only` would have returned it."""
-    if not has_seeds(cell):
-        return cell if "window_regret_mean" in cell else cell.rename(dataset.OLD_NAMES)
-    per_seed = (k for k in cell.data_vars if "seed" in cell[k].dims)
-    seeds = {str(k): cell[k].transpose("seed", ...).values for k in per_seed}
-    seeds = tally.upgraded(seeds | {k: codes(k, seeds[k]) for k in WORDS if k in seeds})
-    variables = dataset.summary_variables(tally.tally(seeds, cell.time.values, windows(cell)))
-    return xr.Dataset(variables, {"time": cell.time.values} | dataset.summary_coords(variables))
+def swept_dims(runs: xr.Dataset) -> list[str]:
+    """Return the swept dimensions."""
+    return [dim for dim in cell_dims(runs) if dim != "controller"]
+
+
+def _parts(runs: xr.Dataset, dims: list[str]) -> Iterator[tuple[Point, xr.Dataset]]:
+    for position in np.ndindex(*(runs.sizes[dim] for dim in dims)):
+        part = runs.isel(dict(zip(dims, position, strict=True)))
+        yield {dim: part[dim].item() for dim in dims}, part
+
+
+def each_cell(runs: xr.Dataset) -> list[Cell]:
+    """Return the cells of a result."""
+    return [Cell(point, part) for point, part in _parts(runs, cell_dims(runs))]
+
+
+def groups(runs: xr.Dataset, varying: list[str]) -> list[tuple[Point, list[Cell]]]:
+    """Return the cells in groups, each with the coordinates that it shares: all but `varying`."""
+    shared = [dim for dim in cell_dims(runs) if dim not in varying]
+    return [(point, each_cell(part)) for point, part in _parts(runs, shared)]

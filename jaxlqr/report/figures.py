@@ -2,11 +2,13 @@
 
 import io
 import itertools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -32,6 +34,14 @@ class Picture(Figure):
 def new_figure(width: float, height: float) -> Figure:
     """Return an empty figure of this size in inches."""
     return Picture((width, height), layout="constrained")
+
+
+def new_grid(count: int, width: float, height: float) -> tuple[Figure, Iterator[Axes]]:
+    """Return a figure, and panels of this size that join it as they are taken, three to a row."""
+    across = min(count, 3)
+    down = math.ceil(count / across)
+    figure = new_figure(width * across, height * down)
+    return figure, (figure.add_subplot(down, across, place + 1) for place in range(count))
 
 
 def write_figure(figure: Figure, path: str | os.PathLike[str]) -> None:

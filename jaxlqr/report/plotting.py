@@ -12,48 +12,54 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure, FigureBase
 
 from jaxlqr._base.errors import InputError, unknown, warn
-from jaxlqr.report import advice, cells
-from jaxlqr.report.figures import new_figure, plain, styles, write_figure
+from jaxlqr.loop.state import STATUSES
+from jaxlqr.report import cells
+from jaxlqr.report.cells import Cell
+from jaxlqr.report.figures import new_figure, new_grid, plain, styles, write_figure
+from jaxlqr.report.means import mean_of
 from jaxlqr.report.statistics import STATISTICS, robust
 from jaxlqr.simulation import tails
 
 _CONFIDENCE = 0.95
-_TITLES = "Pseudo-regret", "Pseudo-regret added after warm-up"
+_TITLES = {"pseudo_regret": "Pseudo-regret", "added_regret": "Pseudo-regret added after warm-up"}
 
 
-def _band(
-    cell: xr.Dataset, summary: xr.Dataset, series: str, statistic: str = "mean"
-) -> np.ndarray:
+def _band(cell: Cell, series: str = "pseudo_regret", statistic: str = "mean") -> np.ndarray:
     """Return a statistic and its interval, by checkpoint. What is not finite is left blank."""
     if statistic == "mean":
-        mean, _, low, high = advice.mean_of(cell, summary, series, _CONFIDENCE)
+        mean, _, low, high = mean_of(cell, series, _CONFIDENCE)
     else:
-        mean, low, high = robust(cell[series].transpose("seed", "time").values, statistic)
+        mean, low, high = robust(cell.data[series].transpose("seed", "time").values, statistic)
     return np.where(np.isfinite([mean, low, high]), [mean, low, high], np.nan)
 
 
-def _with_failures(name: str, summaries: list[Any], statistic: str = "mean") -> str:
-    counts = xr.concat([s.status_count for _, s in summaries], "cell").sum("cell")
-    shares = [
-        f"{100 * c / counts.sum().item():.3g}% {s}"
-        for s, c in zip(counts.status.values[1:], counts.values[1:], strict=True)
-        if c
-    ]
-    shares += ["with rare aborts"] * any(
-        advice.has_risk(c) and c.risk_kind == "estimate" and c.risk_regret[-1] > 0
-        for c, _ in summaries
-    )
-    if statistic == "mean" and any(tails.is_heavy_cell(cell) for cell, _ in summaries):
-        shares.append("heavy tails: no interval holds")
-    return plain(name or "mean") + (f" ({', '.join(shares)})" if shares else "")
+def _curve(
+    group: list[Cell], swept: list[str], series: str, statistic: str = "mean"
+) -> tuple[Any, np.ndarray]:
+    """Return an axis and a band over it: over the swept parameter, or else one cell's over time."""
+    if not swept:
+        (cell,) = group
+        times = cell.data.time.values
+        shown = times >= (cell.data.first_update.item() if series == "added_regret" else 0)
+        return times[shown], _band(cell, series, statistic)[:, shown]
+    x = np.array([cell.data[swept[0]].values for cell in group])
+    band = np.array([_band(cell, series, statistic)[:, -1] for cell in group]).T
+    order = np.argsort(x) if x.dtype.kind in "fi" else np.arange(len(x))
+    is_numeric = x.dtype.kind in "fi" and np.isfinite(x).all()
+    return x[order] if is_numeric else [plain(v) for v in x[order]], band[:, order]
 
 
-def _heavy_cells(runs: xr.Dataset) -> list[bool]:
-    return [tails.is_heavy_cell(cell) for _, cell in cells.each_cell(runs)]
-
-
-def _mean_label(runs: xr.Dataset) -> str:
-    return "mean pseudo-regret" + ", with 95% band" * (not all(_heavy_cells(runs)))
+def _label(point: cells.Point, group: list[Cell], statistic: str = "mean") -> str:
+    """Name a group of cells, with what befell its seeds."""
+    counts = {status: sum(cell.counts[status] for cell in group) for status in STATUSES}
+    seeds = sum(counts.values())
+    notes = [f"{100 * counts[s] / seeds:.3g}% {s}" for s in STATUSES[1:] if counts[s]]
+    if any(cell.risk_kind == "estimate" and cell.data.risk_regret[-1] > 0 for cell in group):
+        notes.append("with rare aborts")
+    if statistic == "mean" and any(cell.is_heavy for cell in group):
+        notes.append("heavy tails: no interval holds")
+    name = plain(cells.label(point) or STATISTICS[statistic])
+    return f"{name} ({', '.join(notes)})" if notes else name
 
 
 def _draw(axes: Axes, x: Any, band: np.ndarray, style: dict[str, Any]) -> Any:
@@ -109,87 +115,34 @@ def _legend(
         text.set_text(name)
 
 
-def _against_time(runs: xr.Dataset) -> Figure:
+def _two_panels(runs: xr.Dataset, swept: list[str]) -> Figure:
+    """Draw all regret beside that after the warm-up, against one swept parameter or else time."""
     figure = new_figure(11, 4.6)
-    whole, added = figure.subplots(1, 2)
-    lines = []
-    labels = []
-    ends = []
-    for (point, cell), style in zip(cells.each_cell(runs), styles(), strict=False):
-        summary = cells.summarised(cell)
-        times = cell.time.values
-        lines.append(_draw(whole, times, _band(cell, summary, "pseudo_regret"), style))
-        labels.append(_with_failures(cells.label(point), [(cell, summary)]))
-        late = times >= cell.first_update.item()
-        band = _band(cell, summary, "added_regret")[:, late]
-        _draw(added, times[late], band, style)
-        ends += list(band[0, -1:])
-    for axes, title in zip((whole, added), _TITLES, strict=True):
-        axes.set(xscale="log", xlabel="step t", title=title)
-    whole.set_ylabel(_mean_label(runs))
-    finals = [line.get_ydata()[-1] for line in lines]
-    for axes, values in (whole, finals), (added, ends):
-        _scale_regret(axes, values, room_below=100, runs=runs)
-        _mark_switches(axes, runs)
-    _legend(figure, lines, labels)
+    groups = cells.groups(runs, swept)
+    for axes, (series, title) in zip(figure.subplots(1, 2), _TITLES.items(), strict=True):
+        curves = [_curve(group, swept, series) for _, group in groups]
+        lines = [_draw(axes, *curve, style) for curve, style in zip(curves, styles(), strict=False)]
+        if swept:
+            axes.set(xlabel=plain(swept[0]), title=f"{title} at t = {runs.time.values[-1]:.3g}")
+            axes.set_yscale("log" if _spans_decades([band[0] for _, band in curves]) else "linear")
+            if _spans_decades(curves[0][0]):
+                axes.set_xscale("log")
+        else:
+            axes.set(xscale="log", xlabel="step t", title=title)
+            finals = [band[0, -1] for times, band in curves if len(times)]
+            _scale_regret(axes, finals, room_below=100, runs=runs)
+            _mark_switches(axes, runs)
+    has_band = not all(cell.is_heavy for cell in cells.each_cell(runs))
+    figure.axes[0].set_ylabel("mean pseudo-regret" + ", with 95% band" * has_band)
+    _legend(figure, lines, [_label(point, group) for point, group in groups])
     return figure
 
 
-def _by_controller(runs: xr.Dataset) -> list[tuple[str, list[Any]]]:
-    names = runs.controller.values.tolist() if "controller" in runs.dims else [""]
-    parts = [runs.sel(controller=name) if name else runs for name in names]
-    return [
-        (name, [(cell, cells.summarised(cell)) for _, cell in cells.each_cell(part)])
-        for name, part in zip(names, parts, strict=True)
-    ]
-
-
-def _in_order(x: np.ndarray, band: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Return a sweep's values as an axis, and a band over them in the same order."""
-    order = np.argsort(x) if x.dtype.kind in "fi" else np.arange(len(x))
-    is_numeric = x.dtype.kind in "fi" and np.isfinite(x).all()
-    return x[order] if is_numeric else [plain(v) for v in x[order]], band[:, order]
-
-
-def _against_one(runs: xr.Dataset, dim: str) -> Figure:
-    figure = new_figure(11, 4.6)
-    x = runs[dim].values
-    groups = _by_controller(runs)
-    lines = []
-    for axes, series, title in zip(
-        figure.subplots(1, 2),
-        ("pseudo_regret", "added_regret"),
-        _TITLES,
-        strict=True,
-    ):
-        curves = [
-            _in_order(x, np.array([_band(c, s, series)[:, -1] for c, s in group]).T)
-            for _, group in groups
-        ]
-        ticks = curves[0][0]
-        bands = [band for _, band in curves]
-        lines = [
-            _draw(axes, ticks, band, style) for band, style in zip(bands, styles(), strict=False)
-        ]
-        axes.set(xlabel=plain(dim), title=f"{title} at t = {runs.time.values[-1]:.3g}")
-        axes.set_yscale("log" if _spans_decades([band[0] for band in bands]) else "linear")
-        if _spans_decades(ticks):
-            axes.set_xscale("log")
-    figure.axes[0].set_ylabel(_mean_label(runs))
-    _legend(figure, lines, [_with_failures(*group) for group in groups])
-    return figure
-
-
-def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
-    groups = _by_controller(runs)
-    across = min(len(groups), 3)
-    down = math.ceil(len(groups) / across)
-    figure = new_figure(5.5 * across, 4.4 * down)
-    for place, (name, summaries) in enumerate(groups, 1):
-        axes = figure.add_subplot(down, across, place)
-        means = np.reshape(
-            [_band(c, s, "pseudo_regret")[0][-1] for c, s in summaries], (runs.sizes[rows], -1)
-        )
+def _heat_maps(runs: xr.Dataset, rows: str, columns: str) -> Figure:
+    groups = cells.groups(runs, [rows, columns])
+    figure, panels = new_grid(len(groups), 5.5, 4.4)
+    for axes, (point, group) in zip(panels, groups, strict=True):
+        means = np.reshape([_band(cell)[0, -1] for cell in group], (runs.sizes[rows], -1))
         image = axes.imshow(
             means,
             origin="lower",
@@ -204,45 +157,32 @@ def _against_two(runs: xr.Dataset, rows: str, columns: str) -> Figure:
             every = math.ceil(len(names) / 10)
             axis.set_ticks(range(0, len(names), every), names[::every])
             axis.set_label_text(plain(dim))
-        axes.set_title(_with_failures(name, summaries))
+        axes.set_title(_label(point, group))
         figure.colorbar(image, label=f"mean pseudo-regret at t = {runs.time.values[-1]:.3g}")
     return figure
 
 
 def _on_axes(runs: xr.Dataset, ax: Axes, statistic: str, swept: list[str], *, narrow: bool) -> None:
     """Draw one panel: against the one swept parameter if there is one, and otherwise time."""
-    curves = []
-    if swept:
-        for name, group in _by_controller(runs):
-            band = np.array([_band(c, s, "pseudo_regret", statistic)[:, -1] for c, s in group]).T
-            curves.append(
-                (
-                    _with_failures(name or STATISTICS[statistic], group, statistic),
-                    *_in_order(runs[swept[0]].values, band),
-                )
-            )
-    else:
-        for point, cell in cells.each_cell(runs):
-            pair = cell, cells.summarised(cell)
-            label = _with_failures(cells.label(point) or STATISTICS[statistic], [pair], statistic)
-            curves.append((label, cell.time.values, _band(*pair, "pseudo_regret", statistic)))
+    groups = cells.groups(runs, swept)
+    curves = [_curve(group, swept, "pseudo_regret", statistic) for _, group in groups]
+    labels = [_label(point, group, statistic) for point, group in groups]
     lines = []
-    for k, ((label, x, band), style) in enumerate(zip(curves, styles(), strict=False)):
+    for k, ((x, band), style) in enumerate(zip(curves, styles(), strict=False)):
         # Markers are staggered, so that those of lines which run together stay apart.
         spacing = {"markevery": (k % 6 / 36, 1 / 6)} if len(x) > 12 else {"markevery": 1}
         lines.append(_draw(ax, x, band, style | spacing | ({"linewidth": 1} if narrow else {})))
-        lines[-1].set_label(label)
+        lines[-1].set_label(labels[k])
     ax.set(
         xlabel=plain(swept[0]) if swept else "step t",
         ylabel=f"{STATISTICS[statistic]} pseudo-regret",
     )
-    if _spans_decades(curves[0][1], 1000 ** (not swept) + 29):
+    if _spans_decades(curves[0][0], 30 if swept else 1029):
         ax.set_xscale("log")
-    finals = [value for _, _, band in curves for value in band[0, 0 if swept else -1 :]]
+    finals = [value for _, band in curves for value in band[0, 0 if swept else -1 :]]
     _scale_regret(ax, finals, room_below=2 if swept else 100, runs=runs)
     if not swept:
         _mark_switches(ax, runs)
-    labels = [label for label, *_ in curves]
     if narrow:
         _legend(ax.figure, lines, labels, room=44, fontsize=7, loc="outside lower center")
     else:
@@ -295,12 +235,12 @@ def plot(
         >>> len(jaxlqr.plot(runs, "regret.png").axes)
         2
     """
-    swept = [dim for dim in cells.cell_dims(runs) if dim != "controller"]
+    swept = cells.swept_dims(runs)
     if statistic not in STATISTICS:
         raise unknown("statistic", statistic, STATISTICS)
-    if statistic != "mean" and not cells.has_seeds(runs):
+    if statistic != "mean" and "seed" not in runs.dims:
         raise InputError(f"The {statistic} needs every seed. Run again without summary_only.")
-    if statistic == "mean" and any(_heavy_cells(runs)):
+    if statistic == "mean" and any(cell.is_heavy for cell in cells.each_cell(runs)):
         warn(tails.NO_INTERVAL)
     swept = [] if against_time else swept
     is_vector = Path(path or "").suffix.lower() in (".pdf", ".svg", ".eps")
@@ -312,12 +252,10 @@ def plot(
         ax = new_figure(7, 4.6).subplots() if ax is None else ax
         _on_axes(runs, ax, statistic, swept, narrow=False)
         figure = ax.figure.figure
-    elif not swept:
-        figure = _against_time(runs)
-    elif len(swept) == 1:
-        figure = _against_one(runs, *swept)
+    elif len(swept) < 2:
+        figure = _two_panels(runs, swept)
     elif len(swept) == 2:
-        figure = _against_two(runs, *swept)
+        figure = _heat_maps(runs, *swept)
     else:
         raise InputError(
             f"plot draws up to two swept parameters, and there are {len(swept)}. Fix the others "

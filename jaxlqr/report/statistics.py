@@ -1,11 +1,19 @@
-"""Statistics over seeds that a few wild ones do not move, each with a 95% interval."""
+"""Intervals over seeds: for a mean, and for statistics that a few wild seeds do not move."""
+
+from typing import Any
 
 import numpy as np
 import scipy.special
 
-from jaxlqr.report.intervals import half_width
+from jaxlqr._base.node import Range
 
 STATISTICS = {"mean": "mean", "median": "median", "iqm": "interquartile mean"}
+
+
+def half_width(std: Any, seeds: int, confidence: float) -> Any:
+    """Return the half-width of Student's interval."""
+    Range(0, 1, strict=True).check("confidence", confidence)
+    return scipy.special.stdtrit(seeds - 1, (1 + confidence) / 2) * std / np.sqrt(seeds)
 
 
 def ordered(values: np.ndarray) -> np.ndarray:
@@ -14,7 +22,7 @@ def ordered(values: np.ndarray) -> np.ndarray:
 
 
 def robust(values: np.ndarray, statistic: str) -> np.ndarray:
-    """Return the median or the interquartile mean over axis 0, and the ends of its interval.
+    """Return the median or the interquartile mean over axis 0, and the ends of its 95% interval.
 
     The median's are order statistics. The other's are Tukey and McLaughlin's, for a trimmed mean.
     """

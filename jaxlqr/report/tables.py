@@ -12,7 +12,6 @@ from jaxlqr._base.errors import printable, unknown
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
 from jaxlqr.report.summary import summarize
-from jaxlqr.simulation import tails
 
 _FORMATS = "latex", "markdown", "csv"
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -78,26 +77,22 @@ def _text(name: str, latex: bool) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", name)
 
 
-def _marks(cell: xr.Dataset) -> str:
-    is_counted = "risk_kind" in cell and cell.risk_kind.item() in ("estimate", "stuck")
-    return "†" * bool(is_counted and cell.risk_regret[-1] != 0) + "‡" * tails.is_heavy_cell(cell)
+def _marks(cell: cells.Cell) -> str:
+    is_counted = cell.risk_kind in ("estimate", "stuck")
+    return "†" * bool(is_counted and cell.data.risk_regret[-1] != 0) + "‡" * cell.is_heavy
 
 
-def _rows(summary: pd.DataFrame, dims: list[str], marks: list[str], latex: bool) -> list[list[str]]:
-    rows = [["controller", cells.REGRETS[summary.columns.name], "median", "exponent", "lost seeds"]]
-    for row, marked in zip(summary.reset_index().to_dict("records"), marks, strict=True):
-        lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
-        rows.append(
-            [
-                _text(cells.label({dim: row[dim] for dim in dims}), latex),
-                _number(row["mean"], row["stderr"], latex)
-                + "".join(_MARKS[mark][0] if latex else f" {mark}" for mark in marked),
-                _number(row.get("median", math.nan), row["median_error"], latex, with_error=False),
-                _number(row["exponent"], row["exponent_stderr"], latex),
-                _text(", ".join(lost) or "none", latex),
-            ]
-        )
-    return rows
+def _row(cell: cells.Cell, row: dict[Any, Any], latex: bool) -> list[str]:
+    """Write one cell's row of the summary."""
+    lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
+    marks = "".join(_MARKS[mark][0] if latex else f" {mark}" for mark in _marks(cell))
+    return [
+        _text(cells.label(cell.point), latex),
+        _number(row["mean"], row["stderr"], latex) + marks,
+        _number(row.get("median", math.nan), row["median_error"], latex, with_error=False),
+        _number(row["exponent"], row["exponent_stderr"], latex),
+        _text(", ".join(lost) or "none", latex),
+    ]
 
 
 def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo_regret") -> str:
@@ -144,9 +139,11 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
         shown = ("time", "seeds", "mean", "stderr", "median", "exponent", "exponent_stderr")
         rest = (*STATUSES[1:], "risk_probability", "risk_regret", "risk_kind")
         return as_csv(summary[[name for name in (*shown, *rest) if name in summary]])
-    marks = [_marks(cell) for _, cell in cells.each_cell(runs)]
-    head, *body = _rows(summary, cells.cell_dims(runs), marks, format == "latex")
-    used = {mark: texts for mark, texts in _MARKS.items() if mark in "".join(marks)}
+    every = cells.each_cell(runs)
+    records = summary.to_dict("records")
+    head = ["controller", cells.REGRETS[variable], "median", "exponent", "lost seeds"]
+    body = [_row(cell, row, format == "latex") for cell, row in zip(every, records, strict=True)]
+    used = {mark: texts for mark, texts in _MARKS.items() if mark in "".join(map(_marks, every))}
     if format == "markdown":
         lines = [f"| {' | '.join(row)} |" for row in (head, ["---", *["---:"] * 4], *body)]
         return "\n".join(lines + [f"\n{mark} {note}" for mark, (_, note) in used.items()]) + "\n"
