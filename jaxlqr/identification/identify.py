@@ -88,19 +88,11 @@ class Identification:
         margin = width * np.hstack([self.A_stderr, self.B_stderr])
         return model - margin, model + margin
 
-    def _draws(self, generator: np.random.Generator) -> Iterator[Plant | None]:
+    def _drawn(self, generator: np.random.Generator) -> Plant:
         plant = self.plant
-        root = covariance_root(self.plant.covariance).root
-        while True:
-            change = root @ generator.normal(size=(plant.n, plant.n + plant.m)) @ self.spread.T
-            drawn = plant.replace(
-                A=plant.A + change[:, : plant.n], B=plant.B + change[:, plant.n :]
-            )
-            try:
-                checked_optimum(drawn)
-                yield drawn
-            except InputError:
-                yield None
+        root = covariance_root(plant.covariance).root
+        change = root @ generator.normal(size=(plant.n, plant.n + plant.m)) @ self.spread.T
+        return plant.replace(A=plant.A + change[:, : plant.n], B=plant.B + change[:, plant.n :])
 
     def draw(self, count: int, seed: int = 0) -> Plants:
         """Return plants drawn from the fit's uncertainty, for `simulate` to give each seed its own.
@@ -113,12 +105,16 @@ class Identification:
         members = []
         redrawn = 0
         for number in range(count):
-            draws = self._draws(np.random.default_rng([seed, number]))
-            for drawn in itertools.islice(draws, _MOST_REDRAWS):
-                if drawn is not None:
-                    members.append(drawn)
-                    break
-                redrawn += 1
+            generator = np.random.default_rng([seed, number])
+            for _ in range(_MOST_REDRAWS):
+                drawn = self._drawn(generator)
+                try:
+                    checked_optimum(drawn)
+                except InputError:
+                    redrawn += 1
+                    continue
+                members.append(drawn)
+                break
             else:
                 raise InputError("Plants near this fit cannot be stabilized. Log more steps.")
         if redrawn:
@@ -221,8 +217,7 @@ def identify(
         covariance = np.diag((np.finfo(float).eps * fit.spread[:n]) ** 2)  # the data's rounding
     plant = Identified(fit.model[:, :n], fit.model[:, n:], Q, R, noise_cov=covariance, S=S)
 
-    variances = np.outer(np.diag(covariance), np.diag(fit.inverse_gram))
-    stderr = np.where(fit.told, np.sqrt(variances), np.inf)
+    stderr = fit.stderr(np.diag(covariance))
     correlations = findings.lag_one(log, fit)
     doubts = *screen.notes, *findings.notes(log, fit, stderr, correlations, screen.late)
     report = Identification(

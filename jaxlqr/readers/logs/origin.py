@@ -44,10 +44,6 @@ class Origin(NamedTuple):
             return source.describe(str(row))
         return source.describe(f"{min(row, end)} to {max(row, end)}", several=True)
 
-    def only(self, kept: np.ndarray) -> "Origin":
-        """Return the origin of the steps that a mask keeps."""
-        return Origin(self.sources, *(places[: len(kept)][kept] for places in self[1:]))
-
 
 def of_rows(*parts: tuple[Source, np.ndarray]) -> Origin:
     """Return an origin, given the source and the rows of x, of u and of the next x."""

@@ -14,10 +14,10 @@ from jaxlqr.readers.logs.cells import as_numbers
 from jaxlqr.readers.logs.columns import Asked
 from jaxlqr.readers.logs.frames import File, as_table
 from jaxlqr.readers.logs.runs import together
+from jaxlqr.readers.logs.screening.wraps import unwrapped
 from jaxlqr.readers.logs.series import Series, given_steps, joined, whole_steps
 from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough, counted, keeping_outliers
 from jaxlqr.readers.logs.table import Table
-from jaxlqr.readers.logs.unwrap import unwrapped
 
 _MOST_NAMED = 8  # damaged lines, in one message
 

@@ -124,6 +124,8 @@ def _selected(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     first = int(np.argmax(kept)) if count else 0
     if kept[first : first + count].all():
         return values[first : first + count]
+    if values.ndim == 1:
+        return values[: len(kept)][kept]
     found = np.empty((count, values.shape[1]), order="F")
     for target, column in zip(found.T, values.T, strict=True):
         target[:] = column[: len(kept)][kept]
@@ -134,7 +136,8 @@ def only(log: Log, kept: np.ndarray) -> Log:
     """Return a log of the steps that a mask keeps. It may end before the log does."""
     x, u, next_x = (_selected(part, kept) for part in (log.x, log.u, log.next_x))
     continues = (log.continues[: len(kept)] & np.r_[False, kept[:-1]])[kept]
-    origin = origin_of(log).only(kept)
+    origin = origin_of(log)
+    origin = Origin(origin.sources, *(_selected(places, kept) for places in origin[1:]))
     return dataclasses.replace(log, x=x, u=u, next_x=next_x, continues=continues, _origin=origin)
 
 
@@ -155,6 +158,10 @@ class Regression(NamedTuple):
         """The noise's covariance."""
         return self.residuals.T @ self.residuals / max(self.freedom, 1)
 
+    def stderr(self, noise: np.ndarray) -> np.ndarray:
+        """Return the model's standard errors, given each state's variance of noise."""
+        return np.where(self.told, np.sqrt(np.outer(noise, np.diag(self.inverse_gram))), np.inf)
+
 
 def _independent(correlation: np.ndarray, moved: np.ndarray) -> np.ndarray:
     """Say which columns the earlier ones do not explain."""
@@ -167,10 +174,12 @@ def _independent(correlation: np.ndarray, moved: np.ndarray) -> np.ndarray:
     return told
 
 
-def blocks(log: Log) -> Iterator[slice]:
-    """Yield stretches of steps that fit in the cache. A long log is much quicker by those."""
+def blocks(log: Log) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield stretches of steps, with their z, that fit in the cache. That is much quicker."""
     size = max(_BLOCK // (len(log.states) + len(log.inputs)), 1024)
-    return (slice(start, start + size) for start in range(0, len(log), size))
+    for start in range(0, len(log), size):
+        rows = slice(start, start + size)
+        yield rows, np.vstack([log.x[rows].T, log.u[rows].T])
 
 
 def regress(log: Log) -> Regression:
@@ -179,8 +188,7 @@ def regress(log: Log) -> Regression:
     next_mean = log.next_x.mean(0)
 
     def centred() -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        for rows in blocks(log):
-            z = np.vstack([log.x[rows].T, log.u[rows].T])
+        for rows, z in blocks(log):
             z -= mean[:, None]
             yield rows, z, (log.next_x[rows] - next_mean).T
 

@@ -8,9 +8,11 @@ import numpy as np
 import scipy.special
 
 from jaxlqr.readers.logs.screening.first_fit import Fit
-from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, isolated, rounding
+from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, is_stuck, isolated, rounding
+from jaxlqr.readers.logs.steps import Log
 
 _FALSE_ALARMS = 0.002  # the chance that Laplace noise passes the bound anywhere in a log
+_HUGE = 1e150  # whose square is still finite
 _SELDOM = 10  # moves for each streak of equal readings
 _RESTLESS = 2.0  # last digits. A state with more noise than this never keeps its reading for long.
 
@@ -18,29 +20,24 @@ _RESTLESS = 2.0  # last digits. A state with more noise than this never keeps it
 class Steps:
     """Some steps of a log, to be judged."""
 
-    def __init__(
-        self,
-        z: np.ndarray,
-        y: np.ndarray,
-        follows: np.ndarray,
-        is_last: np.ndarray,
-        stuck: np.ndarray,
-        total: int,
-    ) -> None:
-        self.stuck = stuck  # whether each state is in a long streak of equal readings
-        self.is_last = is_last  # whether no step of the log begins where each ends
-        self.z = z
-        self.y = y
+    def __init__(self, log: Log, rows: np.ndarray) -> None:
+        self.z = z = np.hstack([log.x[rows], log.u[rows]]).clip(-_HUGE, _HUGE)
+        self.y = y = log.next_x[rows].clip(-_HUGE, _HUGE)
         self.n = n = y.shape[1]
-        self.follows = follows  # whether each begins where the one before it here ended
-        self.chance = _FALSE_ALARMS / n / total
+        # Whether each begins where the one before it here ended.
+        self.follows = log.continues[rows] & (np.diff(rows, prepend=-2) == 1)
+        # Whether no step of the log begins where each ends.
+        self.is_last = np.r_[~log.continues[1:], True][rows]
+        self.stuck = is_stuck(log.next_x != log.x, rows)
+        self.chance = _FALSE_ALARMS / n / len(log)
         self.moved = y != z[:, :n]
         both = [isolated(np.r_[z[:, k], y[:, k]]).reshape(2, -1) for k in range(n)]
         self.far_z = np.column_stack([*(x for x, _ in both), *map(isolated, z.T[n:])])
         self.far_y = np.column_stack([after for _, after in both])
         self.is_far = self.far_z.any(axis=1) | self.far_y.any(axis=1)
         # A far state at the start of a run has only the step that leaves it to answer for it.
-        self.is_unreached = self.far_z[:, :n].any(axis=1) & ~follows & ~self.far_y.any(axis=1)
+        starts_far = self.far_z[:, :n].any(axis=1) & ~self.follows
+        self.is_unreached = starts_far & ~self.far_y.any(axis=1)
         self.rounding = np.array([rounding(column) for column in z.T])
         gaps = (np.diff(np.unique(column)) for column in np.vstack([z[:, :n], y]).T)
         self.quantum = np.array([gap.min() if len(gap) else 0 for gap in gaps])

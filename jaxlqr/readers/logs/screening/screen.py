@@ -1,6 +1,7 @@
 """A log without its impossible steps, and the sentences that name them."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ def _blamed(log: Log, verdict: Verdict) -> Outliers:
 
 
 def _listed(phrases: Iterator[str]) -> str:
-    named = [phrase for _, phrase in zip(range(_MOST_NAMED + 1), phrases, strict=False)]
+    named = list(itertools.islice(phrases, _MOST_NAMED + 1))
     return "; ".join(named[:_MOST_NAMED]) + "; and more" * (len(named) > _MOST_NAMED)
 
 
