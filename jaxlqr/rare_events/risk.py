@@ -67,30 +67,24 @@ class Assessment(NamedTuple):
     calm: np.ndarray  # the mean regret of the seeds that never abort
 
 
-class _Typical(NamedTuple):
-    """Where most aborts happen, and why."""
-
-    update: int = 0
-    step: int = 0
-    reason: str = ""
-
-
 _NO_RISK = Risk(
     probability=0,
     probability_interval=(0, 0),
     regret=0,
     regret_interval=(0, 0),
-    **_Typical()._asdict(),
+    update=0,
+    step=0,
+    reason="",
     kind="estimate",
     note="This controller cannot abort within the horizon.",
 )
 
 
-def _cost_of_an_abort(survey: Survey, aborts: Aborts) -> np.ndarray:
+def _cost_of_an_abort(survey: Survey, aborts: Aborts | None) -> np.ndarray:
     """Return what one of these aborts adds by each checkpoint, on average."""
     cell = survey.cell
     times = cell.settings.times
-    if aborts.were_seen:
+    if aborts:
         step = aborts.step[:, None]
         fixed_cost = aborts.fixed_cost[:, None]
     else:  # one that the search missed is taken to come as early as any can
@@ -111,15 +105,13 @@ def _added(survey: Survey, found: list[Way]) -> Added:
     return Added(value, *np.sort(ends, axis=0))  # an abort may at first cost less than learning
 
 
-def _typical(found: list[Way]) -> _Typical:
+def _typical(found: list[Way]) -> tuple[int, int, str]:
+    """Return the update and the step at which most aborts happen, and their reason."""
     aborts = max(found, key=lambda way: way.chance).aborts
-    if not aborts.were_seen:
-        return _Typical()
-    return _Typical(
-        update=int(np.median(aborts.update)),
-        step=int(np.median(aborts.step)),
-        reason=FATES[np.bincount(aborts.fate.astype(int)).argmax()],
-    )
+    if not aborts:
+        return 0, 0, ""
+    reason = FATES[np.bincount(aborts.fate.astype(int)).argmax()]
+    return int(np.median(aborts.update)), int(np.median(aborts.step)), reason
 
 
 def _sum_up(survey: Survey, found: list[Way], floor: float) -> Assessment:
@@ -127,7 +119,7 @@ def _sum_up(survey: Survey, found: list[Way], floor: float) -> Assessment:
     low = min(sum(way.low for way in found), 1.0)
     high = min(sum(way.high for way in found), 1.0)
     added = _added(survey, found)
-    typical = _typical(found)
+    update, step, reason = _typical(found)
 
     left_open = sum(way.high for way in found if way.stuck)
     if left_open > max(floor, chance / 2):
@@ -145,10 +137,10 @@ def _sum_up(survey: Survey, found: list[Way], floor: float) -> Assessment:
         note = f"Aborts are rarer than the search went: their chance is under {high:.1g}."
     else:
         kind = "estimate"
-        verb = "diverges, with no guard to stop it," if typical.reason == "diverged" else "aborts"
+        verb = "diverges, with no guard to stop it," if reason == "diverged" else "aborts"
         note = (
-            f"A seed {verb} with chance {chance:.2g}, mostly at update {typical.update}, near step "
-            f"{typical.step:,}, for the reason {typical.reason!r}."
+            f"A seed {verb} with chance {chance:.2g}, mostly at update {update}, near step "
+            f"{step:,}, for the reason {reason!r}."
         )
     if survey.reach < survey.horizon:
         note += f" The schedule is dense, so bad gains were looked for up to step {survey.reach:,}."
@@ -158,7 +150,9 @@ def _sum_up(survey: Survey, found: list[Way], floor: float) -> Assessment:
         probability_interval=(float(low), float(high)),
         regret=float(added.value[-1]),
         regret_interval=(float(added.low[-1]), float(added.high[-1])),
-        **typical._asdict(),
+        update=update,
+        step=step,
+        reason=reason,
         kind=kind,
         note=note,
         unstable_start=survey.unstable,

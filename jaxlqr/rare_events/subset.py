@@ -5,7 +5,7 @@ leaves the noise's law as it is, and is accepted while the particle's score stay
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,90 +43,73 @@ class Climb(NamedTuple):
         return math.sqrt((1 + 3 * self.levels) * (1 - 1 / LENGTH) / CHAINS)
 
 
-class _Search:
-    """The particles of one search, level by level."""
+def _search(
+    blocks: int, floor: float, generator: np.random.Generator
+) -> Generator[np.ndarray, tuple[np.ndarray, np.ndarray], Climb]:
+    """Run one search. It yields the keys that it wants scored, and is sent their `Score`."""
 
-    def __init__(self, blocks: int, generator: np.random.Generator) -> None:
-        self.generator = generator
-        self.share = 0.5
-        self.chance = 1.0
-        self.levels = 0
-        self.level = -np.inf
-        self.keys = self._fresh((CHAINS, blocks, 2))
-        self.scores = np.zeros(CHAINS)
-        self.details = np.zeros((CHAINS, 0))
-        self.seen: list[tuple[np.ndarray, ...]] = []
-        self.accepted = 0.0
-        self.history = list[tuple[float, np.ndarray]]()
-        self.result: Climb | None = None
+    def fresh() -> np.ndarray:
+        return generator.integers(2**32, size=(CHAINS, blocks, 2), dtype=np.uint32)
 
-    def _fresh(self, shape: tuple[int, ...]) -> np.ndarray:
-        return self.generator.integers(2**32, size=shape, dtype=np.uint32)
+    keys = fresh()
+    share = 0.5
+    chance = 1.0
+    level = -np.inf
+    history = list[tuple[float, np.ndarray]]()
+    scores = details = np.zeros(0)  # at the first level, every move is accepted
+    while True:
+        levels = len(history)
+        seen = []
+        accepted = 0.0
+        for _ in range(LENGTH):
+            ranks = generator.random((CHAINS, blocks)).argsort(1)
+            wanted = max(share * blocks, 1) + generator.random((CHAINS, 1))
+            redrawn = (ranks < np.floor(wanted)) | (levels == 0)
+            new_keys = np.where(redrawn[..., None], fresh(), keys)
+            new_scores, new_details = yield new_keys
+            if levels:
+                taken = new_scores > level
+                keys = np.where(taken[:, None, None], new_keys, keys)
+                scores = np.where(taken, new_scores, scores)
+                details = np.where(taken[:, None], new_details, details)
+                share = min(share * math.exp(taken.mean() - _AIMED_ACCEPTANCE), 1)
+                accepted += taken.mean() / LENGTH
+            else:
+                keys, scores, details = new_keys, new_scores, new_details
+            seen.append((keys, scores, details))
 
-    def propose(self) -> np.ndarray:
-        ranks = self.generator.random(self.keys.shape[:2]).argsort(1)
-        wanted = max(self.share * ranks.shape[1], 1) + self.generator.random((CHAINS, 1))
-        redrawn = (ranks < np.floor(wanted)) | (self.levels == 0)
-        return np.where(redrawn[..., None], self._fresh(self.keys.shape), self.keys)
-
-    def judge(self, keys: np.ndarray, scores: np.ndarray, details: np.ndarray) -> None:
-        if self.levels:
-            taken = scores > self.level
-            keys = np.where(taken[:, None, None], keys, self.keys)
-            scores = np.where(taken, scores, self.scores)
-            details = np.where(taken[:, None], details, self.details)
-            self.share = min(self.share * math.exp(taken.mean() - _AIMED_ACCEPTANCE), 1)
-            self.accepted += taken.mean() / LENGTH
-        self.keys = keys
-        self.scores = scores
-        self.details = details
-        self.seen.append((keys, scores, details))
-
-    def climb(self, floor: float) -> None:
-        """Finish, or go on from the best particles of this level."""
-        keys, scores, details = map(np.concatenate, zip(*self.seen, strict=True))
+        # Finish, or go on from the best particles of this level.
+        keys, scores, details = map(np.concatenate, zip(*seen, strict=True))
+        history.append((chance, scores))
         level = np.sort(scores)[-CHAINS - 1]
         hits = scores == np.inf
-        self.history.append((self.chance, scores))
         above = np.flatnonzero(scores > level)
-        stuck = not len(above) or (self.levels > 0 and self.accepted < _LEAST_ACCEPTANCE)
-        ceiling = self.chance * max(len(above), hits.sum()) / len(scores)
         found = hits.sum() >= CHAINS
+        stuck = not found and (not len(above) or (levels > 0 and accepted < _LEAST_ACCEPTANCE))
+        ceiling = chance if stuck else chance * max(len(above), hits.sum()) / len(scores)
         if found or stuck or ceiling < floor:
-            has_failed = stuck and not found
-            self.result = Climb(
-                probability=self.chance * hits.mean(),
-                ceiling=self.chance if has_failed else ceiling,
-                levels=self.levels,
-                stuck=has_failed,
-                details=details[hits],
-                history=self.history,
-            )
-            return
-        chosen = np.resize(self.generator.permutation(above), CHAINS)
-        self.keys = keys[chosen]
-        self.scores = scores[chosen]
-        self.details = details[chosen]
-        self.chance = ceiling
-        self.levels += 1
-        self.level = level
-        self.seen = []
-        self.accepted = 0.0
+            return Climb(chance * hits.mean(), ceiling, levels, stuck, details[hits], history)
+        chosen = np.resize(generator.permutation(above), CHAINS)
+        keys = keys[chosen]
+        scores = scores[chosen]
+        details = details[chosen]
+        chance = ceiling
 
 
 def climb(score: Score, blocks: int, floor: float, count: int, entropy: list[int]) -> list[Climb]:
     """Run `count` independent searches side by side, down to a chance of `floor`."""
-    searches = [_Search(blocks, np.random.default_rng([*entropy, k])) for k in range(count)]
-    going = searches
-    while going:
-        for _ in range(LENGTH):
-            proposals = [search.propose() for search in going]
-            padding = proposals[:1] * (count - len(going))  # keeps the shape, and so the program
-            scores, details = score(np.concatenate(proposals + padding))
-            for k, search in enumerate(going):
-                own = slice(k * CHAINS, (k + 1) * CHAINS)
-                search.judge(proposals[k], scores[own], details[own])
-        for search in going:
-            search.climb(floor)
-        going = [search for search in going if search.result is None]
-    return [search.result for search in searches if search.result]
+    searches = [_search(blocks, floor, np.random.default_rng([*entropy, k])) for k in range(count)]
+    asked = {search: next(search) for search in searches}
+    finished = {}
+    while asked:
+        proposals = list(asked.values())
+        padding = proposals[:1] * (count - len(asked))  # keeps the shape, and so the program
+        scores, details = score(np.concatenate(proposals + padding))
+        for k, search in enumerate(list(asked)):
+            own = slice(k * CHAINS, (k + 1) * CHAINS)
+            try:
+                asked[search] = search.send((scores[own], details[own]))
+            except StopIteration as end:
+                finished[search] = end.value
+                del asked[search]
+    return [finished[search] for search in searches]

@@ -21,22 +21,9 @@ class Aborts(NamedTuple):
     update: np.ndarray
     fixed_cost: np.ndarray  # regret at a later step t is this, plus t·(J(K0) − J*)
 
-    @classmethod
-    def of_rows(cls, rows: np.ndarray) -> "Aborts":
-        """Return the aborts of a table with a row for each."""
-        return cls(*rows.T)
-
     def rows(self) -> np.ndarray:
         """Return a table with a row for each abort."""
         return np.stack(self, axis=1)
-
-    @property
-    def were_seen(self) -> bool:
-        """Whether there is any."""
-        return len(self.fate) > 0
-
-
-NO_ABORTS = Aborts.of_rows(np.zeros((0, len(Aborts._fields))))
 
 
 class Way(NamedTuple):
@@ -45,13 +32,13 @@ class Way(NamedTuple):
     chance: float
     low: float
     high: float
-    rows: np.ndarray = NO_ABORTS.rows()  # the table of the aborts that were seen
+    rows: np.ndarray = np.zeros((0, len(Aborts._fields)))  # the table of the aborts that were seen
     stuck: bool = False  # the search failed, and shows no more than `high`
 
     @property
-    def aborts(self) -> Aborts:
-        """The aborts that were seen."""
-        return Aborts.of_rows(self.rows)
+    def aborts(self) -> Aborts | None:
+        """The aborts that were seen, if any was."""
+        return Aborts(*self.rows.T) if len(self.rows) else None
 
 
 def counted(rows: np.ndarray, seeds: int) -> Way:
