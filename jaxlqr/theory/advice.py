@@ -16,7 +16,7 @@ from jaxlqr.controllers.common import structure
 from jaxlqr.loop.preflight import check_plant
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
-from jaxlqr.theory.sharp import NO_RATE, Expansion, from_rate
+from jaxlqr.theory.sharp import Expansion, from_rate
 
 _MOST_SETS = 10**5  # that are all tried
 _MOST_SWAPPED = 64  # entries of a plant, up to which a greedy set is improved by swaps
@@ -163,12 +163,12 @@ def best_entries(plant: Plant, count: int, r: float = 2.0) -> Advice:
     else:
         chosen = tuple(sorted(choices.in_order(range(total), count)))
         chosen = choices.swapped(chosen) if total <= _MOST_SWAPPED else chosen
+    found = from_rate(math.inf, math.inf, r)  # while the entries are too few
     rows = {}
     for i, j in (divmod(entry, total // n) for entry in choices.in_order(chosen, count)):
         mask[i, j] = True
-        is_enough = mask.sum() >= n * plant.m
-        rate = expansion.rate(structure.free_basis(mask)) if is_enough else NO_RATE
-        found = from_rate(rate, r)
+        if mask.sum() >= n * plant.m:
+            found = expansion.constant(structure.free_basis(mask), r)
         name = f"A[{i},{j}]" if j < n else f"B[{i},{j - n}]"
         rows[name] = i, j, found.c, found.per_epoch, found.conditioning
     names = ["row", "column", "c", "per_epoch", "conditioning"]

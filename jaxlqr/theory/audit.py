@@ -193,14 +193,9 @@ def audit(
     parts = [part for (part,) in workers.in_order(compute, tasks)]
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    counts = zip(
-        STATUSES[1:], np.bincount(found["status"], minlength=len(STATUSES))[1:], strict=True
-    )
-    notes += [
-        f"{count:,} seeds {status}: they fail every claim about the epochs."
-        for status, count in counts
-        if count
-    ]
+    for code, status in enumerate(STATUSES[1:], 1):
+        if count := np.sum(found["status"] == code):
+            notes.append(f"{count:,} seeds {status}: they fail every claim about the epochs.")
     warming = np.sum(found["n_s"] == 0)
     if warming:
         notes.append(f"{warming:,} seeds were still in the warm-up at the horizon.")

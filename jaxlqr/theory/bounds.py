@@ -65,8 +65,7 @@ class Constants(NamedTuple):
 
 
 def _cost_range(plant: Plant) -> tuple[float, float]:
-    """Return α₀ and α₁, or refuse a plant outside the paper's model."""
-    check_plant(plant, "The paper's theory")
+    """Return α₀ and α₁, or refuse a linear plant outside the paper's model."""
     if plant.S is not None and np.any(plant.S):
         raise InputError(
             "The paper's theorems are for a cost with no cross term S. theory.sharp_constant and "

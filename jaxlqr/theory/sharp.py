@@ -45,14 +45,12 @@ class SharpConstant(_Pair):
         return math.isfinite(self.c)
 
 
-class Rate(NamedTuple):
-    """What a step costs after τ steps of data, times τ, and the conditioning of those data."""
-
-    value: float
-    conditioning: float
-
-
-NO_RATE = Rate(math.inf, math.inf)  # the optimal loop does not identify what is fitted
+def from_rate(rate: float, conditioning: float, r: float) -> SharpConstant:
+    """Return the constant if, after τ steps of data, each of the next (r²−1)τ costs `rate`/τ."""
+    per_epoch = float((r * r - 1) * rate)
+    found = SharpConstant(c=per_epoch / math.log(r * r), per_epoch=per_epoch)
+    found.conditioning = conditioning
+    return found
 
 
 def _derivatives(model: Array, known: Known) -> Array:
@@ -80,18 +78,18 @@ class Expansion:
         changes = np.tensordot(basis, self.slopes, ((1, 2), (2, 3)))
         return structure.information(changes, self.scene.best.curvature, self.states)
 
-    def rate(self, basis: np.ndarray) -> Rate:
-        """Return Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ) and I's conditioning, for a basis in given units."""
+    def constant(self, basis: np.ndarray, r: float) -> SharpConstant:
+        """Return the constant of Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ), for a basis in given units."""
         basis = self.scene.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
         conditioning = float(structure.conditioning(information))
-        if math.isinf(conditioning):
-            return NO_RATE
+        if math.isinf(conditioning):  # the optimal loop does not identify what is fitted
+            return from_rate(math.inf, math.inf, r)
         size = np.outer(*[np.sqrt(np.diag(information))] * 2)
         rate = np.trace(np.linalg.solve(information / size, self.curvature(basis) / size))
-        return Rate(rate, conditioning)
+        return from_rate(rate, conditioning, r)
 
-    def block_rate(self, fitted: Block) -> Rate:
+    def block_constant(self, fitted: Block, r: float) -> SharpConstant:
         """Likewise where all of A, or of B, is fitted. I is Σw⁻¹ ⊗ V, and Σw may be singular."""
         part = columns(fitted, len(self.states))
         scene = self.scene
@@ -100,15 +98,7 @@ class Expansion:
         inverse = np.linalg.pinv(regressor, hermitian=True)
         factors = scene.best.curvature, self.states, scene.known.covariance, inverse
         rate = np.einsum("abij,ac,bd,ik,jl,cdkl", slopes, *factors, slopes, optimize=True)
-        return Rate(rate, float(structure.conditioning(regressor)))
-
-
-def from_rate(rate: Rate, r: float) -> SharpConstant:
-    """Return the constant of a rate: an epoch of (r²−1)τ steps has an error of variance 1/τ."""
-    per_epoch = float((r * r - 1) * rate.value)
-    found = SharpConstant(c=per_epoch / math.log(r * r), per_epoch=per_epoch)
-    found.conditioning = rate.conditioning
-    return found
+        return from_rate(rate, float(structure.conditioning(regressor)), r)
 
 
 def sharp_constant(
@@ -155,5 +145,4 @@ def sharp_constant(
         excitation_or_refuse(checked_optimum(plant).K)
     expansion = Expansion(plant)
     fitted: Block = "A" if algorithm == "hint_b" else "B"
-    rate = expansion.block_rate(fitted) if basis is None else expansion.rate(basis)
-    return from_rate(rate, r)
+    return expansion.block_constant(fitted, r) if basis is None else expansion.constant(basis, r)
