@@ -5,7 +5,6 @@ none does it can lead to the very edge.
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +24,19 @@ _RETREATS = 0, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1  # shares of the way back to
 _NEGLIGIBLE = 0.02  # of the mean regret
 
 
-class _Chart(NamedTuple):
+class _Chart:
     """A parameter's free coordinate: its logarithm if it is positive, or else itself, scaled."""
 
-    scale: float
-    logarithmic: bool
-    low: float
-    high: float
-    max_norm: float
+    def __init__(self, objective: Objective, name: str, max_norm: float) -> None:
+        value = objective.values[name]
+        allowed = allowed_range(objective.pair, name)
+        is_physical = isinstance(objective.pair.plant, Physical) and name.startswith("plant.")
+        self.low = 0 if is_physical and value.min() > 0 else allowed.low  # a mass stays positive
+        self.high = allowed.high
+        self.max_norm = max_norm
+        size = float(np.abs(value).max())
+        self.logarithmic = self.low == 0 and size > 0
+        self.scale = (size or 1.0) if self.logarithmic or max_norm == math.inf else max_norm
 
     def value(self, free: Matrix) -> Matrix:
         return self.scale * (jnp.exp(free) if self.logarithmic else free)
@@ -46,19 +50,6 @@ class _Chart(NamedTuple):
         return np.asarray(np.log(value / self.scale) if self.logarithmic else value / self.scale)
 
 
-def _chart(objective: Objective, name: str, max_norm: float) -> _Chart:
-    value = objective.values[name]
-    allowed = allowed_range(objective.pair, name)
-    low = allowed.low
-    high = allowed.high
-    size = float(np.abs(value).max())
-    if isinstance(objective.pair.plant, Physical) and name.startswith("plant.") and value.min() > 0:
-        low = 0  # a mass stays positive
-    if low == 0 and size > 0:
-        return _Chart(size, True, low, high, max_norm)
-    return _Chart(max_norm if max_norm < math.inf else size or 1.0, False, low, high, max_norm)
-
-
 class Landscape:
     """Mean regret on the training seeds, over points that map names to free coordinates."""
 
@@ -66,7 +57,7 @@ class Landscape:
         self.objective = objective
         self.seeds = seeds
         self.sign = sign
-        self.charts = {name: _chart(objective, name, max_norm) for name in objective.values}
+        self.charts = {name: _Chart(objective, name, max_norm) for name in objective.values}
         self.start = self.project({k: c.free(objective.values[k]) for k, c in self.charts.items()})
         self.tripped = False  # some seed did, at some point that was tried
 

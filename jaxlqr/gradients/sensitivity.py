@@ -237,7 +237,7 @@ def sensitivity(
         gradient[name], stderr[name] = map(np.asarray, mean_and_error(slopes))
         for index, entry in np.ndenumerate(value):
             slope = gradient[name][index]
-            ratio = gradient[name][index] / regrets.mean()
+            ratio = slope / regrets.mean()
             # The delta method: the gradient and the regret that divides it share their seeds.
             spread = mean_and_error(slopes[:, *index] - ratio * regrets)[1] / abs(regrets.mean())
             row = {

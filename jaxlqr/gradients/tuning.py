@@ -55,8 +55,8 @@ class Tuning:
     history: np.ndarray
 
 
-def _mean(sample: Sample, has_error: bool) -> Estimate:
-    mean, error = map(float, mean_and_error(sample.regret))
+def _mean(regret: np.ndarray, has_error: bool) -> Estimate:
+    mean, error = map(float, mean_and_error(regret))
     return Estimate(mean, error if has_error else math.nan)
 
 
@@ -68,7 +68,6 @@ def _descend(
     bar: Progress,
 ) -> tuple[Point, list[float]]:
     """Return the best point seen, and the mean regret after each step."""
-    objective = land.objective
     sample = _sampled(land, free)
     history = list[float]()
     # So that a learning rate means the same on any plant.
@@ -77,7 +76,7 @@ def _descend(
     def loss(free: Point) -> checks.Real:
         """Only an optimiser with a line search calls this."""
         values = land.values(free)
-        traced = objective.regret.of_seeds(values, 0, len(land.seeds), differentiate=False)
+        traced = land.objective.regret.of_seeds(values, 0, len(land.seeds), differentiate=False)
         return weight * traced.regret.mean()
 
     @jax.jit
@@ -212,7 +211,7 @@ def tune(
     if not has_error:
         warn(tails.NO_INTERVAL)
     with np.errstate(invalid="ignore"):
-        change = _mean(after._replace(regret=after.regret - before.regret), has_error)
+        change = _mean(after.regret - before.regret, has_error)
     tuned = objective.rebuilt(values)
     weigh_risk(built(tuned.plant), tuned.controller, horizon, after)
     return Tuning(
@@ -220,8 +219,8 @@ def tune(
         controller=tuned.controller,
         start=objective.values,
         values=values,
-        before=_mean(before, has_error),
-        after=_mean(after, has_error),
+        before=_mean(before.regret, has_error),
+        after=_mean(after.regret, has_error),
         change=change,
         history=np.array([first, *history]),
     )
