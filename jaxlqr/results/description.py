@@ -29,15 +29,11 @@ def kinds(module: ModuleType) -> dict[str, Any]:
 
 _LONGEST_SHOWN = 40  # characters of a value in a message
 _MOST_SPELLED = 64  # numbers of an array. A digest of a longer one is quicker than its text.
-_FAMILIES = {"hint": hints, "estimate": hints, "oracle": hints, "schedule": schedules}
+# The arguments of a controller that are made by the constructors of another module.
+FAMILIES = {"hint": hints, "estimate": hints, "oracle": hints, "schedule": schedules}
 _NAMES = {
     cls: name for module in (controllers, hints, schedules) for name, cls in kinds(module).items()
 }
-
-
-def family(argument: str) -> ModuleType | None:
-    """Return the module whose constructors make this argument of a controller, if one does."""
-    return _FAMILIES.get(argument)
 
 
 def _digest(data: Any) -> str:
@@ -164,6 +160,6 @@ def build(module: ModuleType, description: dict[str, Any]) -> Any:
     if kind not in known:
         raise unknown("kind", kind, known)
     for name, value in arguments.items():
-        if isinstance(value, dict) and (inner := family(name)):
-            arguments[name] = build(inner, value)
+        if isinstance(value, dict) and name in FAMILIES:
+            arguments[name] = build(FAMILIES[name], value)
     return known[kind](**arguments)

@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
@@ -24,7 +24,7 @@ from jaxlqr.readers.matrices import matrix_value, number_or_text
 from jaxlqr.readers.text import read_document, spelled, with_keys
 from jaxlqr.report.statistics import STATISTICS
 from jaxlqr.results import files
-from jaxlqr.results.description import family, kinds
+from jaxlqr.results.description import FAMILIES, kinds
 from jaxlqr.simulation import sweep
 from jaxlqr.simulation.simulate import simulate
 from jaxlqr.study.defaults import GROUPS, Defaults, defaults_for
@@ -34,6 +34,7 @@ from jaxlqr.study.plant_table import is_discretised, read_plant_table
 
 AnyPlant = Any  # a Plant, another world, or many plants
 _Number = pydantic.StrictInt | pydantic.StrictFloat
+_Word = Annotated[str, pydantic.StringConstraints(strip_whitespace=True, to_lower=True)]
 
 
 class _Document(pydantic.BaseModel):
@@ -50,8 +51,8 @@ class _Document(pydantic.BaseModel):
     seeds: _Number | None = None
     seed: _Number | None = None
     times: list[_Number] | None = None
-    method: str | None = None
-    precision: str | None = None
+    method: _Word | None = None
+    precision: _Word | None = None
     summary_only: bool | None = None
     risk: bool | None = None
     target_error: _Number | None = None
@@ -140,9 +141,7 @@ def default_controller(kind: str, study: Study) -> Controller:
     units = {c.units for c in study.controllers.values() if isinstance(c, controllers.Learner)}
     natural = units == {"natural"} and "units" in fields(kinds(controllers)[kind])
     table = {"kind": kind} | ({"units": "natural"} if natural else {})
-    reader = _Reader(study.plant, Path())
-    reader.learners = study.learners
-    reader.defaults = study.defaults
+    reader = _Reader(study.plant, Path(), study.learners, study.defaults)
     return reader.construct(controllers, table, "A controller")
 
 
@@ -153,27 +152,25 @@ def default_study(plant: AnyPlant, defaults: Defaults | None = None, **learners:
     return study.add("no hint", controllers.certainty_equivalent)
 
 
+@dataclasses.dataclass
 class _Reader:
     """Turns the tables of a study into controllers, and the values of a sweep into arguments."""
 
-    def __init__(self, plant: AnyPlant, folder: Path) -> None:
-        self.plant = plant
-        self.folder = folder
-        self.learners: dict[str, Any] = {}
-        self.defaults: Defaults = {}
+    plant: AnyPlant
+    folder: Path
+    learners: dict[str, Any] = dataclasses.field(default_factory=dict)
+    defaults: Defaults = dataclasses.field(default_factory=dict)
 
-    def arguments(self, table: Any, kind: type, where: str) -> dict[str, Any]:
-        given = with_keys(table, fields(kind), where)
+    def arguments(self, table: Any, keys: Iterable[str], where: str) -> dict[str, Any]:
+        given = with_keys(table, keys, where)
         return {name: self.argument(name, value) for name, value in given.items()}
 
     def argument(self, name: str, value: Any) -> Any:
-        module = family(name)
-        if module:
-            return self.construct(
-                module, {"kind": value} if isinstance(value, str) else value, name
-            )
+        if name in FAMILIES:
+            table = {"kind": value} if isinstance(value, str) else value
+            return self.construct(FAMILIES[name], table, name)
         if name == "search":
-            return self.arguments(value, FixedSteps, name)
+            return self.arguments(value, fields(FixedSteps), name)
         if name == "prior":
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
@@ -208,10 +205,8 @@ class _Reader:
         if kind is None:
             raise unknown("kind", table[key], known)
         wanted = fields(known[kind])
-        given = with_keys(table, ("kind", *wanted), where)
-        arguments = {
-            name: self.argument(name, value) for name, value in given.items() if name != "kind"
-        }
+        arguments = self.arguments(table, ("kind", *wanted), where)
+        del arguments["kind"]
         if issubclass(known[kind], controllers.Learner):
             shared = self.learners | defaults_for(known[kind], self.defaults, arguments)
             arguments = shared | arguments
@@ -299,9 +294,10 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
     document = _document(path)
     with naming(str(path)):
         reader = _Reader(read_plant_table(document.plant, path.parent, timebase), path.parent)
-        reader.learners = reader.arguments(document.learners, controllers.Learner, "[learners]")
+        shared = fields(controllers.Learner)
+        reader.learners = reader.arguments(document.learners, shared, "[learners]")
         reader.defaults = {
-            group: reader.arguments(table, GROUPS[group], f"[defaults.{group}]")
+            group: reader.arguments(table, fields(GROUPS[group]), f"[defaults.{group}]")
             for group, table in with_keys(document.defaults, GROUPS, "[defaults]").items()
         }
         named = (
@@ -327,14 +323,11 @@ def open_study(path: Path, timebase: Mapping[str, Any]) -> Study:
     settings = document.model_dump(
         exclude={"format_version", "statistic", *tables}, exclude_none=True
     )
-    words = {
-        key: value.strip().lower() for key, value in settings.items() if isinstance(value, str)
-    }
     return Study(
         reader.plant,
         named,
         swept,
-        _DEFAULTS | settings | words,
+        _DEFAULTS | settings,
         reader.learners,
         document.statistic,
         reader.defaults,
