@@ -196,9 +196,9 @@ def identify(
     from jaxlqr.cli import identifying
 
     columns = {
-        "states": states,
-        "inputs": inputs,
-        "time": time,
+        "states": identifying.names(states),
+        "inputs": identifying.names(inputs),
+        "time": False if identifying.names(time) == ["none"] else identifying.names(time),
         "dayfirst": dayfirst,
         "sheet": sheet,
         "wraps": identifying.periods(wrap),
@@ -271,12 +271,8 @@ def audit(
     """Run the paper's algorithms with their theorems' constants, and check each claim."""
     from jaxlqr.cli import inspecting, targets
 
-    given = {"horizon": horizon, "seeds": seeds, "seed": seed, "C0": c0, "epsilon0": epsilon0}
-    inspecting.audit(
-        targets.Target(target, dt, continuous, "given"),
-        algorithm,
-        {key: value for key, value in given.items() if value is not None},
-    )
+    given = targets.given(horizon=horizon, seeds=seeds, seed=seed, C0=c0, epsilon0=epsilon0)
+    inspecting.audit(targets.Target(target, dt, continuous, "given"), algorithm, given)
 
 
 @app.command()

@@ -41,7 +41,7 @@ kind = "certainty_equivalent"
 """
 
 
-def _names(options: list[str] | None) -> list[Any] | None:
+def names(options: list[str] | None) -> list[Any] | None:
     """Return the columns of a repeated option, each of which may list several with commas."""
     parts = [part.strip() for option in options or () for part in option.split(",")]
     return [int(part) if part.isdigit() else part for part in parts if part] or None
@@ -90,10 +90,8 @@ def run(
         raise InputError(
             f"{path} exists. Choose another name with --out, or replace it with --force."
         )
-    named = {key: _names(columns.pop(key)) for key in ("states", "inputs", "time")}
-    time = False if named["time"] == ["none"] else named["time"]
     with warnings.catch_warnings(action="ignore", category=ResultWarning):  # the report has them
-        log = read_log(logs, named["states"], named["inputs"], time, **columns)
+        log = read_log(logs, **columns)
         fit = identify(log, **weights).fit
     output.say(repr(fit))
     fit.plot(picture)

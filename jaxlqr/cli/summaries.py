@@ -61,9 +61,9 @@ def _risks(runs: xr.Dataset) -> None:
 def show(runs: xr.Dataset) -> pd.DataFrame:
     """Print the summary and the ranking. Return the summary."""
     summary = summarize(runs)
-    dims = cells.cell_dims(runs)
+    every = cells.each_cell(runs)
     rows = []
-    for row in summary.reset_index().to_dict("records"):
+    for cell, row in zip(every, summary.to_dict("records"), strict=True):
         growth = (
             "n/a"
             if pd.isna(row["exponent"])
@@ -71,7 +71,7 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
         )
         rows.append(
             (
-                cells.label({dim: row[dim] for dim in dims}),
+                cells.label(cell.point),
                 output.with_interval(row["mean"], row["ci_low"], row["ci_high"]),
                 output.number(row.get("median", float("nan"))),
                 output.number(row["after_warmup"]),
@@ -87,7 +87,7 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
     )
     output.table(["controller", "mean, 95%", "median", "after\nwarm-up", "exponent", "seeds"], rows)
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
-    if any(cell.is_heavy for cell in cells.each_cell(runs)):
+    if any(cell.is_heavy for cell in every):
         output.say(f"{tails.NO_INTERVAL}\n")  # a file of this output lacks the warnings
     if "risk_kind" in runs:
         _risks(runs)

@@ -16,6 +16,11 @@ from jaxlqr.study import study as studies
 from jaxlqr.study.study import Study
 
 
+def given(**options: Any) -> dict[str, Any]:
+    """Return the options that the user gave."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 class Target(NamedTuple):
     """A catalogue name, a plant file or a study file, and the options that say how to read it."""
 
@@ -36,8 +41,7 @@ class Target(NamedTuple):
 
     @property
     def _timebase(self) -> dict[str, Any]:
-        given = {"dt": self.dt, "hold": self.dt and True, "continuous": self.continuous}
-        return {key: value for key, value in given.items() if value is not None}
+        return given(dt=self.dt, hold=self.dt and True, continuous=self.continuous)
 
     def plant(self) -> Any:
         """Return its plant alone."""
@@ -73,10 +77,8 @@ class Target(NamedTuple):
                     "the plant's units are far from natural ones, so the controllers use "
                     'units="natural". Results stay in your units. --units given turns that off.',
                 )
-        chosen = {"units": units, "start": self.start}
-        study = studies.with_options(study, **{k: v for k, v in chosen.items() if v})
-        given = {name: value for name, value in options.items() if value is not None}
-        return dataclasses.replace(study, settings=study.settings | given)
+        study = studies.with_options(study, **given(units=units or None, start=self.start or None))
+        return dataclasses.replace(study, settings=study.settings | given(**options))
 
 
 def problem(study: Study, name: str | None, used: tuple[str, ...]) -> dict[str, Any]:
@@ -85,9 +87,7 @@ def problem(study: Study, name: str | None, used: tuple[str, ...]) -> dict[str, 
     known = kinds(controllers)
     if name not in study.controllers and name not in known:
         raise unknown("controller", name, [*study.controllers, *known])
-    controller = study.controllers.get(name)
-    if controller is None:
-        controller = studies.default_controller(name, study)
+    controller = study.controllers.get(name) or studies.default_controller(name, study)
     settings = {key: value for key, value in study.settings.items() if key in used}
     unused = sorted(study.settings.keys() - {*used, "seeds", "method", "risk"})
     if study.sweep:
