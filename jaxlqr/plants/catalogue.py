@@ -12,16 +12,10 @@ from jaxlqr._base.errors import unknown
 from jaxlqr.plants import mechanisms, scalable
 from jaxlqr.plants.problem import Plant
 
-_SCALABLE: dict[str, Callable[..., Any]] = {
-    "mass_chain": scalable.mass_chain,
-    "heated_rod": scalable.heated_rod,
-    "vehicle_string": scalable.vehicle_string,
-}
-_MADE: dict[str, Callable[..., Any]] = _SCALABLE | {
-    "nonlinear_cart_pole": mechanisms.nonlinear_cart_pole,
-    "nonlinear_tanks": mechanisms.nonlinear_tanks,
-}
-_SIZED = re.compile(rf"({'|'.join(_SCALABLE)})_(\d+)")
+_SCALABLE = scalable.mass_chain, scalable.heated_rod, scalable.vehicle_string
+_NONLINEAR = mechanisms.nonlinear_cart_pole, mechanisms.nonlinear_tanks
+_MADE: dict[str, Callable[..., Any]] = {make.__name__: make for make in _SCALABLE + _NONLINEAR}
+_SIZED = re.compile(rf"({'|'.join(make.__name__ for make in _SCALABLE)})_(\d+)")
 
 
 @functools.cache
@@ -106,7 +100,7 @@ def load(name: str) -> Any:
         raise unknown("plant", name, every_name())
     sized = _SIZED.fullmatch(name)
     if sized:
-        return _SCALABLE[sized[1]](int(sized[2]))
+        return _MADE[sized[1]](int(sized[2]))
     if name in _MADE:
         return _MADE[name]()
     return Plant(**{key: _published()[name][key] for key in ("A", "B", "Q", "R", "sigma")})
