@@ -35,8 +35,6 @@ def _is_rounding(intervals: np.ndarray, dt: float) -> bool:
     low = intervals.min()
     high = intervals.max()
     tick = high - low
-    if tick == 0:
-        return False
     are_two = (np.minimum(intervals - low, high - intervals) < 0.01 * tick).all()
     count = len(intervals) // _STREAK * _STREAK
     spans = intervals[:count].reshape(-1, _STREAK).sum(1)

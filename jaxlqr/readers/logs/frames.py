@@ -67,9 +67,7 @@ def _of_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> Table 
         sheet = holding[0]
     if not sheets:
         raise InputError("it holds no rows of numbers.")
-    cells = sheets[sheet] if sheet else next(iter(sheets.values()))
-    cells = cells.dropna(axis=1, how="all")
-    cells = cells.set_axis(range(cells.shape[1]), axis=1)
+    cells = with_names(sheets[sheet] if sheet else next(iter(sheets.values())), None)
     head = [
         ["" if pd.isna(cell) else str(cell) for cell in row] for row in cells.head(HEAD_ROWS).values
     ]

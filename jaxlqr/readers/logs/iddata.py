@@ -91,11 +91,9 @@ def table(variables: Variables, wanted: Sequence[str]) -> Table | None:
 
 def named(table: Table, asked: Asked) -> tuple[Table, Asked]:
     """Give an iddata's channels their roles. Those with no names take the ones that are asked."""
-    if table.roles is None:
-        return table, asked
     frame = table.frame
     chosen: dict[str, Any] = {}
-    for role, labels in table.roles.items():
+    for role, labels in (table.roles or {}).items():
         given = listed(getattr(asked, role))
         is_new = all(isinstance(k, str) and k not in (*_FIELDS.values(), *frame) for k in given)
         if not given or given == [_FIELDS[role]]:

@@ -108,13 +108,14 @@ class _Reader:
             return whole_steps(*joined(x, u))
         return given_steps(x, u, self.part(sources[2], "states", has_clock=False))
 
-    def trace(self, trace: responses.Trace) -> Log:
+    def trace(self, x: pd.DataFrame, u: pd.DataFrame) -> Log:
         """Read one trace of a response of python-control."""
-        log = self.parts((trace.x, trace.u))
-        self.notes += trace.notes
-        if trace.held is None:
+        log = self.parts((x, u))
+        held, notes = responses.under_hold(x.to_numpy(), u.to_numpy())
+        self.notes += notes
+        if held is None:
             return log
-        next_x = self.parts((trace.held, trace.u)).next_x
+        next_x = self.parts((pd.DataFrame(held, x.index, x.columns), u)).next_x
         return dataclasses.replace(log, next_x=next_x, continues=np.zeros(len(log), bool))
 
     def runs(self, source: Any) -> Iterator[Log]:
@@ -122,7 +123,7 @@ class _Reader:
         if isinstance(source, Log):
             yield source
         elif all(hasattr(source, name) for name in ("t", "x", "u", "ntraces")):
-            yield from map(self.trace, responses.traces(source))
+            yield from (self.trace(x, u) for x, u in responses.traces(source))
         elif isinstance(source, Iterator) and not isinstance(source, File):
             yield from self.runs(list(source))
         elif not isinstance(source, list | tuple):

@@ -1,7 +1,7 @@
 """A response of python-control as the runs of a log."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,12 @@ _LIKELY = 0.5
 _ADVICE = "Simulate system.sample(dt) instead, whose input is held."
 
 
-class Trace(NamedTuple):
-    """One run. `held` has the states that each step would have reached under a held input."""
+def under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
+    """Return the states that a held input would have reached, or None if they stand; and notes.
 
-    x: pd.DataFrame
-    u: pd.DataFrame
-    held: pd.DataFrame | None
-    notes: list[str]
-
-
-def _under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
-    """Take out what the input's slope did, if python-control joined its samples by lines.
-
-    It does so for a continuous system, and a response does not say of which kind its system was.
-    But then x' = A x + B u + C (u' − u) holds exactly, with the A and B of a held input.
+    python-control joins the input's samples by lines for a continuous system, and a response does
+    not say of which kind its system was. But then x' = A x + B u + C (u' − u) holds exactly, with
+    the A and B of a held input, so what the input's slope did can be taken out.
     """
     slope = np.diff(u, axis=0)
     z = np.hstack([x[:-1], u[:-1], slope, x[1:]])
@@ -62,8 +54,8 @@ def _under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[s
     ]
 
 
-def traces(response: Any) -> Iterator[Trace]:
-    """Yield each trace of a response."""
+def traces(response: Any) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Yield the states and the inputs of each trace of a response."""
     if response.x is None or response.u is None:
         raise InputError(
             "The response holds no states or no inputs. Use forced_response or "
@@ -73,10 +65,7 @@ def traces(response: Any) -> Iterator[Trace]:
     time = pd.Index(np.asarray(response.t, float), name="time")
     x, u = (np.reshape(a, (len(a), -1, len(time))) for a in (response.x, np.atleast_2d(response.u)))
     for trace in range(x.shape[1]):
-        held, notes = _under_hold(x[:, trace].T, u[:, trace].T)
-        yield Trace(
+        yield (
             pd.DataFrame(x[:, trace].T, time, response.state_labels),
             pd.DataFrame(u[:, trace].T, time, response.input_labels),
-            None if held is None else pd.DataFrame(held, time, response.state_labels),
-            notes,
         )
