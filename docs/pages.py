@@ -10,7 +10,7 @@ import griffe
 from mkdocs.structure.files import File, Files
 
 import jaxlqr
-from jaxlqr.controllers.common.options import GROUPS
+from jaxlqr.controllers import _option_groups
 
 _MODULES = "controllers", "hints", "schedules", "plants", "theory", "protocols"
 _OPENING = """\
@@ -45,15 +45,6 @@ def _is_documented(attribute: Any) -> bool:
     return is_code and bool(attribute.__doc__)
 
 
-def _groups_of(kind: type) -> list[type]:
-    """Return the groups of options that a learner has beyond those of every learner."""
-    public = [getattr(jaxlqr.controllers, name) for name in jaxlqr.controllers.__all__]
-    bases = (base for base in kind.__mro__ if issubclass(base, jaxlqr.controllers.Learner))
-    return [
-        base for base in bases if base not in public and base.__doc__ and "Args:" in base.__doc__
-    ]
-
-
 def _page(module: ModuleType) -> Iterator[str]:
     yield f"# {module.__name__}"
     yield _OPENING if module is jaxlqr else module.__doc__ or ""
@@ -64,12 +55,12 @@ def _page(module: ModuleType) -> Iterator[str]:
             continue
         yield _entry(name, member)
         if inspect.isclass(member) and issubclass(member, jaxlqr.controllers.Learner):
-            groups |= dict.fromkeys(own := _groups_of(member))
-            links = [f"[{g.__name__}][{g.__module__}.{g.__name__}]" for g in (*own, *GROUPS)]
+            groups |= dict.fromkeys(own := _option_groups(member))
+            links = [f"[{g.__name__}][{g.__module__}.{g.__name__}]" for g in own]
             yield f"It also takes the options of {', '.join(links)}."
     if groups:
         yield "## Groups of options"
-        yield from (_entry(group.__name__, group, 3) for group in (*GROUPS, *groups))
+        yield from (_entry(group.__name__, group, 3) for group in groups)
 
 
 class Examples(griffe.Extension):

@@ -149,7 +149,9 @@ def logs(T: int, seeds: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(path := Path(folder, "log.csv"), index=False)
             read = functools.partial(pd.read_csv, path, parse_dates=["time"])
-            ours, theirs = race(lambda: jaxlqr.identify(path).n, lambda: len(read()), rounds=2)  # noqa: B023
+            ours, theirs = race(
+                lambda: jaxlqr.identify(path).n, lambda read=read: len(read()), rounds=2
+            )
         print(f"{rows:,} rows: {ours:.2f} s, {ours / theirs:.2f}× pandas.read_csv", flush=True)
 
 

@@ -58,7 +58,7 @@ def sensor_cost() -> float:
     """Return Σ tr(Λ δK Σ* δKᵀ) over errors E in single entries of B, each with A off by −E K*."""
     expansion, K = Expansion(PLANT), jaxlqr.plants.timid_gain(PLANT.replace(R=PLANT.R / 100))
     basis = np.array([np.hstack([-E @ K, E]) for E in np.eye(9).reshape(9, 3, 3)])
-    return float(np.trace(expansion.curvature(expansion.scene.units.model(basis))))
+    return float(np.trace(expansion.curvature(expansion.env.units.model(basis))))
 
 
 def curves(options: Options) -> None:

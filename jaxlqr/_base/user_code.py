@@ -11,8 +11,8 @@ import functools
 import inspect
 import uuid
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -37,6 +37,12 @@ def is_foreign(value: object) -> bool:
     return not _is_ours(type(value))
 
 
+def overrides(value: object, *methods: str) -> bool:
+    """Say whether a user's subclass has one of these methods of its own."""
+    own = (base for base in type(value).__mro__ if not _is_ours(base))
+    return any(name in vars(base) for base in own for name in methods)
+
+
 def holds_user_code(value: Any) -> bool:
     """Say whether a value is, or has within it, a user's function or a user's subclass of ours."""
     if isinstance(value, Node):
@@ -58,6 +64,7 @@ class Scope:
     def __init__(self, name: str | None = None) -> None:
         self.name = name or uuid.uuid4().hex
         self.kept: dict[Any, Any] = {}
+        self.errors: list[Exception] = []  # that the user's code raised within a program
         _scopes[self.name] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -101,6 +108,33 @@ def in_scope(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
             return function(*args, **kwargs)
 
     return call
+
+
+def as_callback(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Tie a function that a program calls to this thread's scope, which notes what it raises."""
+
+    @in_scope
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            if scope := current():
+                scope.errors.append(error)
+            raise
+
+    return call
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise the error of a callback as it was, where JAX would wrap it in one of its own."""
+    try:
+        yield
+    except Exception:
+        scope = current()
+        if scope and scope.errors:
+            raise scope.errors.pop() from None
+        raise
 
 
 def library(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -1,1 +1,1 @@
-"""All that knows about jaxprs, XLA's options and kept programs. See `switch`."""
+"""Compiling with `jax.jit`, and keeping what it compiled."""

@@ -1,4 +1,4 @@
-"""The machine code that this process holds, by name.
+"""The machine code that this process holds.
 
 Each kernel of a program takes a few memory maps, and Linux allows a process about 65,000. Beyond
 that XLA crashes, and a long session with many sizes of plant gets there. So all code is let go
@@ -15,7 +15,8 @@ from jaxlqr._base import limits
 FULL = 0.6  # of the maps that are allowed. The rest is room for what is loaded between two looks.
 _LOOK_EVERY = 8  # programs, since to count the maps takes milliseconds
 
-_code: dict[str | None, Any] = {}
+programs: dict[Any, Any] = {}  # that hold no user's code, by their function and arguments
+_code: dict[str, Any] = {}  # by name
 _locks: collections.defaultdict[str, threading.Lock] = collections.defaultdict(threading.Lock)
 _counts: collections.Counter[str] = collections.Counter()
 _counting = threading.Lock()
@@ -39,14 +40,10 @@ def _count(event: str) -> int:
         return _counts[event]
 
 
-def find(name: str | None) -> Any:
-    """Return the code of this name, or None if the process does not hold it."""
-    return _code.get(name)
-
-
 def make_alone(make: Callable[[], Any]) -> Any:
     """Return new code that only its caller will hold."""
     if _count("begun") % _LOOK_EVERY == 0 and limits.share_of_maps() > FULL:
+        programs.clear()
         _code.clear()
     try:
         return make()
@@ -57,7 +54,7 @@ def make_alone(make: Callable[[], Any]) -> Any:
 def find_or_make(name: str, make: Callable[[], Any]) -> Any:
     """Return the code of this name. Of several threads that ask at once, one makes it."""
     with _locks[name]:
-        code = find(name)
+        code = _code.get(name)
         if code is None:
             code = _code[name] = make_alone(make)
         return code

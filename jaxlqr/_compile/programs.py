@@ -1,19 +1,18 @@
 """Programs that compile once: on first use, in any thread, and for all callers."""
 
 import contextlib
-import functools
+import enum
 import gc
 import hashlib
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.extend
+import numpy as np
 
 from jaxlqr._base import user_code
-from jaxlqr._compile import cache, equations, loaded, switch
-from jaxlqr._compile.stages import Make, Stages
+from jaxlqr._compile import cache, loaded
 from jaxlqr._kernels.lanes import trace_settings
 
 # Options of one compilation for a CPU. Each is used only if this XLA knows it.
@@ -24,25 +23,24 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_parallel_codegen_split_count": 2,  # programs compile side by side anyway
 }
-# Outside the kernels, these halve the time to compile.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-# These take off two thirds of the rest, and the code runs three to six times slower.
-_ROUGH = _QUICK | {"xla_backend_optimization_level": 0}
-SLIGHT_WORK = 100_000  # numbers computed. With fewer, even a rough program is as quick as its call.
-_MOST_TRACES = 256  # of one function, so that a long-lived process does not grow
-
-_thread = threading.local()
 _unknown_options: set[str] = set()  # that this XLA has refused
+# jaxlib shares a batched LAPACK call among its threads, and waits for them. With such a call on
+# every thread, or a callback that calls JAX, none is left. So such programs take turns.
+_turns = threading.RLock()
 
 
-@contextlib.contextmanager
-def pulsing(pulse: Callable[[], None]) -> Iterator[None]:
-    """Call a function before each program that this thread runs. It may raise, to end the work."""
-    _thread.pulse = pulse
-    try:
-        yield
-    finally:
-        _thread.pulse = None
+class Effort(enum.Enum):
+    """How far a program is optimised for a CPU."""
+
+    FULL = 2  # for the step kernels
+    QUICK = 1  # halves the time to compile, and costs other code little speed
+    ROUGH = 0  # takes off two thirds of the rest, and the code runs about six times slower
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options for XLA."""
+        less = {"xla_backend_optimization_level": self.value, "xla_cpu_use_fusion_emitters": False}
+        return _ALWAYS if self is Effort.FULL else _ALWAYS | less
 
 
 @contextlib.contextmanager
@@ -59,7 +57,7 @@ def _uncollected() -> Iterator[None]:
             gc.enable()
 
 
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     known = {name: value for name, value in options.items() if name not in _unknown_options}
     try:
         return lowered.compile(known)
@@ -71,72 +69,60 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
         return _compile(lowered, options)
 
 
-def _whole_text(lowered: Any, arguments: int) -> str | None:
-    """Return a program's text, if that tells all that it computes, and so can name it.
+def _lower(function: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
+    """Trace a function anew. If unused arguments were dropped, its text would not say which."""
+    with _uncollected():
+        return jax.jit(lambda *args: function(*args), keep_unused=True).lower(*args)
+
+
+def _is_whole(text: str, arguments: int) -> bool:
+    """Say whether a program's text tells all that it computes, and so can name it.
 
     A callback points into this process. And JAX may pass constants as further arguments, whose
     values the text then lacks.
     """
-    text = lowered.as_text()
     header = text.partition("@main(")[2].partition("\n")[0]
-    return text if "callback" not in text and header.count("%arg") == arguments else None
+    return "callback" not in text and header.count("%arg") == arguments
 
 
 def digest_of_text(function: Callable[..., Any], *args: Any) -> str | None:
     """Digest the whole text of a function's program, or return None if that does not tell all."""
-    with _uncollected():
-        lowered = jax.jit(lambda *args: function(*args), keep_unused=True).lower(*args)
-    text = _whole_text(lowered, len(jax.tree.leaves(args)))
-    return text and hashlib.sha256(text.encode()).hexdigest()
+    text = _lower(function, *args).as_text()
+    is_whole = _is_whole(text, len(jax.tree.leaves(args)))
+    return hashlib.sha256(text.encode()).hexdigest() if is_whole else None
 
 
-class _Recipe(NamedTuple):
-    """The name of some machine code, and the way to it. Code with no name is shared with none."""
+def _zeros(like: jax.ShapeDtypeStruct) -> Any:
+    """A key is left as its shape, since to make one would compile a program."""
+    is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
+    return like if is_key else np.zeros(like.shape, like.dtype)
 
-    name: str | None
-    make: Callable[[], Any]
 
+class Lowered:
+    """A function for arguments of fixed shapes, on the thread's default device.
 
-class Program:
-    """A function of flat arrays of fixed shapes. It runs on the thread's default device.
-
-    It is optimised fully if it is `hot`, and not at all if it has only `slight` work.
-
-    Its text has a copy of every array that the function captured. A user may write to those, so a
-    program that is made in a scope holds on to its code, and is never lowered again.
+    Its text has a copy of every array that the function captured, so no later edit reaches it.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], shapes: list[Any], hot: bool, slight: int
-    ) -> None:
-        self._function = function
-        self._shapes = shapes
-        self._hot = hot
-        self._slight = slight
-        self._names: dict[Any, str | None] = {}  # of its machine code, by JAX's default device
-        self._held: dict[Any, Any] = {}  # or that code itself
-        self._holds = user_code.current() is not None
-        self._lock = threading.Lock()
+    def __init__(self, function: Callable[..., Any], effort: Effort, args: tuple[Any, ...]) -> None:
+        leaves, tree = jax.tree.flatten(args)
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
 
-    def programs(self) -> Iterator["Program"]:
-        """Yield itself."""
-        yield self
+        def flat(*values: Any) -> list[Any]:
+            results, self._result = jax.tree.flatten(function(*tree.unflatten(values)))
+            return results
 
-    def _build(self, device: jax.Device) -> _Recipe:
-        def program(*args: Any) -> Any:
-            return self._function(*args)
+        lowered = _lower(flat, *shapes)
+        text = lowered.as_text()
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+        options = effort.options if device.platform == "cpu" else {}
+        name = cache.name(f"{options} {shapes} {text}", device)
 
-        with _uncollected():
-            # If unused arguments were dropped, the text would not say which ones it reads.
-            traced = jax.jit(program, keep_unused=True).trace(*self._shapes)
-            lowered = traced.lower()
-            work = equations.work(equations.opened(traced.jaxpr).body)
-        effort = {} if self._hot else _QUICK if work > self._slight else _ROUGH
-        text = _whole_text(lowered, len(self._shapes))
-        options = _ALWAYS | effort if device.platform == "cpu" else {}
-        if text is None:
-            return _Recipe(None, lambda: _compile(lowered, options))
-        name = cache.name(f"{options} {self._shapes} {lowered.out_tree} {text}", device)
+        def make() -> Any:
+            if not _is_whole(text, len(shapes)):
+                return loaded.make_alone(lambda: _compile(lowered, options))
+            return loaded.find_or_make(name, read_or_compile)
 
         def read_or_compile() -> Any:
             code = cache.read(name, device)
@@ -145,149 +131,65 @@ class Program:
                 cache.write(name, code)
             return code
 
-        return _Recipe(name, read_or_compile)
+        self._make: Callable[[], Any] | None = make
+        self._code: Any = None
+        self._lock = threading.Lock()
+        self._shapes = lowered.out_info
+        self._scope = user_code.current()
+        self._takes_turns = bool(self._scope) and ("lapack" in text or "callback" in text)
 
-    def ready(self, *, wait: bool = True) -> Any:
-        """Return the compiled program. Without `wait`, leave it to a thread that is at it."""
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        code = self._find(chosen)
-        if code is None and self._lock.acquire(wait):
+    def compile(self, *, wait: bool = True) -> None:
+        """Compile it, or load it. Without `wait`, leave that to a thread which is at it."""
+        if self._make and self._lock.acquire(wait):
             try:
-                code = self._find(chosen) or self._load(chosen)
+                self._code = self._make() if self._make else self._code
+                self._make = None
             finally:
                 self._lock.release()
-        return code
 
-    def _find(self, chosen: jax.Device | str | None) -> Any:
-        return self._held.get(chosen) or loaded.find(self._names.get(chosen))
+    def blank(self) -> Any:
+        """Return zeros in the shape of its result."""
+        return self._result.unflatten([*map(_zeros, self._shapes)])
 
-    @user_code.library
-    def _load(self, chosen: jax.Device | str | None) -> Any:
-        device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-        name, make = self._build(device)
-        code = loaded.find_or_make(name, make) if name else loaded.make_alone(make)
-        self._names[chosen] = name
-        if self._holds or not name:
-            self._held[chosen] = code
-        return code
-
-    def __call__(self, *args: Any) -> Any:
-        pulse = getattr(_thread, "pulse", None)
-        if pulse:
-            pulse()
-        return self.ready()(*args)
+    def run(self, leaves: list[Any]) -> Any:
+        """Return its result for the leaves of its arguments."""
+        self.compile()
+        if not self._takes_turns:
+            return self._result.unflatten(self._code(*leaves))
+        with _turns, user_code.own_errors():
+            return self._result.unflatten(jax.block_until_ready(self._code(*leaves)))
 
 
-class _Plain(Program):
-    """A function as `jax.jit` compiles it, with no option and nothing kept on disk."""
+class Program:
+    """Like `jax.jit`, with machine code that is found by its text, and kept between processes.
 
-    def __init__(self, traced: Any, shapes: list[Any]) -> None:
-        super().__init__(traced, shapes, hot=True, slight=0)
-        self._traced = traced
-
-    def _build(self, device: jax.Device) -> _Recipe:
-        lowered = self._traced.lower()
-        text = _whole_text(lowered, len(self._shapes))
-
-        def make() -> Callable[..., Any]:
-            compiled = lowered.compile()
-            return lambda *args: jax.tree.leaves(compiled(*args))
-
-        return _Recipe(text and cache.name(f"plain {self._shapes} {text}", device), make)
-
-
-class _Trace(NamedTuple):
-    run: Any  # takes flat arguments, and returns flat results
-    result: Any  # their structure
-
-    def call(self, leaves: list[Any]) -> Any:
-        return jax.tree.unflatten(self.result, self.run(*leaves))
-
-
-@functools.cache
-def _maker(slight: int) -> Make:
-    return functools.partial(Program, slight=slight)
-
-
-class Compiled:
-    """Like `jax.jit`, with programs that are kept between processes. See also `switch`.
-
-    If `staged`, the function's `shared` calls are compiled apart. Otherwise it is one program,
-    which is optimised fully if it is `hot`. A trace for arguments that hold a user's code is kept
-    by the scope of the call, and ends with it. The function itself must be the library's.
+    The function must be the library's. What is traced for arguments that hold a user's code is
+    kept by the scope of the call, and ends with it.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        *,
-        staged: bool,
-        hot: bool = True,
-        slight: int = SLIGHT_WORK,
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], effort: Effort = Effort.QUICK) -> None:
         self._function = function
-        self._staged = staged
-        self._hot = hot
-        self._make = _maker(slight)
-        self._traces: dict[Any, _Trace] = {}
+        self._effort = effort
         self._lock = threading.RLock()
 
-    def _trace(self, leaves: list[Any], tree: Any) -> _Trace:
-        key = tree, trace_settings(), switch.is_on(), *[(v.shape, v.dtype) for v in leaves]
-        scope = user_code.current()
-        traces = self._traces if scope is None else scope.kept.setdefault(self, {})
-        found = traces.get(key)
-        if found is None:
-            with self._lock, _uncollected():
-                found = traces.get(key)
-                if found is None and user_code.holds_user_code(tree.unflatten(leaves)):
-                    own = scope or user_code.Scope()
-                    with user_code.within(own):
-                        found = own.kept.setdefault(self, {})[key] = self._cut(leaves, tree)
-                elif found is None:
-                    found = traces[key] = self._kept(key, leaves, tree)
-        return found
-
-    @user_code.library
-    def _kept(self, key: Any, leaves: list[Any], tree: Any) -> _Trace:
-        if key not in self._traces:
-            if len(self._traces) >= _MOST_TRACES:
-                self._traces.pop(next(iter(self._traces)))
-            self._traces[key] = self._cut(leaves, tree)
-        return self._traces[key]
-
-    def _cut(self, leaves: list[Any], tree: Any) -> _Trace:
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        flat = jax.jit(lambda *args: self._function(*tree.unflatten(args)), keep_unused=True)
-        traced = flat.trace(*shapes)
-
-        def own() -> Any:
-            jaxpr = traced.jaxpr
-            if len(equations.opened(jaxpr).body.invars) != len(shapes):
-                raise TypeError("constants have become arguments")
-            if self._staged:
-                return Stages(jaxpr, self._make)
-            return self._make(jax.extend.core.jaxpr_as_fun(jaxpr), shapes, self._hot)
-
-        return _Trace(switch.either(own, lambda: _Plain(traced, shapes)), traced.out_tree)
-
-    def programs(self, *args: Any) -> list[Program]:
-        """Trace for arguments like these, and return the programs that a call is likely to need."""
-        return list(self._trace(*jax.tree.flatten(args)).run.programs())
-
-    def frozen(self, *like: Any) -> Callable[..., Any]:
-        """Compile now. What is returned keeps this trace and this device, whatever JAX is told."""
-        trace = self._trace(*jax.tree.flatten(like))
+    def lowered(self, leaves: list[Any], tree: Any) -> Lowered:
+        """Return it for these flattened arguments."""
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        for program in trace.run.programs():
-            program.ready()
-
-        def call(*args: Any) -> Any:
-            with jax.default_device(device):
-                return trace.call(jax.tree.leaves(args))
-
-        return call
+        key = self, tree, trace_settings(), device, *[(v.shape, v.dtype) for v in leaves]
+        scope = user_code.current()
+        found = (loaded.programs if scope is None else scope.kept).get(key)
+        if found is not None:
+            return found
+        args = tree.unflatten(leaves)
+        own = (scope or user_code.Scope()) if user_code.holds_user_code(args) else None
+        kept = loaded.programs if own is None else own.kept
+        with self._lock, user_code.within(own):
+            found = kept.get(key) or Lowered(self._function, self._effort, args)
+            kept[key] = found
+        if scope:
+            scope.kept[key] = found
+        return found
 
     def __call__(self, *args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        return self._trace(leaves, tree).call(leaves)
+        return self.lowered(leaves, tree).run(leaves)

@@ -17,8 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxlqr._base.checks import is_traced
 from jaxlqr._base.user_code import holds_user_code, in_scope, library
-from jaxlqr._compile import equations, switch
-from jaxlqr._compile.programs import Compiled
+from jaxlqr._compile.programs import Effort, Lowered
 from jaxlqr._kernels.transposable import linear_map
 
 Flat = Callable[..., list[Any]]  # of arrays
@@ -40,14 +39,16 @@ def _array(value: Any) -> Any:
 
 def _call(function: Callable[..., Any], *args: Any) -> Any:
     """Trace a function now, and run that trace. What it captured becomes further arguments."""
-    if not (switch.is_on() and _has_own_program()):
+    if not _has_own_program():
         return jax.jit(lambda *args: function(*args))(*args)
     jaxpr, result = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    body, _, captured = equations.opened(jaxpr)
+    captured = list(jaxpr.consts)
+    count = len(captured)
+    body = jaxpr.jaxpr
 
     @in_scope  # a user's custom derivative is traced only when it is needed
     def flat(*values: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(body, values[: len(captured)], *values[len(captured) :])
+        return jax.core.eval_jaxpr(body, values[:count], *values[count:])
 
     values = map(_array, [*captured, *jax.tree.leaves(args)])
     return jax.tree.unflatten(jax.tree.structure(result), _CALL.bind(*values, flat=flat))
@@ -56,7 +57,8 @@ def _call(function: Callable[..., Any], *args: Any) -> Any:
 def _run(*args: Any, flat: Flat) -> list[Any]:
     if any(isinstance(arg, jax.Array) and arg.committed for arg in args):  # JAX follows those
         return jax.jit(flat)(*args)
-    return Compiled(flat, staged=False)(*map(_array, args))  # grad(f)(0.7) leaves a float
+    values = tuple(map(_array, args))  # grad(f)(0.7) leaves a float
+    return Lowered(flat, Effort.FULL, values).run([*values])
 
 
 def _shapes(*args: Any, flat: Flat) -> list[Any]:

@@ -17,11 +17,9 @@ from jax.custom_batching import custom_vmap
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.node import select
 from jaxlqr._base.user_code import library
+from jaxlqr._kernels import tiers
 
 KEPT = "kept"
-HOT = "hot_"  # is in the name of a shared kernel that is worth optimising fully
-RARE = "rare_"  # is in the name of one that most runs never call
-SHARED = "shared_"  # begins the name of a function that is compiled once for all its callers
 
 
 def is_wide() -> bool:
@@ -54,14 +52,9 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def shared(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Jit a function, under a name by which `_compile.stages` knows to compile it on its own."""
-
-    def named(*args: Any) -> Any:
-        return function(*args)
-
-    named.__name__ = SHARED + name
-    return library(jax.jit(named))
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a function of the library's, so that it is traced once for all its callers."""
+    return library(jax.jit(function))
 
 
 def stored(compute: Any, anchor: Array) -> Array:
@@ -174,7 +167,19 @@ def if_any(flag: Array, compute: Callable[[], Any], otherwise: Tree, *, cheap: b
         return compute()
     if namespace(flag) is np:
         return compute() if np.any(flag) else otherwise
-    return lax.cond(any_member(flag), compute, lambda: otherwise)
+    if not tiers.can_flag():
+        return lax.cond(any_member(flag), compute, lambda: otherwise)
+    has_solver = []
+
+    def flagged() -> tuple[Any, Any]:
+        result, is_doubtful = tiers.flagging(compute)
+        has_solver.append(is_doubtful is not None)
+        return result, False if is_doubtful is None else is_doubtful
+
+    result, is_doubtful = lax.cond(any_member(flag), flagged, lambda: (otherwise, False))
+    if any(has_solver):
+        tiers.raise_flag(is_doubtful)
+    return result
 
 
 def precise(function: Callable[..., Any]) -> Callable[..., Any]:

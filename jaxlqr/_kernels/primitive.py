@@ -18,10 +18,10 @@ from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 from jaxlqr._base.checks import Tree
 from jaxlqr._base.user_code import holds_user_code, in_scope, library
-from jaxlqr._kernels.lanes import SHARED, TraceSettings, precise, trace_settings
+from jaxlqr._kernels.lanes import TraceSettings, precise, trace_settings
 
-KERNEL = Primitive("jaxlqr_kernel")
-KERNEL.multiple_results = True
+_KERNEL = Primitive("jaxlqr_kernel")
+_KERNEL.multiple_results = True
 
 
 def _flat(
@@ -49,13 +49,12 @@ _fresh_flat = functools.partial(_flat, in_scope)
 
 def over_lanes(
     kernel: Callable[..., Any],
-    name: str | None = None,
     like: Callable[..., Any] | None = None,
     calls: Any = None,
 ) -> Callable[..., Any]:
     """Return the kernel as a function of one lane. Its callers supply its derivative.
 
-    A kernel with a name is `shared`. `like` is a cheap function whose results have its shapes.
+    `like` is a cheap function whose results have its shapes.
     `calls` is what the kernel calls besides its arguments, if that could be a user's code.
     """
 
@@ -66,10 +65,9 @@ def over_lanes(
         flat = _fresh_flat if holds_user_code((calls, args)) else _kept_flat
         call, result = flat(kernel, like, tree, trace_settings(), *shapes)
         results, structure = jax.tree.flatten(result)
-        values = KERNEL.bind(
+        values = _KERNEL.bind(
             *leaves,
             call=call,
-            name=SHARED + name if name else "",
             shapes=tuple((value.shape[:-1], value.dtype) for value in results),
         )
         return jax.tree.unflatten(structure, [value[..., 0] for value in values])
@@ -98,7 +96,7 @@ def _bind(*args: Any, **params: Any) -> Any:
             specs = (PartitionSpec(*[None] * len(shape), lanes) for shape, _ in params["shapes"])
             results = [NamedSharding(sharding.mesh, spec) for spec in specs]
             return auto_axes(params["call"], out_sharding=results)(*args)
-    return KERNEL.bind(*args, **params)
+    return _KERNEL.bind(*args, **params)
 
 
 def _fold(args: Any, axes: Any, **params: Any) -> Any:
@@ -118,10 +116,10 @@ def _fold(args: Any, axes: Any, **params: Any) -> Any:
     return unfolded, [0] * len(unfolded)
 
 
-KERNEL.def_impl(_apply)
-KERNEL.def_abstract_eval(_shapes)
-mlir.register_lowering(KERNEL, mlir.lower_fun(_apply))
-batching.primitive_batchers[KERNEL] = _fold
-ad.primitive_jvps[KERNEL] = lambda args, tangents, *, call, **_: jax.jvp(
+_KERNEL.def_impl(_apply)
+_KERNEL.def_abstract_eval(_shapes)
+mlir.register_lowering(_KERNEL, mlir.lower_fun(_apply))
+batching.primitive_batchers[_KERNEL] = _fold
+ad.primitive_jvps[_KERNEL] = lambda args, tangents, *, call, **_: jax.jvp(
     call, tuple(args), tuple(map(ad.instantiate_zeros, tangents))
 )

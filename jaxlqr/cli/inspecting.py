@@ -8,6 +8,7 @@ from typing import Any
 from jaxlqr._base import limits
 from jaxlqr._base.errors import InputError, printable, warn
 from jaxlqr.cli import output, summaries, targets
+from jaxlqr.controllers.contract.structure import least_excitation
 from jaxlqr.execution import workers
 from jaxlqr.loop import preflight
 from jaxlqr.plants.optimum import checked_optimum
@@ -71,7 +72,7 @@ def audit(target: targets.Target, algorithm: str | None, given: dict[str, Any]) 
         if (
             not algorithm
             and name == "hint_a"
-            and not preflight.least_excitation(checked_optimum(study.plant).K)
+            and not least_excitation(checked_optimum(study.plant).K)
         ):
             output.say("hint_a: not audited. K*K*ᵀ is singular, so its theorem does not apply.")
             continue

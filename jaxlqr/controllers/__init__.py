@@ -2,14 +2,13 @@
 
 from inspect import cleandoc
 
+from jaxlqr._base.node import fields
 from jaxlqr.controllers.arbmle import Arbmle
 from jaxlqr.controllers.baselines import Fixed, Optimal
 from jaxlqr.controllers.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.controllers.common.contract import Controller, Policy, View
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.learner import Choice, Learner
-from jaxlqr.controllers.common.options import GROUPS
-from jaxlqr.controllers.common.sums import Fit, Sums
+from jaxlqr.controllers.contract.controller import Choice, Controller, Policy, View
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.sums import Fit, Sums
 from jaxlqr.controllers.deepo import Deepo
 from jaxlqr.controllers.explore_then_commit import ExploreThenCommit
 from jaxlqr.controllers.given_estimate import GivenEstimate
@@ -19,9 +18,12 @@ from jaxlqr.controllers.hint_b import HintB, KnownB
 from jaxlqr.controllers.hint_entries import HintEntries
 from jaxlqr.controllers.irlqr import IrLqr
 from jaxlqr.controllers.laglq import LagLQ
+from jaxlqr.controllers.learning.learner import Learner
+from jaxlqr.controllers.learning.options import Options
 from jaxlqr.controllers.med import Med
 from jaxlqr.controllers.ofu import Ofu
 from jaxlqr.controllers.oslo import Oslo
+from jaxlqr.controllers.parts.doubt import Doubt
 from jaxlqr.controllers.robust import Robust
 from jaxlqr.controllers.structured import Structured
 from jaxlqr.controllers.thompson import Thompson
@@ -81,15 +83,20 @@ __all__ = [
 ]
 
 
+def _option_groups(kind: type) -> list[type]:
+    """Return the classes that document a learner's options, besides its own."""
+    public = [globals()[name] for name in __all__]
+    bases = [base for base in kind.__mro__ if issubclass(base, Learner) and base not in public]
+    documented = [base for base in bases if "Args:" in (base.__doc__ or "")]
+    return [*documented, *[Doubt] * ("doubt" in fields(kind)), Options]
+
+
 def _document_options() -> None:
     """Let help() show a learner's own text first, and then each group of options that it has."""
-    own = {kind: kind.__doc__ for kind in map(globals().__getitem__, __all__)}
-    for kind, text in own.items():
+    for kind in map(globals().__getitem__, __all__):
         if issubclass(kind, Learner):
-            groups = [base for base in kind.__mro__ if base not in own and base.__doc__]
-            groups = [base for base in groups if issubclass(base, Learner)] + list(GROUPS)
-            texts = text, *(group.__doc__ for group in groups)
-            kind.__doc__ = "\n\n".join(cleandoc(part or "") for part in texts)
+            texts = (part.__doc__ or "" for part in (kind, *_option_groups(kind)))
+            kind.__doc__ = "\n\n".join(map(cleandoc, texts))
 
 
 _document_options()

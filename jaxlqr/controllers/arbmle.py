@@ -17,11 +17,10 @@ from jax import Array
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, real
-from jaxlqr.controllers.common.confidence import Confident
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.descent import Verdict, descend, model_cost
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import Confident
+from jaxlqr.controllers.optimism.descent import Verdict, descend, model_cost
 
 _STEPS = 20  # of the descent, at each update
 

@@ -5,13 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlqr._base.checks import Matrix, Real, Tree
-from jaxlqr.controllers.common.contract import Controller, Policy, Traits, View
-from jaxlqr.controllers.common.sums import lift
+from jaxlqr._base.user_code import overrides
+from jaxlqr._compile.chunks import program
+from jaxlqr.controllers.contract.controller import Controller, Policy, Traits, View
+from jaxlqr.controllers.contract.sums import lift
+from jaxlqr.controllers.learning.learner import riccati_gain
 from jaxlqr.hints import Exact
 from jaxlqr.linalg.lyapunov import series
-from jaxlqr.linalg.riccati import riccati
 
 LOST = 1e6  # times the mean ‖x‖² of its linear loop
 
@@ -26,6 +29,14 @@ class Fixed(Controller):
         >>> controllers.fixed([[-0.4]]).K0
         array([[-0.4]])
     """
+
+
+@program
+def _true_problem(like: Array, view: View) -> tuple[Array, ...]:
+    """Return the arguments of `riccati_gain` for the true plant."""
+    A, B = jnp.split(like, [len(like)], axis=1)
+    model = jnp.hstack([view.ask(Exact(), "A", A), view.ask(Exact(), "B", B)])
+    return model, view.known.joint, jnp.array(True), jnp.zeros_like(A)
 
 
 class Optimal(Controller):
@@ -54,14 +65,20 @@ class Optimal(Controller):
         return Policy(0.0), ()
 
     def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Any]:
-        A, B = jnp.split(policy.model, [len(policy.model)], axis=1)
-        A = view.ask(Exact(), "A", A)
-        B = view.ask(Exact(), "B", B)
-        gain = riccati(A, B, view.known.Q, view.known.R, view.known.S).K
-        return Policy(gain, model=jnp.hstack([A, B])), state
+        model, *problem = _true_problem(policy.model, view)
+        gain, _, _ = riccati_gain(model, *problem)
+        return self._policy(policy, gain, model, view), state
+
+    @program
+    def _policy(self, last: Policy, gain: Array, model: Array, view: View) -> Policy:
+        return Policy(gain, model=model)
 
     def run_traits(self) -> Traits:
-        return super().run_traits()._replace(follows_changes=True)
+        return (
+            super()
+            .run_traits()
+            ._replace(follows_changes=True, in_programs=not overrides(self, "due", "update"))
+        )
 
 
 def lost_beyond(
@@ -87,9 +104,9 @@ class Reference(Optimal):
     def init(self, known: Any) -> tuple[Policy, Any]:
         return Policy(0.0, state_bound=0.0), ()
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
-        before = policy.state_bound
-        policy, state = super().update(policy, state, view)
-        loop = policy.model @ lift(policy.gain)[:, : len(policy.model)]
-        bound = lost_beyond(loop, view.known.covariance, self.first_size, before, self.lost_factor)
-        return policy._replace(state_bound=bound), state
+    @program
+    def _policy(self, last: Policy, gain: Array, model: Array, view: View) -> Policy:
+        loop = model @ lift(gain)[:, : len(model)]
+        noise = view.known.covariance
+        bound = lost_beyond(loop, noise, self.first_size, last.state_bound, self.lost_factor)
+        return Policy(gain, model=model, state_bound=bound)

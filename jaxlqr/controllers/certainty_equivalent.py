@@ -5,7 +5,7 @@ at each update:
     play u = dare(Â, B̂, Q, R) x + σ τ^−¼ η
 """
 
-from jaxlqr.controllers.common.exploring import Exploring
+from jaxlqr.controllers.learning.exploring import Exploring
 
 
 class CertaintyEquivalent(Exploring):

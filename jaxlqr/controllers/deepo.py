@@ -19,10 +19,9 @@ from jax import Array, lax
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real, static
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.exploring import Exploring
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.exploring import Exploring
 from jaxlqr.linalg.factor import cholesky, safe_sqrt
 from jaxlqr.linalg.lyapunov import series
 

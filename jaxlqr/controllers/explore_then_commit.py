@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base.checks import Tree
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.learner import Learner
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.learning.learner import Learner
 
 
 class ExploreThenCommit(Learner):
@@ -26,7 +26,7 @@ class ExploreThenCommit(Learner):
     retries = True
 
     def update_times(self, horizon: int) -> np.ndarray:
-        return super().update_times(horizon)[: None if self.recover or self._starts_safely else 1]
+        return super().update_times(horizon)[: None if self.run_traits().recovers else 1]
 
     def watches(self) -> bool:
         return False

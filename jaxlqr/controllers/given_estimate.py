@@ -10,10 +10,10 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 
 from jaxlqr import hints
-from jaxlqr.controllers.common.contract import View, columns
-from jaxlqr.controllers.common.learner import Belief
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import View, columns
+from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.hint_b import HintB
+from jaxlqr.controllers.parts.part import Belief
 
 
 class GivenEstimate(HintB):
@@ -39,7 +39,7 @@ class GivenEstimate(HintB):
         super().check_shapes(n, m)
         self.estimate.check_shape((n, m))
 
-    def _informed(self, fit: Fit, view: View) -> Belief:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         B = columns("B", len(fit.model))
         given = view.ask(self.estimate, "B", jnp.zeros_like(fit.model[:, B]))
-        return super()._informed(fit._replace(model=fit.model.at[:, B].set(given)), view)
+        return super()._believe(fit._replace(model=fit.model.at[:, B].set(given)), view)

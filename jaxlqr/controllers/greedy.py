@@ -6,7 +6,7 @@ It has no source of its own: it is the baseline that shows what exploring is for
         play u = dare(Â, B̂, Q, R) x, for the ridge fit (Â B̂)
 """
 
-from jaxlqr.controllers.common.learner import Learner
+from jaxlqr.controllers.learning.learner import Learner
 
 
 class Greedy(Learner):

@@ -21,11 +21,12 @@ from jax import Array
 from jaxlqr import hints
 from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.node import THRESHOLD, real, select
-from jaxlqr.controllers.common.contract import Policy, View, columns
-from jaxlqr.controllers.common.hinted import Hinted
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.learner import Belief
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr._compile.chunks import program
+from jaxlqr.controllers.contract.controller import Choice, Policy, View, columns, in_kind
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.hinted import Hinted
+from jaxlqr.controllers.parts.part import Belief
 from jaxlqr.linalg.factor import is_definite
 
 _MU_SHARE = 0.01  # the derived μ₁, as a share of the mean eigenvalue of the first KKᵀ
@@ -53,7 +54,7 @@ class HintA(Hinted):
     block = "A"
     needs_full_rank_gain = True
 
-    def _informed(self, fit: Fit, view: View) -> Belief:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         A = columns("A", len(fit.model))
         B = columns("B", len(fit.model))
         hinted = fit.model.at[:, A].set(view.ask(self.hint, "A", fit.model[:, A]))
@@ -61,25 +62,34 @@ class HintA(Hinted):
         return Belief(model, ok)
 
     def init(self, known: Known) -> tuple[Policy, Tree]:
-        policy, memory = super().init(known)
-        mu = jnp.zeros_like(memory.log_det) if self.mu is None else self.mu
-        return policy, (memory, mu)  # saved loops hold this pair by position
+        policy, own = super().init(known)
+        mu = jnp.zeros_like(own.log_det) if self.mu is None else self.mu
+        return policy, (own, mu)  # saved loops hold this pair by position
 
     def due(self, state: Tree, view: View) -> Array:
-        memory, _ = state
-        return super().due(memory, view)
+        own, _ = state
+        return super().due(own, view)
 
     def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
-        memory, mu = state
-        choice, memory = self.decide(policy, memory, view)
+        own, mu = state
+        choice, own = self.decide(policy, own, view)
+        policy, mu = self.__once_ready(policy, choice, self.guarded(choice, own), mu, view)
+        return policy, (own, mu)
+
+    @program
+    def __once_ready(
+        self, last: Policy, choice: Choice, chosen: Policy, mu: Array, view: View
+    ) -> tuple[Policy, Array]:
+        """Return the chosen policy, unless the warm-up must go on. Also return μ₁."""
         square = choice.gain @ choice.gain.T
         if self.mu is None:
             mu = jnp.where(mu > 0, mu, _MU_SHARE * jnp.trace(square) / len(square))
         threshold = _MARGIN * mu * 2 ** (1 - view.epoch) * jnp.eye(len(square), dtype=square.dtype)
         is_ready = choice.ok & ((mu == 0) | is_definite(square - threshold))
-        stays = (policy.warming & ~is_ready) | (~choice.ok & (not self.stabilizing))
-        unchanged = policy._replace(model=choice.model)
-        return select(stays, unchanged, self.guarded(choice, memory)), (memory, mu)
+        stays = (last.warming & ~is_ready) | (~choice.ok & (not self.stabilizing))
+        unchanged = last._replace(model=choice.model)
+        chosen, _ = in_kind(view.known, (chosen, ()), (last, ()))
+        return select(stays, unchanged, chosen), mu
 
 
 class KnownA(HintA):

@@ -1,7 +1,7 @@
 """Algorithm 1 of Akbari, Gharesifard and Linder: adaptive control with a hint about B.
 
 Source: "Logarithmic Regret in Adaptive Control of Noisy Linear Quadratic Regulator Systems Using
-Hints". The numbers are the paper's lines, and each is marked in the code below.
+Hints". The numbers are the paper's lines, and each is marked in the code.
 
     1–2    τᵢ = τ₁ r^(2(i−1))
     3–6    for t < τ₁: play u = K0 x + η
@@ -14,18 +14,17 @@ Hints". The numbers are the paper's lines, and each is marked in the code below.
     13–14          if ‖x‖² > x_b or ‖Kᵢ‖ > k: abort, and play u = K0 x to the end
     15–16          else: play u = Kᵢ x
 
-Every learner has the same frame, so it is inherited. Lines 1–2 are `Learner.update_times`, 3–6
-`Learner.init`, 8 the first line of `Learner.decide`, 11 `Learner._play_for` and 13–16
-`Learner.guarded`.
+Only lines 9 and 10 are its own. The rest is the frame of every learner, and is marked in
+`learning/learner.py`. The two least-squares fits are in `contract/sums.py`.
 """
 
 from dataclasses import KW_ONLY
 
 from jaxlqr import hints
-from jaxlqr.controllers.common.contract import View, columns
-from jaxlqr.controllers.common.hinted import Hinted
-from jaxlqr.controllers.common.learner import Belief
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import View, columns
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.hinted import Hinted
+from jaxlqr.controllers.parts.part import Belief
 
 
 class HintB(Hinted):
@@ -44,7 +43,7 @@ class HintB(Hinted):
 
     block = "B"
 
-    def _informed(self, fit: Fit, view: View) -> Belief:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         A = columns("A", len(fit.model))
         B = columns("B", len(fit.model))
         estimate = fit.model  # line 8

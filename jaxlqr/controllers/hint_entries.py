@@ -16,11 +16,11 @@ from jax import Array
 from jaxlqr import hints
 from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.node import static
-from jaxlqr.controllers.common import structure
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.hinted import noise_of_hint
-from jaxlqr.controllers.common.partial import Partial
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract import structure
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.partial import Partial
+from jaxlqr.controllers.parts.doubt import noise_of_hint
 
 
 class HintEntries(Partial):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real
-from jaxlqr.controllers.common.confidence import OpeningPhase
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.rebate import MOST_TAKEN, Rebate, data_size, solve_joint
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import OpeningPhase
+from jaxlqr.controllers.optimism.rebate import MOST_TAKEN, Rebate, data_size
+from jaxlqr.controllers.parts.part import Belief
 from jaxlqr.linalg.spectral import eigh, largest_eigenvalue
 
 
@@ -40,7 +40,7 @@ class IrLqr(OpeningPhase):
     g1: Real | None = real(NONNEGATIVE, default=None, added=True)
     g2: Real | None = real(NONNEGATIVE, default=None, added=True)
 
-    def choose(self, fit: Fit, view: View) -> Choice:
+    def _believe(self, fit: Fit, view: View) -> Belief:
         rebate = Rebate.of(fit, view.known)
         allowed = jnp.array(True)
         if self.g1 is None and self.g2 is None:
@@ -52,5 +52,4 @@ class IrLqr(OpeningPhase):
             taken = g * fit.whitener.T @ fit.whitener
             allowed = largest_eigenvalue(taken) < MOST_TAKEN * eigh(rebate.cost).values[0]
             joint = rebate.cost - allowed * taken
-        solution = solve_joint(fit.model, joint)
-        return Choice(solution.K, fit.model, solution.ok & allowed)
+        return Belief(fit.model, allowed, cost=joint)

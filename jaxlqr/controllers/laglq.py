@@ -18,15 +18,14 @@ from jax.scipy.linalg import block_diag
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import POSITIVE, real, select
-from jaxlqr._kernels.lanes import repeat_while, shared
-from jaxlqr.controllers.common.confidence import Confident
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.rebate import solve_joint
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr._kernels.lanes import repeat_while, traced_once
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import Confident
 from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.factor import is_definite
 from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.riccati import riccati_of_model
 
 _DECADES = 18  # below the largest multiplier, that are searched
 _CELLS = 2**26  # of the grid over those decades
@@ -65,6 +64,7 @@ class _Polished(NamedTuple):
     choice: Choice
 
 
+@traced_once
 def _excess(problem: _Problem, joint: Array, solution: DareSolution) -> tuple[Array, Array]:
     """Return the constraint's relative excess under a solution, and whether that is a minimum."""
     A = problem.A
@@ -78,15 +78,12 @@ def _excess(problem: _Problem, joint: Array, solution: DareSolution) -> tuple[Ar
     return jnp.where(ok, used / jnp.where(ok, allowed, 1) - 1, -1), ok
 
 
-_shared_excess = shared("excess", _excess)
-
-
 def _relax(problem: _Problem, log_mu: Array) -> tuple[Array, Array, Array]:
     """Solve for one multiplier. Return the excess, whether it is a minimum, and (u, v)'s gain."""
     eye = jnp.eye(len(problem.A), dtype=problem.A.dtype)
     joint = problem.cost + jnp.exp(log_mu) * block_diag(-problem.spread.T @ problem.spread, eye)
-    solution = solve_joint(jnp.hstack([problem.A, problem.B]), joint, retry=False)
-    excess, ok = _shared_excess(problem, joint, solution)
+    solution = riccati_of_model(jnp.hstack([problem.A, problem.B]), joint, retry=False)
+    excess, ok = _excess(problem, joint, solution)
     return excess, ok, solution.K
 
 

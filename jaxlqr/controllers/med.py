@@ -19,13 +19,14 @@ from jaxlqr._base import checks, limits
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, THRESHOLD, real, select, static
 from jaxlqr._kernels.generator import uniform
-from jaxlqr.controllers.common.confidence import OpeningPhase
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.learner import Belief, solve_model
-from jaxlqr.controllers.common.structure import precision
-from jaxlqr.controllers.common.sums import Fit, lift
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.structure import precision
+from jaxlqr.controllers.contract.sums import Fit, lift
+from jaxlqr.controllers.optimism.confidence import OpeningPhase
+from jaxlqr.controllers.parts.part import Belief
 from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.riccati import riccati_of_model
 
 _BISECTIONS = 14  # which narrow the bracket to under 1e-4 of its width
 
@@ -122,7 +123,7 @@ class Med(OpeningPhase):
     def _believe(self, fit: Fit, view: View) -> Belief:
         n, d = fit.model.shape
         known = view.known
-        _, K, ok, _ = solve_model(fit.model, known)
+        _, K, ok, _ = riccati_of_model(fit.model, known.joint)
         F = jnp.where(ok, fit.model @ lift(K)[:, :n], 0)
         states = series(F, known.covariance, careful=False).X
         weight = precision(known.covariance)
@@ -132,10 +133,10 @@ class Med(OpeningPhase):
         def candidate(draws: Array) -> tuple[Array, Array, Array]:
             row, column = jnp.divmod((draws[0] * n * width).astype(int), width)
             E = jnp.outer(jnp.arange(n) == row, jnp.arange(d) == column) * self.size * draws[1]
-            other = solve_model(fit.model + E, known, retry=False)
+            other = riccati_of_model(fit.model + E, known.joint, retry=False)
             t, origin = _tie(_Line(fit.model, E, known, jnp.stack([K, other.K])))
             middle = fit.model + t * E
-            tied = solve_model(middle, known, retry=False)
+            tied = riccati_of_model(middle, known.joint, retry=False)
             D = F - middle @ lift(tied.K)[:, :n]
             doubt = jnp.sum(((fit.model + E) @ fit.whitener.T) ** 2) + jnp.finfo(F.dtype).tiny
             counts = other.ok & tied.ok & origin.both_stable & (origin.lead < -gap)

@@ -14,12 +14,11 @@ from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.node import static
-from jaxlqr.controllers.common.confidence import Confident
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.descent import Verdict, descend, model_cost
-from jaxlqr.controllers.common.fixed_steps import as_search
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import Confident
+from jaxlqr.controllers.optimism.descent import Verdict, descend, model_cost
+from jaxlqr.controllers.optimism.fixed_steps import as_search
 from jaxlqr.linalg.factor import safe_sqrt
 
 

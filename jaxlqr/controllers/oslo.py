@@ -16,11 +16,11 @@ from jax import Array, lax
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real
-from jaxlqr.controllers.common.confidence import OpeningPhase
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.learner import Choice
-from jaxlqr.controllers.common.rebate import MOST_TAKEN, Rebate, data_size, solve_joint
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import OpeningPhase
+from jaxlqr.controllers.optimism.rebate import MOST_TAKEN, Rebate, data_size
+from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.linalg.spectral import eigh
 
 _SECANT_STEPS = 10  # each of which solves a Riccati equation
@@ -49,7 +49,7 @@ def _find_root(model: Array, rebate: Rebate, mu: Array, N: Array) -> _Secant:
     def narrow(_: Array, search: _Secant) -> _Secant:
         s = search.s
         joint = rebate.cost - (axes * jnp.minimum(mu * s * values, MOST_TAKEN)) @ axes.T
-        excess = jnp.sum(solve_joint(model, joint, retry=False).P * N) - s
+        excess = jnp.sum(riccati_of_model(model, joint, retry=False).P * N) - s
         is_apart = jnp.abs(s - search.last) > jnp.finfo(s.dtype).eps ** 0.5 * s
         secant = (excess - search.last_excess) / jnp.where(is_apart, s - search.last, 1)
         slope = jnp.where(is_apart, jnp.minimum(secant, -1), search.slope)
@@ -90,7 +90,7 @@ class Oslo(OpeningPhase):
 
         def polish(_: Array, last: _Polished) -> _Polished:
             """The same step again carries the root's implicit derivative."""
-            P, K, ok, _ = solve_joint(fit.model, rebate.joint(mu * last.s))
+            P, K, ok, _ = riccati_of_model(fit.model, rebate.joint(mu * last.s))
             return _Polished(last.s - (jnp.sum(P * N) - last.s) / search.slope, K, ok)
 
         first = _Polished(search.s, jnp.zeros_like(view.sums.gain), jnp.array(False))

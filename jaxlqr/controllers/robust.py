@@ -16,12 +16,12 @@ from jaxlqr import hints
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, Range, real, select
 from jaxlqr._kernels.lanes import if_any
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.exploring import Exploring
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.learner import Choice, solve_model
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import Choice, View
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.exploring import Exploring
 from jaxlqr.linalg.factor import cholesky, safe_sqrt
+from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.linalg.ridge import solve_definite
 from jaxlqr.linalg.spectral import largest_eigenvalue
 
@@ -96,7 +96,7 @@ def robust_gain(model: Array, known: Known, errors: Array, gamma: Real) -> tuple
         busy = last.feasible & ((i <= _RAMP) | (last.moved > eps**0.7))
         return if_any(busy, lambda: select(busy, step(i, last), last), last)
 
-    P, K, ok, _ = solve_model(model, known)
+    P, K, ok, _ = riccati_of_model(model, known.joint)
     half = jnp.array(0.5, A.dtype)
     found = lax.fori_loop(0, _ITERATIONS, unless_done, _Iterate(eye, P, K, half, ok, half))
     return found.K, found.feasible & (found.moved < _SETTLED)

@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Matrix
-from jaxlqr.controllers.common import structure
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.partial import Partial
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract import structure
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.learning.partial import Partial
 
 
 class Structured(Partial):

@@ -18,10 +18,11 @@ from jaxlqr._base.checks import Real
 from jaxlqr._base.node import THRESHOLD, real, static
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import repeat_while
-from jaxlqr.controllers.common.confidence import Confident
-from jaxlqr.controllers.common.contract import View
-from jaxlqr.controllers.common.learner import Belief, solve_model
-from jaxlqr.controllers.common.sums import Fit
+from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.sums import Fit
+from jaxlqr.controllers.optimism.confidence import Confident
+from jaxlqr.controllers.parts.part import Belief
+from jaxlqr.linalg.riccati import riccati_of_model
 
 _BATCH = 16  # models drawn from one key
 
@@ -82,7 +83,7 @@ class Thompson(Confident):
 
         def judge(models: Array, last: _Draw) -> _Draw:
             number = last.number + last.is_refused
-            P, _, ok, _ = solve_model(models[number % _BATCH], known, retry=False)
+            P, _, ok, _ = riccati_of_model(models[number % _BATCH], known.joint, retry=False)
             if bound is not None:
                 ok &= jnp.sum(P * known.covariance) < bound * known.sigma**2
             return _Draw(number, last.is_refused & ~ok & (number < most - 1))

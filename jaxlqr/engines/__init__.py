@@ -1,1 +1,1 @@
-"""Engines: each turns a scene, a policy and a length into what a learner could have seen."""
+"""Engines: each turns a world, a policy and a length into what a learner could have seen."""

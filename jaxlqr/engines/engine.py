@@ -1,19 +1,20 @@
-"""The engine's seam: for a scene, a policy and a length, what a learner could have seen."""
+"""The engine's seam: for a world, a policy and a length, what a learner could have seen."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._kernels.lanes import is_wide
-from jaxlqr.controllers.common.contract import Policy
-from jaxlqr.engines.scene import Scene
+from jaxlqr.controllers.contract.controller import Policy
+from jaxlqr.engines.environment import Environment
 
 COPIES = "copies"  # names the vmapped axis of runs that share their noise
 
 
-class Task(NamedTuple):
+class Segment(NamedTuple):
     """Steps to play under one policy."""
 
     policy: Policy
@@ -24,16 +25,16 @@ class Task(NamedTuple):
     bound: Array  # stop before a step at which ‖x‖² exceeds this
     # Only the leap needs the rest.
     allowance: Array  # the steps that the seed may still take one by one
-    turn: Array  # this is the segment's stretch of that number
-    settled: Array  # the last stretch stepped past a large first state
+    part: Array  # so many parts of these steps have been played already
+    settled: Array  # the last part stepped past a large first state
 
 
-class Stretch(NamedTuple):
-    """What came of a task. Its sums are in the coordinates y = (x, u − gain·x) of `Sums`."""
+class Observations(NamedTuple):
+    """What came of a segment, or of a first part of it. Its sums are those of `Sums`."""
 
     x: Array  # the state after the last step
     steps: Array
-    gram: Array  # Σ y yᵀ
+    gram: Array  # Σ y yᵀ, for the signals y = (x, u − gain·x)
     cross: Array  # Σ x' yᵀ
     cost: Array
     excess: Array  # Σ (cost + E[x'ᵀPx'] − xᵀPx − J*), which is regret without its noise
@@ -47,20 +48,22 @@ class Stretch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """The static choices of a run, and `play`."""
+    """The static choices of a run, and `play`. It is a pytree with no leaves."""
 
-    longest: int = 0  # no stepped stretch is longer. It is 0 where no gradient will be taken.
+    longest: int = 0  # no stepped segment is longer. It is 0 where no gradient will be taken.
     copies: int = 1  # the innermost vmap is over so many runs on the same noise
     careful: bool = True  # a whole run in one program includes the solvers' second tier
     brief: bool = False  # it takes longer to compile than to run
     fine: bool = False  # most segments have a step or two
-    staged: bool = False  # the host drives it, and compiles a kernel only when it is reached
 
     leaps: ClassVar[bool] = False
-    most_stretches: ClassVar[int] = 2  # in a segment: one before a trip of the guard, and one after
+    most_parts: ClassVar[int] = 2  # of a segment: one before a trip of the guard, and one after
 
-    def play(self, scene: Scene, task: Task) -> Stretch:
-        """Play a task, or a first part of it."""
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
+
+    def play(self, env: Environment, segment: Segment) -> Observations:
+        """Play a segment, or a first part of it."""
         raise NotImplementedError
 
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
@@ -68,10 +71,10 @@ class Engine:
         return self
 
 
-def costs_of(scene: Scene, gain: Array, gram: Array) -> tuple[Array, Array]:
+def costs_of(env: Environment, gain: Array, gram: Array) -> tuple[Array, Array]:
     """Return the cost of some steps, and Σ (u − K*x)ᵀ Λ (u − K*x), given their Σ y yᵀ."""
-    known = scene.known
-    best = scene.best
+    known = env.known
+    best = env.best
     m, n = gain.shape
 
     def input_rows(K: Array) -> Array:

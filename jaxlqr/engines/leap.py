@@ -5,36 +5,143 @@ Each seed takes the first of three ways that is sound for it:
 1. `leaps/stationary.py`, if its loop mixes many times within the segment.
 2. `leaps/coarse.py`, if the segment is long, but a slow mode has not mixed or the guard may trip.
 3. Step by step.
+
+Each way has programs of its own, so the host compiles only those that a run takes.
 """
 
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxlqr._base.node import select
-from jaxlqr._kernels.lanes import HOT, RARE, any_member, if_any
+from jaxlqr._compile import chunks
+from jaxlqr._compile.chunks import program, when
+from jaxlqr._compile.programs import Effort
+from jaxlqr._kernels.lanes import if_any
 from jaxlqr.engines import noise
-from jaxlqr.engines.engine import Engine, Stretch, Task, longest_call
+from jaxlqr.engines.engine import Engine, Observations, Segment, longest_call
+from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leaps import coarse, stationary
-from jaxlqr.engines.linear import closed_loop, observed, style_of
-from jaxlqr.engines.scene import Scene
-from jaxlqr.engines.stepping.blocks import Moments, Played, Segment, Style, no_moments
-from jaxlqr.engines.stepping.derivative import step, step_in_pieces
+from jaxlqr.engines.linear import close_loop, observe, style_of
+from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, no_moments
+from jaxlqr.engines.stepping.derivative import step
 
-_SHORT = 20_000  # steps in a stretch, up to which the leap does without the fastest kernel
-_COARSE_STREAM = 8  # a segment's stretches use the streams below this for their stationary draws
+_SHORT = 20_000  # steps, up to which the leap does without the fastest kernel
+_COARSE_STREAM = 8  # a segment's parts use the streams below this for their stationary draws
 
 
-class _Rest(NamedTuple):
-    """What came of the steps that no stationary leap could take."""
+class _Progress(NamedTuple):
+    """What has been drawn of a segment, and what is left to play."""
 
     moments: Moments
     played: Played
     leapt: Array
     tripped: Array
     stalled: Array
+    settling: Array  # it only goes past a large first state, and leaps in the next part
+    wanted: Array  # the steps that are left
+    is_long: Array  # they are worth a coarse leap
+    rest: ClosedLoop  # those of them that may be stepped
+
+
+@program
+def _leap_stationary(env: Environment, segment: Segment) -> _Progress:
+    loop, _ = close_loop(env, segment)
+    outlook = stationary.survey(loop, env.mixing_times)
+    is_hopeful = outlook.long & outlook.calm
+    no = jnp.array(False)
+
+    def draw() -> tuple[Moments, Array]:
+        key = noise.subkey(segment.key, segment.start + segment.length, noise.LEAP + segment.part)
+        return stationary.leap(loop, outlook, key)
+
+    drawn, has_leapt = if_any(is_hopeful, draw, (no_moments(loop), no))
+    is_settling = is_hopeful & ~has_leapt & ~segment.settled
+    wanted = jnp.where(has_leapt, 0, jnp.where(is_settling, outlook.burn_in, segment.length))
+    # A calm loop would only use up the allowance. Any other may still trip within it.
+    is_doomed = outlook.calm & ~is_settling & (wanted > segment.allowance)
+    leapt = jnp.where(has_leapt, segment.length, 0)
+    return _Progress(
+        moments=select(has_leapt, drawn, no_moments(loop)),
+        played=Played(leapt, jnp.zeros_like(segment.bound)),
+        leapt=leapt,
+        tripped=no,
+        stalled=no,
+        settling=is_settling,
+        wanted=wanted,
+        is_long=wanted >= coarse.shortest(len(loop.F), env.mixing_times),
+        rest=loop._replace(length=jnp.where(is_doomed, 0, jnp.minimum(wanted, segment.allowance))),
+    )
+
+
+@program
+def _lay_grid(env: Environment, segment: Segment, so_far: _Progress) -> coarse.Grid:
+    stream = noise.LEAP + _COARSE_STREAM + segment.part
+    words = jax.random.key_data(noise.subkey(segment.key, segment.start + so_far.wanted, stream))
+    loop = so_far.rest._replace(length=so_far.wanted * so_far.is_long)
+    return coarse.lay_grid(loop, env.mixing_times, segment.allowance, words)
+
+
+@program
+def _fill_grid(so_far: _Progress, grid: coarse.Grid, path: Moments, played: Played) -> _Progress:
+    found = coarse.fill_in(so_far.rest, grid, path, played)
+    none = jnp.zeros_like(so_far.wanted)
+    filled = so_far._replace(
+        moments=found.moments,
+        played=found.played,
+        leapt=found.played.steps - found.blocks,
+        tripped=found.tripped,
+        stalled=(found.played.steps < so_far.wanted) & ~found.tripped,
+        wanted=none,
+        rest=so_far.rest._replace(length=none),
+    )
+    return select(found.ok, filled, so_far)
+
+
+@program
+def _conclude(
+    env: Environment, segment: Segment, so_far: _Progress, moments: Moments, played: Played
+) -> Observations:
+    """Return what a segment has shown, given what came of stepping its rest."""
+    was_stepped = so_far.wanted > 0
+    cut_short = played.steps < so_far.rest.length
+    tripped = so_far.tripped | cut_short
+    sums = select(was_stepped, (moments, played), (so_far.moments, so_far.played))
+    return observe(env, segment, *sums)._replace(
+        tripped=tripped,
+        leapt=so_far.leapt,
+        stalled=so_far.stalled | ((so_far.rest.length < so_far.wanted) & ~cut_short),
+        settled=so_far.settling & ~tripped,
+    )
+
+
+def _step(engine: Engine, loop: ClosedLoop) -> tuple[Moments, Played]:
+    nothing = no_moments(loop), Played(jnp.zeros_like(loop.length), jnp.zeros_like(loop.bound))
+    return if_any(loop.length > 0, lambda: step(loop, style_of(engine, len(loop.F))), nothing)
+
+
+def _step_in_pieces(engine: Engine, loop: ClosedLoop, most: int) -> tuple[Moments, Played]:
+    """Step a chunk from the host, `most` steps at a time, so that it can be interrupted."""
+    length = np.asarray(loop.length)
+    piece = loop._replace(length=np.minimum(length, most))
+    moments, played = more, last = chunks.call(_step, engine, piece, effort=Effort.FULL)
+    while True:
+        done = np.asarray(played.steps)
+        is_going = (np.asarray(last.steps) == most) & (done < length)
+        if not is_going.any():
+            return moments, played
+        start = np.asarray(loop.start) + done
+        piece = loop._replace(
+            x=more.x, start=start, length=is_going * (length - done).clip(0, most)
+        )
+        more, last = chunks.call(_step, engine, piece, effort=Effort.FULL)
+        moments = jax.tree.map(np.add, moments, more)._replace(x=more.x)
+        peak = np.maximum(played.peak, last.peak)
+        played = Played(done + np.asarray(last.steps), peak)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,99 +151,27 @@ class Leaping(Engine):
     coarsens: bool = True  # the coarse leap is part of the program
 
     leaps: ClassVar[bool] = True
-    # Before a trip and after it, a seed may first need a stretch to forget a large first state.
-    most_stretches: ClassVar[int] = 4
+    # Before a trip and after it, a seed may first need a part to forget a large first state.
+    most_parts: ClassVar[int] = 4
 
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
         return dataclasses.replace(self, coarsens=coarse.may_be_needed(n, gap, longest))
 
-    def play(self, scene: Scene, task: Task) -> Stretch:
-        segment = closed_loop(scene, task)
-        outlook = stationary.survey(segment, scene.mixing_times)
-        is_hopeful = outlook.long & outlook.calm
-        nothing = no_moments(segment)
-        end = task.start + task.length
+    def play(self, env: Environment, segment: Segment) -> Observations:
+        def on_a_grid(so_far: _Progress) -> _Progress:
+            grid = _lay_grid(env, segment, so_far)
+            return _fill_grid(so_far, grid, *self.step(grid.loop, fastest=True))
 
-        def draw() -> tuple[Moments, Array]:
-            key = noise.subkey(task.key, end, noise.LEAP + task.turn)
-            return stationary.leap(segment, outlook, key)
-
-        drawn, has_leapt = if_any(is_hopeful, draw, (nothing, jnp.array(False)))
-        # If only the first state is in the way, go just past it, and leap in the next stretch.
-        is_settling = is_hopeful & ~has_leapt & ~task.settled
-        wanted = jnp.where(has_leapt, 0, jnp.where(is_settling, outlook.burn_in, task.length))
-        # A calm loop would only use up the allowance. Any other may still trip within it.
-        is_doomed = outlook.calm & ~is_settling
-
-        no = jnp.array(False)
-        none = jnp.zeros_like(wanted)
-        idle = _Rest(nothing, Played(none, jnp.zeros_like(task.bound)), none, no, no)
-        remainder = segment._replace(length=wanted)
-        rest = if_any(wanted > 0, lambda: self._rest(scene, task, remainder, is_doomed), idle)
-
-        moments = select(has_leapt, drawn, rest.moments)
-        played = rest.played._replace(steps=jnp.where(has_leapt, task.length, rest.played.steps))
-        return observed(scene, task, segment, moments, played)._replace(
-            tripped=rest.tripped,
-            leapt=jnp.where(has_leapt, task.length, rest.leapt),
-            stalled=rest.stalled,
-            settled=is_settling & ~rest.tripped,
-        )
-
-    def step_through(self, scene: Scene, task: Task) -> Stretch:
-        """Play a task step by step, whatever its allowance."""
-        segment = closed_loop(scene, task)
-        return observed(scene, task, segment, *self._step(scene, segment))
-
-    def _rest(self, scene: Scene, task: Task, segment: Segment, is_doomed: Array) -> _Rest:
-        """Play a segment on a coarse grid where that is sound, and otherwise step by step."""
-        wanted = segment.length
-        no = jnp.array(False)
-        none = jnp.zeros_like(segment.length)
-        gridded = _Rest(no_moments(segment), Played(none, jnp.zeros_like(task.bound)), none, no, no)
-        is_gridded = no
+        so_far = _leap_stationary(env, segment)
         if self.coarsens:
-            is_long = wanted >= coarse.shortest(len(task.x), scene.mixing_times)
-            is_gridded, gridded = if_any(
-                is_long, lambda: self._on_grid(scene, task, segment, is_long), (no, gridded)
-            )
-        allowed = jnp.where(is_doomed & (wanted > task.allowance), 0, task.allowance)
-        length = jnp.where(is_gridded, 0, jnp.minimum(wanted, allowed))
-        moments, played = self._step(scene, segment._replace(length=length))
-        tripped = played.steps < length
-        return select(
-            is_gridded, gridded, _Rest(moments, played, none, tripped, (length < wanted) & ~tripped)
-        )
+            so_far = when(so_far.is_long, on_a_grid, so_far, rare=True)
+        return _conclude(env, segment, so_far, *self.step(so_far.rest))
 
-    def _on_grid(
-        self, scene: Scene, task: Task, segment: Segment, asked: Array
-    ) -> tuple[Array, _Rest]:
-        stream = noise.LEAP + _COARSE_STREAM + task.turn
-        key = noise.subkey(task.key, segment.start + segment.length, stream)
-        style = style_of(self, scene)._replace(tier=RARE + HOT, lean=True)
-        found = coarse.leap(
-            segment._replace(length=segment.length * asked),
-            scene.mixing_times,
-            task.allowance,
-            key,
-            lambda grid: self._any_length(scene, grid, style),
-        )
-        stalled = (found.played.steps < segment.length) & ~found.tripped
-        leapt = found.played.steps - found.blocks
-        return found.ok, _Rest(found.moments, found.played, leapt, found.tripped, stalled)
-
-    def _any_length(self, scene: Scene, segment: Segment, style: Style) -> tuple[Moments, Played]:
-        if self.longest:
-            return step(segment, style)
-        return step_in_pieces(segment, style, longest_call(*scene.B.shape))
-
-    def _step(self, scene: Scene, segment: Segment) -> tuple[Moments, Played]:
+    def step(self, loop: ClosedLoop, *, fastest: bool = False) -> tuple[Moments, Played]:
         """Step what cannot be leapt. That is seldom much, so the fastest kernel can wait."""
-        style = style_of(self, scene)
-        if not self.staged:
-            return self._any_length(scene, segment, style)
-        return lax.cond(
-            any_member(segment.length > min(_SHORT, longest_call(*scene.B.shape))),
-            lambda: self._any_length(scene, segment, style._replace(tier=RARE + HOT)),
-            lambda: step(segment, style._replace(lean=True, tier="")),
-        )
+        if not chunks.is_driven():
+            return _step(self, loop)
+        most = longest_call(loop.F.shape[-1], loop.explores.shape[-1])
+        if fastest or np.asarray(loop.length).max() > min(_SHORT, most):
+            return _step_in_pieces(self, loop, most)
+        return chunks.call(_step, dataclasses.replace(self, brief=True), loop, effort=Effort.QUICK)

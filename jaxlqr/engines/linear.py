@@ -1,20 +1,21 @@
-"""The step engine for a linear world.
+"""Closing a linear world and a linear law into a loop, and the engine that steps it.
 
-Under one policy the state follows x' = F x + G ξ, with ξ = (w, η) standard. The kernels in
-`stepping/` keep three sums of x and ξ, which are more accurate than sums of x' would be. All that
-a learner could have seen follows from them.
+The loop is x' = F x + G ξ, with ξ = (w, η) standard. The kernels in `stepping/` and `leaps/` know
+only that. They keep three sums of x and ξ, which are more accurate than sums of x' would be. All
+that a learner could have seen follows from those.
 """
 
 import dataclasses
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from jaxlqr._kernels.lanes import is_wide
-from jaxlqr.controllers.common.contract import exploring
-from jaxlqr.engines.engine import COPIES, Engine, Stretch, Task, costs_of
-from jaxlqr.engines.scene import Scene
-from jaxlqr.engines.stepping.blocks import Moments, Played, Segment, Style
+from jaxlqr.controllers.contract.controller import exploring
+from jaxlqr.engines.engine import COPIES, Engine, Observations, Segment, costs_of
+from jaxlqr.engines.environment import Environment
+from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, Style
 from jaxlqr.engines.stepping.derivative import step
 
 _PAGE = 512  # numbers in 4 KiB. At that stride a block's steps would share their cache sets.
@@ -24,52 +25,48 @@ _LARGEST_SIDE_BY_SIDE = 14  # states. The benchmark's section `crossover` measur
 
 
 def is_large(n: int) -> bool:
-    """Say whether a CPU steps a plant of n states by matrix products, one seed at a time."""
+    """Say whether a CPU steps a loop of n states by matrix products, one seed at a time."""
     return n > _LARGEST_SIDE_BY_SIDE
 
 
-def noise_input(scene: Scene, scale: Array) -> Array:
-    """Return G, by which ξ enters the state, given a policy's exploration."""
-    return jnp.hstack([scene.root, scene.B @ scale if scale.ndim else scale * scene.B])
-
-
-def closed_loop(scene: Scene, task: Task) -> Segment:
-    """Return a task as a segment of the closed loop."""
-    policy = task.policy
-    return Segment(
-        F=scene.A + scene.B @ policy.gain,
-        G=noise_input(scene, policy.exploration),
-        x=task.x,
-        key=task.key,
-        start=task.start,
-        length=task.length,
-        bound=task.bound,
-        explores=policy.probing | jnp.any(policy.exploration != 0),
+def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Array]:
+    """Return a segment's closed loop, and the H for which its signals are y = H (x, η)."""
+    policy = segment.policy
+    n, m = env.B.shape
+    exploration = exploring(policy, jnp.eye(m, dtype=env.B.dtype))
+    loop = ClosedLoop(
+        F=env.A + env.B @ policy.gain,
+        G=jnp.hstack([env.root, env.B @ exploration]),
+        x=segment.x,
+        key=segment.key,
+        start=segment.start,
+        length=segment.length,
+        bound=segment.bound,
+        explores=policy.probing | (exploration != 0).any(0),
     )
+    return loop, block_diag(jnp.eye(n, dtype=env.B.dtype), exploration)
 
 
-def observed(
-    scene: Scene, task: Task, segment: Segment, moments: Moments, played: Played
-) -> Stretch:
-    """Turn the sums of x and ξ into those of y = (x, v), where v is the exploring input."""
-    policy = task.policy
-    n = len(task.x)
-    noise_y = jnp.hstack([moments.M, exploring(policy, moments.N.T).T])  # Σ ξ yᵀ
-    v_y = exploring(policy, noise_y[n:])
-    gram = jnp.vstack([jnp.hstack([moments.S, v_y[:, :n].T]), v_y])
-    cross = segment.F @ gram[:n] + segment.G @ noise_y
-    cost, excess = costs_of(scene, policy.gain, gram)
+def observe(env: Environment, segment: Segment, moments: Moments, played: Played) -> Observations:
+    """Turn the sums of x and ξ into those of the signals."""
+    loop, H = close_loop(env, segment)
+    by_noise = jnp.hstack([moments.M, moments.N])  # Σ ξ (x, η)ᵀ
+    by_probe = by_noise[loop.disturbances :]
+    by_state = jnp.hstack([moments.S, moments.M[loop.disturbances :].T])
+    gram = H @ jnp.vstack([by_state, by_probe]) @ H.T
+    cross = (loop.F @ by_state + loop.G @ by_noise) @ H.T
+    cost, excess = costs_of(env, segment.policy.gain, gram)
     tripped = played.steps < segment.length
-    return Stretch(moments.x, played.steps, gram, cross, cost, excess, played.peak, tripped)
+    return Observations(moments.x, played.steps, gram, cross, cost, excess, played.peak, tripped)
 
 
-def style_of(engine: Engine, scene: Scene) -> Style:
-    """On a CPU, as many seeds step together as keep a block in the cache.
+def style_of(engine: Engine, n: int) -> Style:
+    """On a CPU, as many seeds of n states step together as keep a block in the cache.
 
     Under the leap, tiles are narrower, so that a few stepping seeds cost little.
     """
-    width = next((width for width in _WIDTHS if len(scene.A) * width < _PAGE), NARROWEST)
-    if is_large(len(scene.A)):
+    width = next((width for width in _WIDTHS if n * width < _PAGE), NARROWEST)
+    if is_large(n):
         width = 1
     elif engine.leaps:
         width = max(width // 2, NARROWEST)
@@ -81,7 +78,6 @@ def style_of(engine: Engine, scene: Scene) -> Style:
         copies=engine.copies,
         lean=engine.brief,
         wide=is_wide(),
-        law=scene.law,
         fine=engine.fine,
     )
 
@@ -90,9 +86,9 @@ def style_of(engine: Engine, scene: Scene) -> Style:
 class Stepping(Engine):
     """Plays every step of a linear world."""
 
-    def play(self, scene: Scene, task: Task) -> Stretch:
-        segment = closed_loop(scene, task)
+    def play(self, env: Environment, segment: Segment) -> Observations:
+        loop, _ = close_loop(env, segment)
         # Copies take their noise from the first of them, which may have stopped earlier.
-        start = lax.pmax(task.start, COPIES) if self.copies > 1 else task.start
-        moments, played = step(segment._replace(start=start), style_of(self, scene))
-        return observed(scene, task, segment, moments, played)
+        start = lax.pmax(segment.start, COPIES) if self.copies > 1 else segment.start
+        style = style_of(self, len(loop.F))._replace(law=env.law)
+        return observe(env, segment, *step(loop._replace(start=start), style))

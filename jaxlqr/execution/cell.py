@@ -11,8 +11,10 @@ from jaxlqr._base.errors import unknown
 from jaxlqr._base.node import Range
 from jaxlqr._base.user_code import Scope
 from jaxlqr.controllers import Controller
+from jaxlqr.engines.choice import check_method
+from jaxlqr.engines.engine import Engine
+from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
-from jaxlqr.engines.scene import Scene, Stage
 from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import Plan, check_horizon, checkpoints
 from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET
@@ -37,7 +39,7 @@ class Settings:
     mixing_times: float = MIXING_TIMES
 
     def __post_init__(self) -> None:
-        preflight.check_method(self.method)
+        check_method(self.method)
         if self.precision not in _PRECISIONS:
             raise unknown("precision", self.precision, _PRECISIONS)
         horizon = check_horizon(self.horizon, np.dtype(self.precision))
@@ -69,7 +71,8 @@ class Cell:
 
     name: str  # the position of the first cell like it: cells that are alike are run once
     settings: Settings
-    stage: Stage
+    engine: Engine
+    timeline: Timeline
     controller: Controller  # in its own units
     plan: Plan
     lattice: Lattice | None  # updates that are searched for, and are not in the plan
@@ -77,7 +80,7 @@ class Cell:
     epoch_ratio: float
     abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step
     can_abort: bool  # a trip of its guard lasts for good
-    each: bool  # each seed has a stage and a controller of its own, on a first axis
+    each: bool  # each seed has a timeline and a controller of its own, on a first axis
     dense: bool  # its segments are too many or too short for the host to drive
     scope: Scope | None  # of the call, if its controller, its plant or its noise is a user's code
     reference: "Cell | None" = None  # whose cost is taken off this one's
@@ -85,14 +88,15 @@ class Cell:
     text: ProgramText | None = None  # where it has a scope, and a folder or a cluster needs this
 
     @property
-    def scene(self) -> Scene:
-        """The scene at step 1, of the first seed."""
-        return jax.tree.map(lambda a: a[0], self.stage.first) if self.each else self.stage.first
+    def env(self) -> Environment:
+        """The environment at step 1, of the first seed."""
+        first = self.timeline.at(1)
+        return jax.tree.map(lambda a: a[0], first) if self.each else first
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of states and of inputs."""
-        return self.stage.first.B.shape[-2:]
+        return self.timeline.environments.B.shape[-2:]
 
     @property
     def has_reference(self) -> bool:

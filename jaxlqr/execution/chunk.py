@@ -2,8 +2,6 @@
 
 import collections
 import contextlib
-import dataclasses
-import threading
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -11,36 +9,46 @@ import jax
 import numpy as np
 
 from jaxlqr._base import user_code
-from jaxlqr._compile import programs, switch
+from jaxlqr._compile import chunks
+from jaxlqr._compile.programs import Effort
+from jaxlqr.controllers import Controller, Known
+from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.engines import noise
-from jaxlqr.engines.choice import engine_for
+from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.driver import HostMoves, Watch, drive, drive_in_blocks, unwatched
 from jaxlqr.execution.program_text import check_text
-from jaxlqr.execution.seeds import BLOCK, Seeds
+from jaxlqr.execution.seeds import Seeds
 from jaxlqr.execution.workers import halving
+from jaxlqr.loop.hinting import Truth
+from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, curves
 from jaxlqr.loop.reference import against_reference
-from jaxlqr.loop.setup import is_delicate
 from jaxlqr.loop.state import Status
+from jaxlqr.plants.units import Units
 from jaxlqr.results.files import Arrays
 from jaxlqr.results.tally import tally
 
-_FINE = 3  # steps in a segment, on average, up to which short blocks are quicker
-# Under plain jit, a user's LAPACK calls are batched, and can deadlock if every core makes one.
-_one_at_a_time = threading.Lock()
+_FEW_NUMBERS = (
+    100_000  # seeds × segments × (n + m), up to which compiling takes longer than running
+)
+
+
+def _effort(cell: Cell, size: int) -> Effort:
+    """Return how far to optimise the programs beside the step kernel."""
+    is_small = size * sum(cell.shape) ** 2 * cell.plan.update.sum() <= _FEW_NUMBERS
+    return Effort.ROUGH if is_small and not cell.lattice else Effort.QUICK
 
 
 @contextlib.contextmanager
-def working(cell: Cell, device: jax.Device, watch: Watch = unwatched) -> Iterator[None]:
-    """Set this thread up for a cell's programs."""
-    must_wait = cell.scope and not switch.is_on()
+def working(cell: Cell, size: int, device: jax.Device, watch: Watch = unwatched) -> Iterator[None]:
+    """Set this thread up for a cell's programs, on so many seeds."""
+    fixed = () if cell.each else (Timeline, Environment, Controller, Known, Fallback, Units, Truth)
     with (
-        _one_at_a_time if must_wait else contextlib.nullcontext(),
-        programs.pulsing(lambda: watch(None)),
         jax.enable_x64(cell.settings.precision == "float64"),
         jax.default_device(device),
         user_code.within(cell.scope),
+        chunks.driving(size, _effort(cell, size), (Plan, *fixed), lambda: watch(None)),
     ):
         yield
 
@@ -50,42 +58,19 @@ def _with_scope(cells: Sequence[Cell]) -> Cell:
     return next((cell for cell in cells if cell.scope), cells[0])
 
 
-def begin(cell: Cell, keys: np.ndarray, probe: Probe = curves, first: int = 0) -> Seeds:
-    """Return a cell's seeds before step 1."""
-    settings = cell.settings
-    segments = len(cell.plan.end)
-    engine = engine_for(settings.method, is_linear=cell.stage.first.bend is None)
-    if cell.dense:
-        engine = dataclasses.replace(
-            engine,
-            careful=cell.each or is_delicate(cell.stage),
-            brief=segments <= BLOCK,
-            fine=not engine.leaps and settings.horizon <= _FINE * segments,
-        )
-        if engine.leaps:
-            engine = engine.for_segments(
-                cell.shape[0], 0.0, np.diff(cell.plan.end, prepend=1).max()
-            )
-    fixed = cell.stage, cell.controller
-    if cell.each:
-        fixed = jax.tree.map(lambda a: a.take(first + np.arange(len(keys)), 0, mode="clip"), fixed)
-    return Seeds(engine, *fixed, keys, probe, cell.shadowed)
-
-
-def _compile_ahead(cells: Sequence[Cell], group: Sequence[Seeds], watch: Watch) -> None:
-    """Each thread takes the next program that no other is compiling, so they work side by side."""
-    for cell, seeds in zip(cells, group, strict=True):
-        for program in () if cell.dense else seeds.programs(alone=len(group) == 1):
-            watch(None)
-            program.ready(wait=False)
+def _begin(cells: Sequence[Cell], keys: np.ndarray, probe: Probe, first: int) -> list[Seeds]:
+    """Return each cell's seeds before step 1, with their programs compiled or being compiled."""
+    group = [Seeds(cell, keys, probe, first) for cell in cells]
+    for seeds in () if cells[0].dense else group:
+        seeds.compile_ahead(alone=len(group) == 1)
+    return group
 
 
 def help_compile(cells: Sequence[Cell], size: int, watch: Watch, device: jax.Device) -> None:
     """Compile for a chunk that another thread will run."""
     cells = cells[:1] if cells[0].reference else cells
-    with working(_with_scope(cells), device, watch):
-        keys = np.zeros((size, 2), np.uint32)
-        _compile_ahead(cells, [begin(cell, keys) for cell in cells], watch)
+    with working(_with_scope(cells), size, device, watch):
+        _begin(cells, np.zeros((size, 2), np.uint32), curves, 0)
 
 
 def _part_of(watch: Watch, place: int, parts: int) -> Watch:
@@ -97,7 +82,7 @@ def _alike(group: Sequence[Seeds]) -> list[list[Seeds]]:
     """Sort runs by their shapes. Only its first policy tells if one explores by a matrix."""
     found: dict[Hashable, list[Seeds]] = collections.defaultdict(list)
     for seeds in group:
-        leaves, structure = jax.tree.flatten((seeds.stage, seeds.run))
+        leaves, structure = jax.tree.flatten((seeds.env, seeds.run.with_state(())))
         found[structure, *map(np.shape, leaves)].append(seeds)
     return list(found.values())
 
@@ -106,8 +91,9 @@ def _play(
     cells: Sequence[Cell], keys: np.ndarray, first: int, probe: Probe, watch: Watch
 ) -> list[Arrays]:
     """Run one cell, or several that step on one draw of the noise."""
-    group = [begin(cell, keys, probe, first) for cell in cells]
-    _compile_ahead(cells, group, watch)
+    group = _begin(cells, keys, probe, first)
+    for seeds in group:
+        seeds.rehearse()
     if cells[0].dense:
         drive_in_blocks(cells[0], group[0], watch)
     else:
@@ -153,16 +139,16 @@ def compute(
 
     def attempt(first: int, count: int, size: int) -> list[Arrays]:
         keys = noise.seed_keys(settings.seed, first + np.arange(size))
-        if reference and probe is curves:
-            found = _play_against(reference, cells, keys, watch)
-        else:
-            found = _play(cells, keys, first, probe, watch)
+        with working(_with_scope(cells), size, device, watch):
+            if reference and probe is curves:
+                found = _play_against(reference, cells, keys, watch)
+            else:
+                found = _play(cells, keys, first, probe, watch)
         return [{name: values[:count] for name, values in own.items()} for own in found]
 
-    with working(_with_scope(cells), device, watch):
-        for cell in cells:
-            check_text(cell)
-        parts = halving(attempt, first, count, size)
+    for cell in cells:
+        check_text(cell)
+    parts = halving(attempt, first, count, size)
     found = [
         {name: np.concatenate([part[name] for part in own]) for name in own[0]}
         for own in zip(*parts, strict=True)

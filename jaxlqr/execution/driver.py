@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlqr.engines.engine import longest_call
@@ -70,12 +71,12 @@ def drive(moves: HostMoves, watch: Watch = unwatched) -> None:
     """Play a whole plan, one segment at a time."""
     clock = Clock(1, updated=False)
     share_done = workload.share_done(moves.cell)
-    for seeds in moves.group:
-        seeds.settle()
     for segment in _segments(moves.cell):
+        for seeds in moves.group:
+            seeds.enter(segment.end - 1)
         before = moves.group[0].run.t
         clock = play_segment(moves, clock, segment)
-        before.block_until_ready()  # the host stays one segment ahead, and no more
+        jax.block_until_ready(before)  # the host stays one segment ahead, and no more
         watch(share_done(clock.t))
 
 

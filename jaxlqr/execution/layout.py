@@ -13,25 +13,29 @@ from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Statics, assign, without_timing
 from jaxlqr.controllers import Controller
-from jaxlqr.engines.scene import Stage, Timeline
+from jaxlqr.engines.choice import engine_for
+from jaxlqr.engines.engine import Engine
+from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.execution.cell import Cell, Settings
+from jaxlqr.execution.seeds import BLOCK
 from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import Plan, make_plan, update_steps
-from jaxlqr.loop.reference import needs_reference, reference_for
-from jaxlqr.loop.setup import make_stage, rounded
+from jaxlqr.loop.reference import reference_for
+from jaxlqr.loop.setup import is_delicate, make_timeline, rounded
 from jaxlqr.plants.optimum import solvable, suboptimality
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import as_numpy
-from jaxlqr.plants.table import tabulated, with_same_fields
+from jaxlqr.plants.table import Table, tabulated, with_same_fields
 from jaxlqr.plants.world import World
 
 _MOST_DRIVEN = 400  # segments. With more, the host's calls would take longer than the work.
+_FINE = 3  # steps in a segment, on average, up to which short blocks are quicker
 
 
 class _Ready(NamedTuple):
     """A checked pair, in the precision of its run."""
 
-    stage: Stage
+    timeline: Timeline
     controller: Controller
     abort_cost: float
 
@@ -72,28 +76,38 @@ def _lattice(controller: Controller, settings: Settings) -> schedules.Lattice | 
     return lattice
 
 
-def _abort_cost(stage: Stage, controller: Controller) -> float:
+def _abort_cost(world: World, timeline: Timeline, controller: Controller) -> float:
     """Return J(K0) − J*, which is inf if K0 does not stabilize the plant."""
     if controller.K0 is None:
         return 0.0
-    if isinstance(stage, Timeline) or stage.bend is not None:
+    if timeline.changes or not world.is_linear:
         return np.nan  # no formula gives it
-    return float(suboptimality(stage.A, stage.B, stage.known.covariance, stage.best, controller.K0))
+    env = timeline.at(1)
+    return float(suboptimality(env.A, env.B, env.known.covariance, env.best, controller.K0))
 
 
-def _can_abort(stage: Stage, controller: Controller) -> bool:
+def _can_abort(env: Environment, controller: Controller) -> bool:
     updates = type(controller).update is not Controller.update and controller.K0 is not None
-    return updates and controller.run_traits().stabilizing and not stage.first.fallback.recovers
+    return updates and controller.run_traits().stabilizing and not env.fallback.recovers
 
 
-def _check_solved(stage: Stage) -> None:
-    if isinstance(stage, Timeline) and not np.all(stage.scenes.best.ok):
-        step = int(stage.starts[np.argmin(stage.scenes.best.ok)])
+def _check_solved(timeline: Timeline) -> None:
+    ok = timeline.environments.best.ok
+    if timeline.changes and not np.all(ok):
         raise InputError(
-            f"The plant that holds from step {step:,} has no optimal stabilizing gain, so there is "
-            "no reference to measure regret against. Check its B and Q."
+            f"The plant that holds from step {int(timeline.starts[np.argmin(ok)]):,} has no "
+            "optimal stabilizing gain, so there is no reference to measure regret against. Check "
+            "its B and Q."
         )
-    solvable(stage.first.best)
+    solvable(timeline.at(1).best)
+
+
+def _for_blocks(engine: Engine, plan: Plan, n: int, *, careful: bool) -> Engine:
+    """Return the engine for a plan whose segments are played many to a call."""
+    lengths = np.diff(plan.end, prepend=1)
+    is_fine = not engine.leaps and lengths.mean() <= _FINE
+    engine = dataclasses.replace(engine, careful=careful, brief=len(lengths) <= BLOCK, fine=is_fine)
+    return engine.for_segments(n, 0.0, lengths.max())
 
 
 class Layout:
@@ -105,11 +119,11 @@ class Layout:
         self._seeds = seeds
         self._brief = brief
         self._plans: dict[Hashable, Plan] = {}
-        self._tables: dict[int, tuple[World, World]] = {}
+        self._tables: dict[int, tuple[World, Table]] = {}
         self._references: dict[Hashable, Cell] = {}
         self._scope = user_code.current() or user_code.Scope()
 
-    def table(self, world: World) -> World:
+    def table(self, world: World) -> Table:
         """Return a world in NumPy, tabulated. A user's function of time is called once for all."""
         if id(world) not in self._tables:
             self._tables[id(world)] = world, as_numpy(tabulated(world, self._settings.horizon))
@@ -118,15 +132,15 @@ class Layout:
     def _ready(self, world: World, controller: Controller, *, quiet: bool) -> _Ready:
         settings = self._settings
         budget = min(settings.step_budget, settings.horizon)
-        stage, local = make_stage(
+        timeline, local = make_timeline(
             self.table(world), as_numpy(controller), budget, settings.mixing_times
         )
-        _check_solved(stage)
+        _check_solved(timeline)
         if not quiet:
-            preflight.warn_if_unexciting(local, stage.first)
-        cost = _abort_cost(stage, local)
-        stage, local = rounded((stage, without_timing(local)), np.dtype(settings.precision))
-        return _Ready(stage, local, cost)
+            preflight.warn_if_unexciting(local, timeline.at(1))
+        cost = _abort_cost(world, timeline, local)
+        timeline, local = rounded((timeline, without_timing(local)), np.dtype(settings.precision))
+        return _Ready(timeline, local, cost)
 
     def _plan(self, updates: np.ndarray, changes: np.ndarray) -> Plan:
         settings = self._settings
@@ -140,7 +154,7 @@ class Layout:
         world, controller = pairs[0]
         horizon = self._settings.horizon
         ready = [self._ready(*pair, quiet=quiet or k > 0) for k, pair in enumerate(pairs)]
-        stage, local, cost = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
+        timeline, local, cost = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
         lattice = _lattice(controller, self._settings)
         changes = world.changes(horizon)
         preflight.check_free_warmup(controller, changes)
@@ -149,20 +163,25 @@ class Layout:
         traits = controller.run_traits()
         epochs = updates[traits.opening_updates :]
         is_driven = lattice is not None or traits.on_host
+        is_dense = (self._brief or len(plan.end) > _MOST_DRIVEN) and not is_driven
+        engine = engine_for(self._settings.method, world)
+        if is_dense:
+            engine = _for_blocks(engine, plan, world.n, careful=each or is_delicate(timeline))
         return Cell(
             name=name,
             settings=self._settings,
-            stage=stage,
+            engine=engine,
+            timeline=timeline,
             controller=local,
             plan=plan,
             lattice=lattice,
             first_update=int(epochs[0]) if len(epochs) else 1,
             epoch_ratio=controller.run_epoch_ratio(),
             abort_cost=float(np.mean(cost)),
-            can_abort=_can_abort(ready[0].stage, local),
+            can_abort=_can_abort(ready[0].timeline.at(1), local),
             each=each,
-            dense=(self._brief or len(plan.end) > _MOST_DRIVEN) and not is_driven,
-            scope=self._scope if user_code.holds_user_code((stage, local)) else None,
+            dense=is_dense,
+            scope=self._scope if user_code.holds_user_code((timeline, local)) else None,
         )
 
     def cell(
@@ -172,9 +191,9 @@ class Layout:
         pairs = members(plant, controller, self._seeds)
         for world, own in pairs:
             preflight.check_pair(world, own)
-            preflight.check_method(self._settings.method, world)
+            engine_for(self._settings.method, world)
         cell = self._cell(name, pairs, each=isinstance(plant, Plants), quiet=quiet)
-        if isinstance(plant, Plants) or not needs_reference(plant):
+        if pairs[0][0].has_optimal_cost:
             return cell
         if self._settings.leaps:
             return dataclasses.replace(cell, shadowed=True)

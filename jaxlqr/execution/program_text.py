@@ -11,8 +11,8 @@ from jaxlqr._base.errors import InputError
 from jaxlqr._compile.programs import digest_of_text
 from jaxlqr._kernels.lanes import precise, trace_settings
 from jaxlqr.controllers import Controller
+from jaxlqr.engines.environment import Timeline
 from jaxlqr.engines.scan import Scanning
-from jaxlqr.engines.scene import Stage
 from jaxlqr.execution.cell import Cell, ProgramText
 from jaxlqr.loop import run as loop
 from jaxlqr.loop import traced
@@ -21,15 +21,17 @@ from jaxlqr.loop.probes import pseudo_regret_only
 
 
 @precise
-def _one_seed(stage: Stage, controller: Controller, key: jax.Array, plan: Plan) -> Any:
-    run = loop.begin(stage, controller, key)
-    return traced.play(Scanning(careful=False), pseudo_regret_only, 1, stage, controller, run, plan)
+def _one_seed(timeline: Timeline, controller: Controller, key: jax.Array, plan: Plan) -> Any:
+    run = loop.begin(timeline.at(1), controller, key)
+    return traced.play(
+        pseudo_regret_only, 1, Scanning(careful=False), timeline, controller, run, plan
+    )
 
 
 def _text(cell: Cell) -> ProgramText:
     """Cells that differ only in their numbers have one program, which is lowered once."""
     assert cell.scope
-    fixed = cell.stage, cell.controller
+    fixed = cell.timeline, cell.controller
     fixed = jax.tree.map(lambda each: each[0], fixed) if cell.each else fixed
     leaves, structure = jax.tree.flatten(fixed)
     key = ProgramText, structure, *map(np.shape, leaves)

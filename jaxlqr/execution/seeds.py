@@ -1,12 +1,11 @@
-"""A chunk of seeds under way. The host takes it from one shared program to the next.
+"""A chunk of seeds under way. The host takes it from one program to the next.
 
-These are the very functions that `rollout` traces. Apart, the engine and the solvers compile once
-for a shape, and a controller adds only its own rule.
+These are the very functions that `rollout` traces. Apart, the engine compiles once for a shape,
+and a controller adds only its own update.
 """
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,160 +13,102 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.node import select
-from jaxlqr._compile.programs import Compiled, Program
-from jaxlqr._kernels.lanes import precise
+from jaxlqr._compile import chunks
+from jaxlqr._compile.chunks import program
+from jaxlqr._compile.programs import Effort
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.engine import COPIES, Engine
+from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.engines.linear import Stepping
-from jaxlqr.engines.scene import Scene, Stage
+from jaxlqr.execution.cell import Cell
 from jaxlqr.loop import probes, traced
 from jaxlqr.loop import run as loop
-from jaxlqr.loop.advance import advance, first_stretch
+from jaxlqr.loop.advance import advance, first_part
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, Records
-from jaxlqr.loop.state import Run, outcome, share_of_steps, unless_stopped
+from jaxlqr.loop.state import Run, outcome, share_of_steps
 from jaxlqr.results.files import Arrays
 
-_SEEN = 4  # checkpoints in one call of a probe
 BLOCK = 128  # segments in one call, under a dense schedule
 
 
-def _stated(run: Run, state: Tree) -> Run:
-    return run._replace(agent=run.agent._replace(state=state))
+_whole_update = program(loop.update)
 
 
-def _split(run: Run) -> tuple[Run, Tree]:
-    """Take the controller's state out, so that the rest has one structure for all of them."""
-    return _stated(run, ()), run.agent.state
-
-
-def _stack(axis: int, *trees: Tree) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *trees)
-
-
-def _begin(shadowed: bool, stage: Stage, controller: Controller, key: Array) -> tuple[Run, Tree]:
-    return _split(loop.begin(stage, controller, key, shadowed))
-
-
-def _update(
-    stage: Stage, controller: Controller, run: Run, state: Tree, offered: Array
-) -> tuple[Run, Tree]:
-    return _split(loop.update(stage, controller, _stated(run, state), offered))
-
-
+@program
 def _take_unless_due(
-    stage: Stage, controller: Controller, run: Run, state: Tree, trial: Run, tried: Array
+    env: Environment, controller: Controller, run: Run, trial: Run, tried: Array
 ) -> tuple[Run, Array]:
-    due = tried & loop.may_be_due(stage, controller, _stated(trial, state))
+    due = tried & loop.may_be_due(env, controller, trial)
     return select(tried & ~due, trial, run), due
 
 
-def _block(
-    engine: Engine, probe: Probe, plan: Plan, stage: Stage, controller: Controller, *seed: Tree
-) -> tuple[tuple[Run, Tree], Records]:
-    run, records = traced.play(engine, probe, BLOCK, stage, controller, _stated(*seed), plan)
-    return _split(run), records
+@functools.lru_cache(16)
+def _block(probe: Probe) -> Callable[..., tuple[Run, Records]]:
+    return functools.partial(traced.play, probe, BLOCK)
 
 
-def _seen(probe: Probe, stage: Stage, *moments: Run) -> Records:
-    return jax.vmap(functools.partial(probe, stage))(_stack(0, *moments))
-
-
-@functools.cache
-def _compiled(
-    function: Callable[..., Any], statics: tuple[Any, ...], common: int, staged: bool, hot: bool
-) -> Compiled:
-    """Vectorise a function of one seed, whose first arguments are `common` to all seeds."""
-
-    def over_seeds(*args: Tree) -> Tree:
-        return jax.vmap(functools.partial(function, *statics, *args[:common]))(*args[common:])
-
-    return Compiled(precise(over_seeds), staged=staged, hot=hot)
-
-
-@functools.cache
-def _together(copies: int) -> Compiled:
-    def stretch(scenes: Sequence[Scene], seeds: Sequence[Run], end: Array) -> list[Run]:
-        one = functools.partial(first_stretch, Stepping(copies=copies), end=end)
-        cells = functools.partial(jax.vmap(one, axis_name=COPIES), _stack(0, *scenes))
-        moved = jax.vmap(cells)(_stack(1, *seeds))
-        return [jax.tree.map(lambda leaf, k=k: leaf[:, k], moved) for k in range(copies)]
-
-    return Compiled(precise(stretch), staged=False)
+def _together(envs: Sequence[Environment], runs: Sequence[Run], end: Array) -> list[Run]:
+    play = functools.partial(first_part, Stepping(copies=len(runs)), end=end)
+    stacked = (jax.tree.map(lambda *leaves: jnp.stack(leaves), *each) for each in (envs, runs))
+    moved = jax.vmap(play, axis_name=COPIES)(*stacked)
+    return [jax.tree.map(lambda leaf, k=k: leaf[k], moved) for k in range(len(runs))]
 
 
 class Seeds:
-    """The seeds of one controller on one plant."""
+    """The seeds of one cell. Make and use them within `chunks.driving`."""
 
-    def __init__(
-        self,
-        engine: Engine,
-        stage: Stage,
-        controller: Controller,
-        keys: np.ndarray,
-        probe: Probe,
-        shadowed: bool = False,
-    ) -> None:
+    def __init__(self, cell: Cell, keys: np.ndarray, probe: Probe, first: int = 0) -> None:
+        """`first` is the number of the first seed, in case each has a plant of its own."""
         self.size = len(keys)
-        self.stage = stage
-        self.controller = controller
-        self._alike = stage.first.A.ndim == 2  # all seeds have one plant
-        self._everyone = np.ones(self.size, bool)
+        self.engine: Engine = cell.engine
+        own = cell.timeline, cell.controller
+        if cell.each:
+            own = jax.tree.map(lambda a: a.take(first + np.arange(self.size), 0, mode="clip"), own)
+        self._timeline: Timeline = own[0]
+        self.controller = jax.device_put(own[1])
+        # Programs that other controllers share start sooner, and one of its own runs sooner.
+        self._shares = cell.controller.run_traits().in_programs and not cell.lattice
+        self._place = -1
         self._probe = probe
-        self._marked = list[Run]()
-        self._records = list[Any]()
-        # The price of a gain takes a solver, and most checkpoints see the gain of the last.
-        self._prices_apart = probe is probes.curves and isinstance(stage, Scene)
-        self._priced: tuple[np.ndarray, Array] | None = None
-        unpriced = probes.unpriced_curves if self._prices_apart else probe
-        self._probing = self._program(_seen, unpriced, fixed=1)
-        self._pricing = self._program(probes.price, fixed=1)
-        self._update = self._program(_update)
-        self.use(engine)
-        self.run, self.state = self._program(_begin, shadowed)(stage, controller, keys)
-        self.run = loop.rehearsed(controller, self.run, self._advanced)
+        self._marked: tuple[Environment, Run] | None = None
+        self._judged: tuple[Environment, list[np.ndarray], Records] | None = None
+        self._records = list[Records]()
+        self.enter(1)
+        begin = loop.begin_shadowed if cell.shadowed else loop.begin
+        self.run = chunks.call(begin, self.env, self.controller, keys, effort=Effort.ROUGH)
 
-    def _program(
-        self, function: Callable[..., Any], *statics: Any, fixed: int = 2, staged: bool = True
-    ) -> Compiled:
-        """Return a function's program. Its first `fixed` arguments are the stage and controller."""
-        return _compiled(function, statics, fixed * self._alike, staged, True)
+    def enter(self, t: int) -> None:
+        """Play in the environment of step t from now on."""
+        if self._timeline.place(t) != self._place:
+            self._place = self._timeline.place(t)
+            self.env = jax.device_put(self._timeline.at(t))
 
-    def use(self, engine: Engine) -> None:
-        """Advance by this engine from now on."""
-        self.engine = engine
-        driven = dataclasses.replace(engine, staged=engine.leaps)
-        self._advance = self._program(advance, driven, fixed=1, staged=driven.staged)
+    def compile_ahead(self, *, alone: bool) -> None:
+        """Compile the programs that a sparse run is sure to need, the largest first."""
+        run = self.run
+        with chunks.compiling_ahead():
+            if alone:
+                self._advanced(run, 1)
+            self._updated(np.ones(self.size, bool))
+            self._seen(self.env, run)
+        self._judged = None
 
-    def _each(self, end: Any) -> np.ndarray:
-        return np.full(self.size, end, self.run.t.dtype)
+    def rehearse(self) -> None:
+        """Play a free warm-up, if the controller has one."""
+        self.run = loop.rehearsed(self.controller, self.run, self._advanced)
 
     def _advanced(self, run: Run, end: Any) -> Run:
-        return self._advance(self.stage, run, self._each(end))
+        return advance(self.engine, self.env, run, np.full(self.size, end, run.t.dtype))
 
-    def settle(self) -> None:
-        """Put what stays fixed on the device, ahead of many calls."""
-        self.stage, self.controller = jax.device_put((self.stage, self.controller))
-
-    def programs(self, *, alone: bool = True) -> Iterator[Program]:
-        """Yield the programs that a sparse run will need. Each is traced only when reached."""
-        stage = self.stage
-        run = self.run
-        if alone:
-            yield from self._advance.programs(stage, run, self._each(1))
-        yield from self._update.programs(stage, self.controller, run, self.state, self._everyone)
-        yield from self._probing.programs(stage, *[run] * _SEEN)
-        if self._prices_apart:
-            yield from self._pricing.programs(stage, run.agent.policy.gain, run.t)
+    def _updated(self, offered: np.ndarray) -> Run:
+        update = loop.update if self._shares else _whole_update
+        return update(self.env, self.controller, self.run, offered)
 
     def update(self, offered: np.ndarray | None = None) -> None:
         """Offer an update to all seeds, or to some."""
-        offered = self._everyone if offered is None else offered
-        self.run, self.state = self._update(
-            self.stage, self.controller, self.run, self.state, offered
-        )
+        self.run = self._updated(np.ones(self.size, bool) if offered is None else offered)
 
     def advance(self, end: Any) -> None:
         """Play up to a step, or to one for each seed."""
@@ -176,9 +117,7 @@ class Seeds:
     def try_advance(self, end: np.ndarray, tried: np.ndarray) -> np.ndarray:
         """Advance the `tried` seeds, except those whose update is due by then. Name those."""
         trial = self._advanced(self.run, end * tried)
-        self.run, due = self._program(_take_unless_due)(
-            self.stage, self.controller, self.run, self.state, trial, tried
-        )
+        self.run, due = _take_unless_due(self.env, self.controller, self.run, trial, tried)
         return np.asarray(due)
 
     def is_due_by(self, end: np.ndarray, asked: np.ndarray) -> np.ndarray:
@@ -188,63 +127,59 @@ class Seeds:
         self.run = here
         return due
 
+    def _seen(self, env: Environment, run: Run) -> Records:
+        """The errors of a policy take a solver, and most checkpoints see the policy of the last."""
+        if self._probe is not probes.curves:
+            return chunks.call(self._probe, env, run.with_state(()))
+        policy = [np.asarray(run.agent.policy.gain), np.asarray(run.agent.policy.model)]
+        last = self._judged
+        if not (last and last[0] is env and all(map(np.array_equal, last[1], policy))):
+            errors = jax.device_get(probes.errors(env, *policy))
+            last = self._judged = env, policy, errors
+        return probes.curves_from(jax.tree.map(np.asarray, run._replace(agent=None)), last[2])
+
     def mark(self) -> None:
-        """Record a checkpoint here."""
-        self._marked.append(self.run)
-        if len(self._marked) == _SEEN:
-            self._see()
+        """Record a checkpoint here. It is read at the next, when the device has finished it."""
+        self._read_mark()
+        self._marked = self.env, self.run
 
-    def _suboptimality(self, run: Run) -> np.ndarray:
-        gain = np.asarray(run.agent.policy.gain)
-        if self._priced is None or not np.array_equal(gain, self._priced[0]):
-            self._priced = gain, self._pricing(self.stage, run.agent.policy.gain, run.t)
-        return unless_stopped(np.asarray(run.stopped), np.asarray(self._priced[1]))
-
-    def _see(self) -> None:
-        marked = self._marked
-        self._marked = []
-        if not marked:
-            return
-        seen = self._probing(self.stage, *marked, *[self.run] * (_SEEN - len(marked)))
-        if self._prices_apart:
-            seen["suboptimality"] = np.stack([*map(self._suboptimality, marked)], axis=1)
-        self._records.append((seen, len(marked)))
+    def _read_mark(self) -> None:
+        if self._marked:
+            seen = self._seen(*self._marked)
+            self._records.append({name: np.asarray(v)[:, None] for name, v in seen.items()})
+            self._marked = None
 
     def play_block(self, plan: Plan) -> None:
         """Play BLOCK segments in one call, with their updates and checkpoints."""
-        statics = (self.engine, self._probe)
-        common = 1 + 2 * self._alike
-        program = _compiled(_block, statics, common, False, not self.engine.brief)
-        (self.run, self.state), seen = program(
-            plan, self.stage, self.controller, self.run, self.state
-        )
+        fixed = self.engine, self._timeline, self.controller
+        effort = Effort.QUICK if self.engine.brief else Effort.FULL
+        self.run, seen = chunks.call(_block(self._probe), *fixed, self.run, plan, effort=effort)
         count = plan.slot.max() + 1
-        self._records.append(({k: np.asarray(v)[:, :count].copy() for k, v in seen.items()}, count))
+        self._records.append({name: np.asarray(v)[:, :count].copy() for name, v in seen.items()})
 
     def records(self) -> Arrays:
         """Return what the probe saw, by seed and checkpoint."""
-        self._see()
-        first, _ = self._records[0]
-        return {
-            name: np.concatenate([np.asarray(seen[name])[:, :k] for seen, k in self._records], 1)
-            for name in sorted(first)
-        }
+        self._read_mark()
+        names = sorted(self._records[0])
+        return {name: np.concatenate([seen[name] for seen in self._records], 1) for name in names}
 
     def outcome(self) -> Arrays:
         """Return each seed's outcome, with what its controller and its plant have to add."""
-        run, state = jax.tree.map(np.asarray, (self.run, self.state))
+        run = jax.tree.map(np.asarray, self.run)
         limit = {} if run.limited is None else {"at_limit": share_of_steps(run, run.limited)}
         lost = {} if run.shadow is None else {"reference_lost": run.shadow.lost}
-        found = {**outcome(run)._asdict(), **self.controller.run_events(state), **limit, **lost}
+        events = self.controller.run_events(run.agent.state)
+        found = {**outcome(run)._asdict(), **events, **limit, **lost}
         return {name: np.asarray(values) for name, values in found.items()}
 
 
 def step_together(group: Sequence[Seeds], end: int) -> None:
     """Step runs of the same seeds up to one step, with their noise drawn once."""
-    scenes = [member.stage for member in group]
-    seeds = [member.run for member in group]
-    moved = _together(len(group))(scenes, seeds, np.asarray(end, seeds[0].t.dtype))
+    envs = [member.env for member in group]
+    runs = [member.run.with_state(()) for member in group]
+    last = np.asarray(end, runs[0].t.dtype)
+    moved = chunks.call(_together, envs, runs, last, effort=Effort.FULL)
     for member, run in zip(group, moved, strict=True):
-        member.run = run
+        member.run = run.with_state(member.run.agent.state)
         if np.any((np.asarray(run.t) < end) & (np.asarray(run.stopped) == 0)):
             member.advance(end)  # after a trip, a seed's clock is its own

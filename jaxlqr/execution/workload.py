@@ -34,7 +34,7 @@ def _stepped(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
         return lengths, np.zeros_like(lengths)
     n = cell.shape[0]
     mixing_times = cell.settings.mixing_times
-    _, loop = usual_loops(cell.scene)
+    _, loop = usual_loops(cell.env)
     mixes = lengths * plain_on_host(loop, loop).gap >= stationary.least_mixing(n, mixing_times)
     is_coarse = lengths >= coarse.shortest(n, mixing_times)
     steps = np.select([mixes, is_coarse], [0, coarse.least_blocks(n, mixing_times)], lengths)

@@ -22,7 +22,7 @@ from jaxlqr.engines import noise
 from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret
 from jaxlqr.loop import preflight
-from jaxlqr.loop.rollout import Setup, mean_regret, prepare, undifferentiated
+from jaxlqr.loop.rollout import Prepared, mean_regret, prepare, undifferentiated
 from jaxlqr.plants.world import World
 
 _LEAST_BYTES = 40  # that a seed takes for each of the (n + m)² entries of its matrices
@@ -33,9 +33,9 @@ def _place(pair: Tree, values: dict[int, Any]) -> Any:
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _in_chunks(setup: Setup, seeds: int, words: checks.Vector) -> Array:
+def _in_chunks(run: Prepared, seeds: int, words: checks.Vector) -> Array:
     def whole(pair: Tree) -> Array:
-        return mean_regret(setup.engine, seeds, *pair, setup.plans, words)
+        return mean_regret(run.engine, seeds, *pair, run.plans, words)
 
     mean = jax.custom_jvp(whole)
 
@@ -48,19 +48,19 @@ def _in_chunks(setup: Setup, seeds: int, words: checks.Vector) -> Array:
         values = {k: leaves[k] for k in changes}
         if checks.is_traced(pair):
             return jax.jvp(lambda values: whole(_place(pair, values)), (values,), (changes,))
-        pair, values, plans, seed = jax.tree.map(np.asarray, (pair, values, setup.plans, words))
+        pair, values, plans, seed = jax.tree.map(np.asarray, (pair, values, run.plans, words))
         workers = Workers()
-        plant, _ = pair
+        plant = pair[0].first
         d = plant.n + plant.m
         size = min(size_gradient_chunk(d, len(plans.own.end), seeds, workers), seeds)
-        regrets, gradients, _ = Regret(_place, pair, setup.engine, plans, seed).sample(
+        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed).sample(
             values, range(seeds), size, workers, differentiate=True
         )
         with np.errstate(invalid="ignore"):
             value, slopes = jax.tree.map(lambda each: each.mean(0), (regrets, gradients))
         return jnp.asarray(value), _along(slopes, changes)
 
-    return mean((setup.plant, setup.controller))
+    return mean((run.table, run.controller))
 
 
 @jax.jit
@@ -113,16 +113,16 @@ def expected_regret(
     """
     words = _key_words(seed)
     seeds = preflight.check_seeds("seeds", seeds)
-    setup = prepare(plant, controller, horizon, [horizon], method)
-    pair = setup.plant, setup.controller
+    run = prepare(plant, controller, horizon, [horizon], method)
+    pair = run.table, run.controller
     is_bare = checks.is_traced(pair) and not checks.is_traced(undifferentiated(pair), words)
     # A user's rule, hint or plant may close over other traced values.
     if is_bare and not holds_user_code(pair) and not is_wide():
-        return _in_chunks(setup, seeds, words)
+        return _in_chunks(run, seeds, words)
     if not is_wide():
         limits.check_fits(
             seeds * _LEAST_BYTES * (plant.n + plant.m) ** 2,
             f"{seeds:,} seeds at once",
             "Ask for fewer, or use simulate or sensitivity, which run them in chunks.",
         )
-    return mean_regret(setup.engine, seeds, *pair, setup.plans, words)
+    return mean_regret(run.engine, seeds, *pair, run.plans, words)

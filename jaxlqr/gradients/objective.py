@@ -13,18 +13,16 @@ import numpy as np
 from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, without_timing
-from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.engines import noise
 from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret, Sample
 from jaxlqr.loop import preflight, rollout
-from jaxlqr.loop.setup import known_of, localise, make_scene
+from jaxlqr.loop.setup import known_of, localise, make_environment
 from jaxlqr.plants.optimum import solvable
 from jaxlqr.plants.physical import Physical, as_physical, built
-from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.plants.table import tabulated
-from jaxlqr.plants.world import World
+from jaxlqr.plants.problem import as_numpy
+from jaxlqr.plants.table import Table, tabulated
 
 Values = dict[str, np.ndarray]
 _RIDGE = "controller.ridge"
@@ -60,7 +58,7 @@ class _Place:
 
     horizon: int | None  # None where the plant does not change, so that one program serves all
 
-    def __call__(self, pair: Pair, values: dict[str, Any]) -> tuple[World, Controller]:
+    def __call__(self, pair: Pair, values: dict[str, Any]) -> tuple[Table, Controller]:
         moved = _with_values(pair, values)
         world = tabulated(built(moved.plant), self.horizon or 1)
         # A plant that a function built may hold constants beside traced values.
@@ -132,14 +130,12 @@ class Objective:
         self, values: Values, seeds: range, *, differentiate: bool, progress: Any = None
     ) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
-        # The derivative of a user's rule may make batched LAPACK calls, which can deadlock.
-        workers = Workers(1 if holds_user_code(self.pair.controller) else None)
         with jax.enable_x64(True):
             return self.regret.sample(
                 as_numpy(values),
                 seeds,
                 self.size,
-                workers,
+                Workers(),
                 differentiate=differentiate,
                 progress=progress,
             )
@@ -172,12 +168,12 @@ def make_objective(
     words = noise.seed_words(preflight.check_seed(seed))
     values = _resolve(pair, parameters)
     with jax.enable_x64(True):
-        setup = rollout.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
-    scene, local = make_scene(as_numpy(plant.linear), pair.controller)
-    solvable(scene.best)
-    preflight.warn_if_unexciting(local, scene)
+        run = rollout.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
+    env, local = make_environment(as_numpy(plant.linear), pair.controller)
+    solvable(env.best)
+    preflight.warn_if_unexciting(local, env)
     preflight.warn_of_units([(plant, controller)])
-    size = size_gradient_chunk(plant.n + plant.m, len(setup.plans.own.end), seeds, Workers())
+    size = size_gradient_chunk(plant.n + plant.m, len(run.plans.own.end), seeds, Workers())
     fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
-    place = _Place(None if isinstance(plant, Plant) else int(setup.times[-1]))
-    return Objective(pair, values, Regret(place, fixed, setup.engine, setup.plans, words), size)
+    place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
+    return Objective(pair, values, Regret(place, fixed, run.engine, run.plans, words), size)

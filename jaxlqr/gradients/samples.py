@@ -1,6 +1,5 @@
 """Each seed's regret and its gradient, chunk by chunk on every core."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,8 +11,8 @@ from jax import Array
 
 from jaxlqr._base import user_code
 from jaxlqr._base.checks import Matrix, Real, Tree, Vector
-from jaxlqr._compile.programs import SLIGHT_WORK, Compiled
-from jaxlqr._kernels.lanes import is_wide, trace_settings
+from jaxlqr._compile.programs import Program
+from jaxlqr._kernels.lanes import trace_settings
 from jaxlqr.engines.engine import Engine
 from jaxlqr.execution.progress import Progress
 from jaxlqr.execution.workers import Workers, halving
@@ -22,9 +21,6 @@ from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.traced import Plans
 
 Place = Callable[[Tree, Tree], Tree]
-
-_MOST_DRIVEN = 32  # segments. A longer run is one program, to spare the host its calls.
-_COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
 
 class Sample(NamedTuple):
@@ -72,25 +68,18 @@ class Regret(NamedTuple):
         progress: Progress | None = None,
     ) -> Sample:
         """Run these seeds in chunks of `size`, in JAX's current precision."""
-        staged = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
         x64 = trace_settings().x64
         scope = user_code.current()
-        engine = dataclasses.replace(self.engine, staged=staged)
 
         def attempt(first: int, count: int, size: int) -> Any:
-            program = _program(self.place, engine, size, differentiate)
+            program = _program(self.place, self.engine, size, differentiate)
             args = self.fixed, self.plans, self.seed, values, np.uint32(first)
-            for part in program.programs(*args):
-                part.ready(wait=False)
-            if count > 0:
-                return jax.tree.map(lambda array: np.asarray(array)[:count], program(*args))
+            return jax.tree.map(lambda array: np.asarray(array)[:count], program(*args))
 
         def run(first: int, device: jax.Device) -> Any:
             with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
                 return halving(attempt, first, min(size, seeds.stop - first), size)
 
-        for _ in range(min(workers.count, _COMPILERS) - len(seeds[::size]) if staged else 0):
-            workers.submit(run, seeds.stop)  # with no seeds left, it only helps to compile
         parts = []
         for part in workers.in_order(run, ((first,) for first in seeds[::size])):
             parts += part
@@ -100,11 +89,9 @@ class Regret(NamedTuple):
 
 
 @functools.cache
-def _program(place: Place, engine: Engine, size: int, differentiate: bool) -> Compiled:
+def _program(place: Place, engine: Engine, size: int, differentiate: bool) -> Program:
     def chunk(fixed: Tree, plans: Plans, seed: Vector, values: Tree, first: Array) -> Sample:
         regret = Regret(place, fixed, engine, plans, seed)
         return regret.of_seeds(values, first, size, differentiate=differentiate)
 
-    # Beside the steps, all else that a small plant needs is slight.
-    slight = 30_000 * size if engine.staged and not engine.leaps else SLIGHT_WORK
-    return Compiled(chunk, staged=engine.staged, hot=False, slight=slight)
+    return Program(chunk)

@@ -1,6 +1,6 @@
 """What a hint is asked, and what it must answer."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,18 @@ from jax import Array
 
 from jaxlqr._base.checks import Real
 from jaxlqr._base.node import Node
+from jaxlqr._base.record import Record
 from jaxlqr._kernels.generator import normal
-from jaxlqr._kernels.lanes import shared
+from jaxlqr._kernels.lanes import traced_once
 
-_normal = shared(
-    "normal",
+_normal = traced_once(
     lambda words, like: normal(
         jax.random.wrap_key_data(words, impl="threefry2x32"), like.shape, like.dtype
     ),
 )
 
 
-class Query(NamedTuple):
+class Query(Record, unpacks=6):
     """What a hint is asked at the i-th update, about A, B or (A B), in the user's units.
 
     Attributes:

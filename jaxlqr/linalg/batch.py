@@ -1,5 +1,6 @@
 """What the public solvers share: argument checks, broadcasting and implicit derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base.errors import InputError
-from jaxlqr._kernels.lanes import in_tiles
+from jaxlqr._kernels.lanes import in_tiles, traced_once
+from jaxlqr._kernels.tiers import can_flag
 
 _WIDEST_TILE = 104  # lanes. Wider tiles leave the cache, and at 128 their rows share its sets.
 _VECTOR = 8  # lanes, of which a tile is a whole multiple
 _CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
 _LARGEST_SIDE_BY_SIDE = 16  # rows. A larger problem fills the cache by itself, and is solved alone.
-# Within `with careful(False)`, solvers are traced without their second tier, and compile sooner.
-careful = jax.make_user_context(default_value=True)
 
 
 def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:
@@ -42,7 +42,7 @@ def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:
     return [a.astype(dtype) for a in arrays]
 
 
-def over_leading_axes(solver: Callable[..., Any], *matrices: Array) -> Any:
+def _over_leading_axes(solver: Callable[..., Any], *matrices: Array) -> Any:
     """Apply a solver of one problem across the broadcast leading axes of its matrices."""
     batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in matrices))
     if not batch:
@@ -52,6 +52,13 @@ def over_leading_axes(solver: Callable[..., Any], *matrices: Array) -> Any:
         for a in matrices
     ]
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), jax.vmap(solver)(*flat))
+
+
+def batched(solver: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a solver for any leading axes. It is jitted, unless that would hold back a flag."""
+    whole = functools.partial(_over_leading_axes, solver)
+    jitted = traced_once(whole)
+    return lambda *matrices: (whole if can_flag() else jitted)(*matrices)
 
 
 def no_tangent(value: Array) -> Any:

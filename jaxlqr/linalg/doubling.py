@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlqr._base.record import Record
 from jaxlqr._kernels.lanes import namespace, while_any
 from jaxlqr.linalg.small import (
     add_all,
@@ -30,7 +31,7 @@ _SHIFTS = (0.83, 7.9e3, 1.3e-4)
 _MAX_PASSES = 12  # of doubling, before a solve is given up
 
 
-class DareSolution(NamedTuple):
+class DareSolution(Record, unpacks=4):
     """The Riccati solution P and the gain K of u = K x. Both are NaN where `ok` is false.
 
     `ok` says that P is accurate, and A + BK strictly stable beyond rounding. `residual` is the

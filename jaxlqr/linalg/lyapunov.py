@@ -1,7 +1,6 @@
 """The discrete Lyapunov equation X = F X Fᵀ + W, by doubling."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +10,22 @@ from jax.typing import DTypeLike
 
 from jaxlqr._base.checks import Matrix, Tree
 from jaxlqr._base.node import select
-from jaxlqr._base.user_code import library
-from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, namespace, on_host, precise
+from jaxlqr._base.record import Record
+from jaxlqr._kernels import tiers
+from jaxlqr._kernels.lanes import if_any, in_tiles, kept, namespace, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
-from jaxlqr.linalg import batch
 from jaxlqr.linalg.batch import (
     as_matrices,
+    batched,
     careful_width,
     no_tangent,
-    over_leading_axes,
     tile_width,
 )
 from jaxlqr.linalg.extended import widen
 from jaxlqr.linalg.squaring import Series, sum_series, sum_wide, tolerance
 
 
-class LyapunovSolution(NamedTuple):
+class LyapunovSolution(Record, unpacks=2):
     """X = F X Fᵀ + W. Where F is unstable or X inaccurate, `ok` is false and X is NaN."""
 
     X: Array
@@ -48,14 +47,18 @@ def _sum_doubtful(F: Array, W: Array, wanted: Array) -> Series:
     return in_tiles(_sum_wide, (jnp.where(wanted, F, 0), W), careful_width(F), wanted.astype(int))
 
 
-_wide = over_lanes(_sum_doubtful, RARE + "series", _like)
+_wide = over_lanes(_sum_doubtful, _like)
+
+
+def _is_doubtful(found: Series) -> Array:
+    return ~(found.error <= tolerance(found.X.dtype))
 
 
 def _sum(careful: bool, F: Array, W: Array) -> Series:
     found = _plain(F, W)
     if not careful:
         return found
-    doubt = ~(found.error <= tolerance(F.dtype))
+    doubt = _is_doubtful(found)
     return if_any(doubt, lambda: select(doubt, _wide(F, W, doubt), found), found)
 
 
@@ -102,8 +105,13 @@ def series(F: Array, W: Array, *, careful: bool = True) -> Series:
     """
     if namespace(F, W) is np:
         found = plain_on_host(F, W)
-        return found if found.error <= tolerance(F.dtype) else on_host(_sum_wide, F, W)
-    return _series(careful and batch.careful.value, F, W)
+        return on_host(_sum_wide, F, W) if _is_doubtful(found) else found
+    careful = careful and tiers.careful.value
+    if not (careful and tiers.can_flag()):
+        return _series(careful, F, W)
+    found = _series(False, F, W)
+    tiers.raise_flag(_is_doubtful(found))
+    return found
 
 
 def _solve(F: Array, W: Array) -> LyapunovSolution:
@@ -112,7 +120,7 @@ def _solve(F: Array, W: Array) -> LyapunovSolution:
     return LyapunovSolution(select(ok, X, jnp.nan), ok)
 
 
-_solve_batch = library(jax.jit(lambda F, W: over_leading_axes(_solve, F, W)))
+_solve_batch = batched(_solve)
 
 
 def lyapunov(F: Matrix, W: Matrix) -> LyapunovSolution:

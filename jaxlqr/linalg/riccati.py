@@ -9,15 +9,14 @@ from jax import Array
 
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.node import select
-from jaxlqr._base.user_code import library
-from jaxlqr._kernels.lanes import RARE, if_any, in_tiles, kept, on_host, precise
+from jaxlqr._kernels import tiers
+from jaxlqr._kernels.lanes import if_any, in_tiles, kept, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg.batch import (
     as_matrices,
-    careful,
+    batched,
     careful_width,
     no_tangent,
-    over_leading_axes,
     tile_width,
 )
 from jaxlqr.linalg.doubling import DareSolution, solve_lanes
@@ -37,24 +36,26 @@ def _like(A: Array, B: Array, *more: Array) -> DareSolution:
 
 _doubling = over_lanes(
     lambda *args: in_tiles(solve_lanes, args, tile_width(args[0])),
-    "riccati",
     lambda *args: (_like(*args), args[-1]),
 )
-_newton = over_lanes(_polish, RARE + "riccati", _like)
+_newton = over_lanes(_polish, _like)
 
 
-def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Array) -> DareSolution:
+_Answer = tuple[DareSolution, Array]  # and whether the first tier was sure of it
+
+
+def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Array) -> _Answer:
     """Solve by doubling. Effort 1 restarts a failure, and 2 solves again whatever is doubtful."""
     found, sure = doubling(*matrices, effort > 0)
-    if effort < 2:
-        return found
-    return if_any(
-        ~sure, lambda: select(sure, found, newton(*matrices[:5], found.K, found.ok, ~sure)), found
-    )
+
+    def again() -> DareSolution:
+        return select(sure, found, newton(*matrices[:5], found.K, found.ok, ~sure))
+
+    return if_any(~sure, again, found) if effort == 2 else found, sure
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(effort: int, *matrices: Array) -> DareSolution:
+def _solve(effort: int, *matrices: Array) -> _Answer:
     return _in_two_tiers(_doubling, _newton, effort, *matrices)
 
 
@@ -62,15 +63,15 @@ def riccati_on_host(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None
     """Solve one equation in NumPy, by the same kernels, so that nothing is compiled."""
     S = 0 * B if S is None else S
     doubling, newton = (functools.partial(on_host, k) for k in (solve_lanes, polish_lanes))
-    return _in_two_tiers(doubling, newton, 2, A, B, Q, R, S, 0 * A)
+    return _in_two_tiers(doubling, newton, 2, A, B, Q, R, S, 0 * A)[0]
 
 
 @_solve.defjvp
 @precise
 def _solve_jvp(
     effort: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[DareSolution, DareSolution]:
-    P, K, ok, residual = solution = kept(_solve(effort, *primals))
+) -> tuple[_Answer, _Answer]:
+    (P, K, ok, residual), sure = answer = kept(_solve(effort, *primals))
     A, B, _, R, *_ = (jnp.where(ok, value, 0) for value in primals)
     dA, dB, dQ, dR, dS, _ = (jnp.where(ok, value, 0) for value in tangents)
     F = A + B @ K
@@ -82,7 +83,7 @@ def _solve_jvp(
     )
     curvature = jnp.where(ok, symmetric(R) + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
     dK = -invert(curvature) @ (dB.T @ P @ F + B.T @ (dP @ F + P @ dF) + dR @ K + dS.T)
-    return solution, DareSolution(dP, dK, no_tangent(ok), no_tangent(residual))
+    return answer, (DareSolution(dP, dK, no_tangent(ok), no_tangent(residual)), no_tangent(sure))
 
 
 def riccati(
@@ -100,9 +101,18 @@ def riccati(
     `start` is a guess at P. Without `retry`, the first answer is final, and its error unbounded.
     """
     start = jnp.zeros_like(A) if start is None else jax.lax.stop_gradient(start)
-    return _solve(
-        retry * (1 + careful.value), A, B, Q, R, jnp.zeros_like(B) if S is None else S, start
-    )
+    effort = retry * (1 + tiers.careful.value)
+    flags = effort == 2 and tiers.can_flag()
+    found, sure = _solve(effort - flags, A, B, Q, R, jnp.zeros_like(B) if S is None else S, start)
+    if flags:
+        tiers.raise_flag(~sure)
+    return found
+
+
+def riccati_of_model(model: Array, cost: Array, **options: Any) -> DareSolution:
+    """Likewise for a model (A B) and the cost zᵀ cost z, with z = (x, u)."""
+    n = len(model)
+    return riccati(model[:, :n], model[:, n:], cost[:n, :n], cost[n:, n:], cost[:n, n:], **options)
 
 
 def _solve_or_nan(*problem: Array) -> DareSolution:
@@ -110,7 +120,7 @@ def _solve_or_nan(*problem: Array) -> DareSolution:
     return DareSolution(jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), ok, residual)
 
 
-_solve_batch = library(jax.jit(lambda *problem: over_leading_axes(_solve_or_nan, *problem)))
+_solve_batch = batched(_solve_or_nan)
 
 
 def dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:

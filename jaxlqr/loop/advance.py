@@ -1,134 +1,140 @@
 """Carrying one seed through one segment: its accounts, and its guard."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlqr._kernels.lanes import any_member, if_any
-from jaxlqr.controllers.common.contract import STATE
-from jaxlqr.engines.engine import Engine, Stretch, Task
+from jaxlqr._compile import chunks
+from jaxlqr._compile.chunks import program
+from jaxlqr._compile.programs import Effort
+from jaxlqr._kernels.lanes import any_member
+from jaxlqr.engines.engine import Engine, Observations, Segment
+from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
-from jaxlqr.engines.scene import Scene, Stage, Timeline
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop.shadow import follow
-from jaxlqr.loop.state import Run, Status, pseudo_regret
+from jaxlqr.loop.state import Run, Status, end_effect, unless_stopped
 
 
-class _Turn(NamedTuple):
-    """The state of the loop over a segment's stretches."""
+class _Position(NamedTuple):
+    """A seed within a segment, which an engine may play in several parts."""
 
-    busy: Array  # some member of the batch has more to play
     run: Run
-    settled: Array  # it has just stepped past its first state
-    number: Array
+    part: Array  # the number of the next
+    settled: Array  # the last one stepped past its first state
+    busy: Array  # there is more to play
 
 
-def _overflow(scene: Scene) -> Array:
-    """Return the ‖x‖² at which a step's noise is lost in the rounding of the state."""
-    return lax.stop_gradient(scene.scale) / float(jnp.finfo(scene.scale.dtype).eps) ** 2
-
-
-def _task(scene: Scene, turn: _Turn, end: Array) -> Task:
-    run = turn.run
-    return Task(
+def next_segment(env: Environment, run: Run, end: Array) -> Segment:
+    """Return the steps that a seed has to play before step `end`."""
+    return Segment(
         policy=run.agent.policy,
         x=run.x,
         key=run.key,
         start=run.t,
         length=jnp.where(run.stopped == 0, jnp.maximum(end - run.t, 0), 0),
-        bound=lax.stop_gradient(jnp.minimum(run.agent.policy.state_bound, _overflow(scene))),
-        allowance=scene.step_budget - (run.t - 1 - run.leapt),
-        turn=turn.number,
-        settled=turn.settled,
+        bound=lax.stop_gradient(jnp.minimum(run.agent.policy.state_bound, env.overflow)),
+        allowance=env.step_budget - (run.t - 1 - run.leapt),
+        part=jnp.zeros((), int),
+        settled=jnp.array(False),
     )
 
 
-def _absorb(stage: Stage, run: Run, stretch: Stretch) -> Run:
-    """Add a stretch to the seed's costs and data."""
-    best = stage.at(run.t).best
-    count = stretch.steps.astype(run.regret.dtype)
-    excess = stretch.excess
-    if isinstance(stage, Timeline):  # from a change on, the state is valued by another P
-        revalued = run.x @ (best.P - stage.at(run.t - 1).best.P) @ run.x
-        excess += jnp.where(stretch.steps > 0, revalued, 0)
-    sums = run.agent.sums.plus(count, stretch.gram, stretch.cross)
-    peak = jnp.maximum(jnp.maximum(run.peak, stretch.peak), stretch.x @ stretch.x)
-    return run._replace(
-        t=run.t + stretch.steps,
-        x=stretch.x,
-        agent=run.agent._replace(sums=sums),
-        regret=run.regret + (stretch.cost - count * best.cost),
-        excess=run.excess + excess,
-        leapt=run.leapt + stretch.leapt,
-        peak=lax.stop_gradient(peak),
-        limited=jax.tree.map(jnp.add, run.limited, stretch.limited),
-    )
+@program
+def _next_part(env: Environment, last: _Position, end: Array) -> Segment:
+    return next_segment(env, last.run, end)._replace(part=last.part, settled=last.settled)
 
 
-def _react(scene: Scene, run: Run, stretch: Stretch) -> Run:
-    """If a stretch was cut short, that was the guard, or else the state was lost."""
-    size = run.x @ run.x
-    is_guarded = stretch.tripped & (size <= _overflow(scene))
-    is_lost = stretch.tripped & ~is_guarded
-    stopped = jnp.where(stretch.stalled, Status.STALLED.value, run.stopped)
+@program
+def _account(env: Environment, last: _Position, seen: Observations, end: Array) -> _Position:
+    """Add a part to the seed's costs and data. If that was cut short, see why."""
+    run = last.run
+    t = run.t + seen.steps
+    count = seen.steps.astype(run.regret.dtype)
+    size = seen.x @ seen.x
+    is_guarded = seen.tripped & (size <= env.overflow)
+    is_lost = seen.tripped & ~is_guarded
+    stopped = jnp.where(seen.stalled, Status.STALLED.value, run.stopped)
     stopped = jnp.where(is_lost, Status.DIVERGED.value, stopped)
-    if scene.bend is not None:  # a user's function may answer a finite state with NaN
+    if env.nonlinearity is not None:  # a user's function may answer a finite state with NaN
         is_lost |= jnp.isnan(size)
         stopped = jnp.where(jnp.isnan(size), Status.FAILED.value, stopped)
-    agent = agents.trip(scene.fallback, run.agent, is_guarded * STATE, run.t)
-    sums = agent.sums
-    moved = if_any(is_guarded, lambda: sums.around(agent.policy.gain), sums, cheap=True)
-    return run._replace(
-        x=jnp.where(is_lost, 0, run.x),
-        agent=agent._replace(sums=moved),
+    x = jnp.where(is_lost, 0, seen.x)
+    agent = run.agent._replace(sums=run.agent.sums.plus(count, seen.gram, seen.cross))
+    pseudo_regret = run.pseudo_regret + (seen.excess + end_effect(env, run.x, x))
+    was_warming = agent.policy.warming
+    peak = lax.stop_gradient(jnp.maximum(jnp.maximum(run.peak, seen.peak), size))
+    run = run._replace(
+        t=t,
+        x=x,
+        agent=agents.trip_on_state(env.fallback, agent, is_guarded, t),
         stopped=stopped,
-        peak=jnp.where(is_lost, jnp.inf, run.peak),
+        regret=run.regret + (seen.cost - count * env.best.cost),
+        pseudo_regret=pseudo_regret,
+        leapt=run.leapt + seen.leapt,
+        peak=jnp.where(is_lost, jnp.inf, peak),
+        warmup_steps=jnp.where(was_warming, t - 1, run.warmup_steps),
+        warmup_regret=jnp.where(
+            was_warming, unless_stopped(stopped, pseudo_regret), run.warmup_regret
+        ),
+        limited=jax.tree.map(jnp.add, run.limited, seen.limited),
     )
+    return _Position(run, last.part + 1, jnp.asarray(seen.settled), (stopped == 0) & (t < end))
 
 
-def _count_warmup(stage: Stage, run: Run, was_warming: Array) -> Run:
-    return run._replace(
-        warmup_steps=jnp.where(was_warming, run.t - 1, run.warmup_steps),
-        warmup_regret=jnp.where(was_warming, pseudo_regret(stage, run), run.warmup_regret),
-    )
+def _play_part(engine: Engine, env: Environment, last: _Position, end: Array) -> _Position:
+    segment = _next_part(env, last, end)
+    seen = engine.play(env, segment)
+    onward = _account(env, last, seen, end)
+    if last.run.shadow is None:
+        return onward
+    shadow = follow(cast(Leaping, engine), env, last.run.shadow, segment, seen)
+    return onward._replace(run=onward.run._replace(shadow=shadow))
 
 
-def _play_stretch(engine: Engine, stage: Stage, turn: _Turn, end: Array) -> _Turn:
-    before = turn.run
-    scene = stage.at(before.t)
-    task = _task(scene, turn, end)
-    stretch = engine.play(scene, task)
-    run = _react(scene, _absorb(stage, before, stretch), stretch)
-    if run.shadow is not None:
-        run = run._replace(shadow=follow(cast(Leaping, engine), stage, run.shadow, task, stretch))
-    run = _count_warmup(stage, run, before.agent.policy.warming)
-    is_unfinished = any_member((run.stopped == 0) & (run.t < end))
-    number = turn.number + 1
-    return _Turn(
-        is_unfinished & (number < engine.most_stretches), run, jnp.asarray(stretch.settled), number
-    )
+def _beginning(run: Run) -> _Position:
+    xp: Any = np if chunks.is_driven() else jnp
+    no = xp.zeros(run.t.shape, bool)
+    return _Position(run, part=xp.zeros(run.t.shape, run.t.dtype), settled=no, busy=~no)
 
 
-def _first_turn(run: Run) -> _Turn:
-    return _Turn(jnp.array(True), run, jnp.array(False), jnp.array(0))
-
-
-def first_stretch(engine: Engine, stage: Stage, run: Run, end: Array) -> Run:
+def first_part(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
     """Play up to step `end`, or only up to a trip of the guard."""
-    return _play_stretch(engine, stage, _first_turn(run), end).run
+    return _play_part(engine, env, _beginning(run), end).run
 
 
-def advance(engine: Engine, stage: Stage, run: Run, end: Array) -> Run:
-    """Play up to step `end`, exclusive. The world must not change before it."""
+def _in_parts(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
+    def onward(last: _Position) -> _Position:
+        return _play_part(engine, env, last, end)
 
-    def onward(turn: _Turn) -> _Turn:
-        return _play_stretch(engine, stage, turn, end)
+    def if_busy(_: Array, last: _Position) -> _Position:
+        return lax.cond(any_member(last.busy), onward, lambda last: last, last)
 
-    def onward_if_busy(_: Array, turn: _Turn) -> _Turn:
-        return lax.cond(turn.busy, lambda: onward(turn), lambda: turn)
+    def is_busy(last: _Position) -> Array:
+        return any_member(last.busy & (last.part < engine.most_parts))
 
+    position = _beginning(run)
+    if chunks.is_driven():
+        for _ in range(engine.most_parts):
+            position = onward(position) if np.asarray(position.busy).any() else position
+        return position.run
     if engine.longest:  # reverse mode needs a fixed number of turns
-        return lax.fori_loop(0, engine.most_stretches, onward_if_busy, _first_turn(run)).run
-    return lax.while_loop(lambda turn: turn.busy, onward, _first_turn(run)).run
+        return lax.fori_loop(0, engine.most_parts, if_busy, position).run
+    return lax.while_loop(is_busy, onward, position).run
+
+
+def advance(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
+    """Play up to step `end`, exclusive.
+
+    A leap has several programs, and any other engine one. They do not see the controller's own
+    state, and so serve every controller.
+    """
+    bare = run.with_state(())
+    if engine.leaps:
+        moved = _in_parts(engine, env, bare, end)
+    else:
+        moved = chunks.call(_in_parts, engine, env, bare, end, effort=Effort.FULL)
+    return moved.with_state(run.agent.state)

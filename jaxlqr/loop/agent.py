@@ -1,39 +1,29 @@
 """The controller's side of the loop. A simulated run and a live loop share it."""
 
-import functools
-import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import select
-from jaxlqr._base.user_code import holds_user_code
-from jaxlqr._compile.lapack import unbatched_lapack
-from jaxlqr._kernels.lanes import if_any, shared
-from jaxlqr.controllers.common import foreign
-from jaxlqr.controllers.common.contract import (
-    Block,
+from jaxlqr._compile.chunks import call, program, when
+from jaxlqr._kernels.lanes import if_any, traced_once
+from jaxlqr.controllers.contract.controller import (
+    STATE,
     Controller,
     Fallback,
     Policy,
     View,
     as_arrays,
-    columns,
     exploring,
+    in_kind,
 )
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.sums import Sums
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.sums import Sums
 from jaxlqr.engines import noise
-from jaxlqr.hints import Hint, Query
+from jaxlqr.loop.hinting import Clock, Oracle, Source
 from jaxlqr.plants.units import Units
-
-# answer(hint, block, query, outward) returns the hinted matrix. The query's truth is not filled in
-# yet, and `outward` takes a matrix from the controller's units to the user's.
-Answer = Callable[[Hint, Block, Query, Callable[[Array], Array]], Array]
 
 
 class Agent(NamedTuple):
@@ -71,7 +61,7 @@ def start(controller: Controller, known: Known) -> Agent:
     )
 
 
-def trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
+def _trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
     """Where there is a reason, fall back from step t on: for good, or until the next update.
 
     The caller then moves the sums to the gain in force.
@@ -90,86 +80,51 @@ def trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
     )
 
 
-class Setting(NamedTuple):
+def trip_on_state(fallback: Fallback, agent: Agent, flag: Array, t: Array) -> Agent:
+    """Where the state has tripped the guard, fall back from step t on."""
+
+    def fallen() -> Agent:
+        moved = _trip(fallback, agent, flag * STATE, t)
+        return moved._replace(sums=moved.sums.around(moved.policy.gain))
+
+    return if_any(flag, fallen, agent, cheap=True)
+
+
+class Context(NamedTuple):
     """What an update needs, besides the agent."""
 
     controller: Controller
     known: Known
     fallback: Fallback
     units: Units
-    answer: Answer
+    source: Source
 
 
-def ask_hint(setting: Setting, hint: Hint, block: Block, query: Query, key: Any = None) -> Array:
-    """Ask a hint in the user's units. Only a random direction has its size in natural ones."""
-    n, _ = query.estimate.shape
-    dtype = query.estimate.dtype
-    convert = functools.partial(setting.units.model, columns=columns(block, n))
-    truth: Any = functools.partial(convert, back=True)
-    if not setting.controller.run_traits().natural_units:
-        convert = truth = lambda matrix: matrix  # type: ignore[assignment]
-
-    class InRun(Query):
-        def scaled(self, error: Array) -> Array:
-            return truth(error)
-
-        def lasting_key(self) -> Array:
-            return (
-                self.key if key is None else noise.subkey(key, jnp.zeros((), int), noise.CONTROLLER)
-            )
-
-    query = InRun(*query._replace(estimate=truth(query.estimate)))
-    hinted = jnp.asarray(setting.answer(hint, block, query, truth), dtype)
-    if hinted.shape != query.estimate.shape:
-        raise InputError(
-            f"The hint has shape {hinted.shape}, but {block} has {query.estimate.shape}."
-        )
-    return convert(hinted)
-
-
-def view_at(setting: Setting, agent: Agent, t: Array, key: Array, shown: Array) -> View:
-    """Return what the controller sees before step t. Unless `shown`, it sees no data."""
+@program
+def _moment(
+    agent: Agent, t: Array, key: Array, offered: Array | None
+) -> tuple[Sums, Clock, Array, Array]:
+    """Return the data and the clock that a controller sees, its key, and whether it is learning."""
     first = jnp.where(agent.epoch == 0, t, agent.first_update)
-    epoch, time, first_time = (v.astype(setting.known.Q.dtype) for v in (agent.epoch + 1, t, first))
-    uses = itertools.count()
-
-    def next_key() -> Array:
-        return jax.random.wrap_key_data(_shared_words(key, t, next(uses)), impl="threefry2x32")
-
-    def ask(hint: Hint, block: Block, estimate: Array) -> Array:
-        query = Query(estimate, estimate, epoch, time, first_time, next_key())
-        return ask_hint(setting, hint, block, query, key)
-
+    epoch, time, first_time = (v.astype(agent.sums.gram.dtype) for v in (agent.epoch + 1, t, first))
+    clock = Clock(epoch, time, first_time, t, key)
+    is_learning = jnp.array(True) if offered is None else offered & (agent.abort_time == 0)
     # A seed that has stopped learning may hold huge sums, whose fit would put NaN in a gradient.
-    sums = select(shown, agent.sums, jax.tree.map(jnp.zeros_like, agent.sums))
-    return View(setting.known, sums, epoch, time, next_key(), ask)
+    sums = jax.tree.map(lambda values: jnp.where(is_learning, values, 0), agent.sums)
+    return sums, clock, clock.subkey(0), is_learning
 
 
-def _settle(
-    fallback: Fallback, agent: Agent, policy: Policy, reason: Array, t: Array, due: Array
-) -> Any:
-    """Where it is due, put a new policy in force, provided that it is sound. Say if it was."""
-    moved = agent._replace(
-        policy=policy,
-        epoch=agent.epoch + 1,
-        first_update=jnp.where(agent.epoch == 0, t, agent.first_update),
-        n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
-        recovering=jnp.array(False),
-    )
-    moved = trip(fallback, moved, reason, t)
-    policy = moved.policy
-    sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration).all()
-    sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
-    moved = moved._replace(sums=agent.sums.around(policy.gain))
-    return select(due & sound, moved, agent), sound | ~due
+def view_at(
+    context: Context, agent: Agent, t: Array, key: Array, offered: Array | None
+) -> tuple[View, Array]:
+    """Return what the controller sees before step t, and whether it may take an update.
 
-
-def _key_words(key: Array, t: Array, use: Array) -> Array:
-    return jax.random.key_data(noise.subkey(key, t, noise.CONTROLLER + use))
-
-
-_shared_settle = shared("settle", _settle)
-_shared_words = shared("key", _key_words)
+    If not, it sees no data. With `offered=None` it sees them in any case.
+    """
+    sums, clock, own_key, is_learning = _moment(agent._replace(state=()), t, key, offered)
+    units = context.units if context.controller.run_traits().natural_units else None
+    ask = Oracle(context.source, units, clock)
+    return View(context.known, sums, clock.epoch, clock.time, own_key, ask), is_learning
 
 
 def is_due(controller: Controller, agent: Agent, view: View) -> Array:
@@ -177,35 +132,59 @@ def is_due(controller: Controller, agent: Agent, view: View) -> Array:
     return controller.due(agent.state, view) | (agent.recovering & controller.retries)
 
 
+@program
+def _taken(
+    controller: Controller, agent: Agent, view: View, is_learning: Array
+) -> tuple[Array, Array, Array]:
+    """Return where an update is taken, the steps of data to show, and a flag that all is sound."""
+    due = is_learning & is_due(controller, agent, view)
+    return due, due * view.sums.steps, jnp.array(True)
+
+
+@program
+@traced_once
+def _settle(
+    fallback: Fallback, agent: Agent, policy: Policy, t: Array, due: Array
+) -> tuple[Agent, Array, Array]:
+    """Where it is due, put a new policy in force, provided that it is sound.
+
+    Also say where that was done, and where nothing was unsound.
+    """
+    moved = agent._replace(
+        policy=policy._replace(abort=policy.abort != 0),
+        epoch=agent.epoch + 1,
+        first_update=jnp.where(agent.epoch == 0, t, agent.first_update),
+        n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
+        recovering=jnp.array(False),
+    )
+    moved = _trip(fallback, moved, policy.abort, t)
+    policy = moved.policy
+    sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration).all()
+    sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
+    moved = moved._replace(sums=agent.sums.around(policy.gain))
+    return select(due & sound, moved, agent), due & sound, sound | ~due
+
+
 def update(
-    setting: Setting, agent: Agent, t: Array, key: Array, offered: Array
+    context: Context, agent: Agent, t: Array, key: Array, offered: Array
 ) -> tuple[Agent, Array]:
     """Offer the controller the update that is scheduled before step t.
 
     Also say whether its answer was free of NaN. If not, the agent stays as it was.
     """
-    controller = setting.controller
-    learning = offered & (agent.abort_time == 0)
-    view = view_at(setting, agent, t, key, learning)
-    due = learning & is_due(controller, agent, view)
+    view, is_learning = view_at(context, agent, t, key, offered)
+    due, steps, is_sound = _taken(context.controller, agent, view, is_learning)
+    view = view._replace(sums=view.sums._replace(steps=steps))
 
-    def updated() -> tuple[Agent, Array]:
-        def rule() -> Any:
-            seen = view._replace(sums=view.sums._replace(steps=due * view.sums.steps))
-            return controller.update(agent.policy, agent.state, seen)
+    def take(_: tuple[Agent, Array]) -> tuple[Agent, Array]:
+        last = agent.policy, agent.state
+        policy, state = in_kind(context.known, context.controller.update(*last, view), last)
+        moved, is_taken, is_sound = _settle(
+            context.fallback, agent._replace(state=()), policy, t, due
+        )
+        return moved._replace(state=call(select, is_taken, state, agent.state)), is_sound
 
-        policy, state = unbatched_lapack(rule) if holds_user_code(controller) else rule()
-        state = foreign.like("The controller's state", state, agent.state)
-        arrays = as_arrays(policy, setting.known, agent.policy)
-        reason = jnp.asarray(policy.abort, int)
-        bare = agent._replace(state=())
-        # This gives every part an axis of seeds, whatever the rule, so that one program serves.
-        arrays = select(due, arrays, agent.policy)
-        reason = due * reason.reshape(())
-        moved, sound = _shared_settle(setting.fallback, bare, arrays, reason, t, due)
-        return moved._replace(state=select(due & sound, state, agent.state)), sound
-
-    return if_any(due, updated, (agent, jnp.array(True)))
+    return when(due, take, (agent, is_sound))
 
 
 def probe(policy: Policy, key: Array, t: Array) -> Array:

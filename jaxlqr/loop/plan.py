@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxlqr._base import checks, limits
 from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
-from jaxlqr.controllers.common.contract import Controller
+from jaxlqr.controllers.contract.controller import Controller
 
 MAX_HORIZON = 10**15  # float64 counts steps exactly up to 9e15
 # In float32, a step counter is exact to 2²⁴, and sums across segments are not compensated.

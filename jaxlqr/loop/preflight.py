@@ -9,14 +9,10 @@ import numpy as np
 
 from jaxlqr._base import checks
 from jaxlqr._base.checks import Matrix
-from jaxlqr._base.errors import InputError, unknown, warn
-from jaxlqr.controllers import Controller, Fixed, Known, Learner
-from jaxlqr.controllers.common import structure
-from jaxlqr.controllers.common.layers import innermost
-from jaxlqr.controllers.common.partial import Partial
-from jaxlqr.controllers.common.sums import lift
-from jaxlqr.engines.choice import METHODS
-from jaxlqr.engines.scene import Scene
+from jaxlqr._base.errors import InputError, warn
+from jaxlqr.controllers import Controller, Fixed, Known
+from jaxlqr.controllers.contract.sums import lift
+from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.modes import is_stable, spectral_radius
 from jaxlqr.plants.laws import check_law
@@ -29,33 +25,12 @@ from jaxlqr.plants.world import World, check_world
 _FAR = 300.0  # a ratio of variances, between given and natural units
 
 
-def check_method(method: str, world: World | None = None) -> bool:
-    """Return whether this method leaps."""
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    if method == "leap" and world is not None:
-        if world.limits_input or world.bends:
-            kind = "has a limit on its input" if world.limits_input else "is nonlinear"
-            raise InputError(
-                f'The leap needs a linear plant, and this one {kind}. Use method="step".'
-            )
-        check_gaussian(world.linear, "The leap", 'Use method="step".')
-    return method == "leap"
-
-
 def check_free_warmup(controller: Controller, changes: np.ndarray) -> None:
     """Refuse a free warm-up on a plant that changes, since it has no time of its own."""
     if len(changes) and controller.run_traits().free_steps:
         raise InputError(
             "free_warmup needs a plant that does not change. Give earlier steps as data= instead."
         )
-
-
-def check_gaussian(plant: Plant, what: str, remedy: str) -> None:
-    """Refuse other noise, for what rests on Gaussian laws."""
-    if plant.noise != "gaussian":
-        name = plant.noise if isinstance(plant.noise, str) else "your own"
-        raise InputError(f"{what} holds for Gaussian noise only, and this is {name}. {remedy}")
 
 
 def check_seed(seed: Any) -> int:
@@ -154,39 +129,18 @@ def check_pair(world: Any, controller: Any) -> None:
         warn(fault)
 
 
-def least_excitation(K: checks.Matrix) -> float:
-    """Return μ*, the least eigenvalue of K Kᵀ, or zero if it is singular to rounding."""
-    rows = np.linalg.norm(K, axis=1, keepdims=True)
-    if not rows.all() or np.linalg.matrix_rank(K / rows, tol=1e-10) < len(K):
-        return 0.0
-    return float(np.linalg.svd(K, compute_uv=False)[-1] ** 2)
-
-
-def optimal_moments(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+def optimal_moments(env: Environment) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariances of x and of z = (x, u) under the optimal gain."""
-    states = series(scene.A + scene.B @ scene.best.K, scene.known.covariance).X
-    to_z = lift(scene.best.K)[:, : len(states)]
+    states = series(env.A + env.B @ env.best.K, env.known.covariance).X
+    to_z = lift(env.best.K)[:, : len(states)]
     return states, to_z @ states @ to_z.T  # type: ignore[return-value]
 
 
-def warn_if_unexciting(controller: Controller, scene: Scene) -> None:
+def warn_if_unexciting(controller: Controller, env: Environment) -> None:
     """Warn where the optimal loop does not identify what a controller, in its units, must fit."""
-    K = np.asarray(scene.best.K)
-    controller = innermost(controller)
-    if isinstance(controller, Partial) and not controller.explores():
-        weight = structure.precision(scene.known.covariance)
-        basis = controller.local(controller.free())
-        _, moments = optimal_moments(scene)
-        if np.isinf(structure.conditioning(structure.information(basis, weight, moments))):
-            warn(
-                "The optimal loop does not identify the part of (A B) that is left free, so regret "
-                "will not grow as log T. Give exploration=1 for √T, or see theory.best_entries."
-            )
-    if controller.needs_full_rank_gain and least_excitation(K) == 0:
-        warn(
-            "K*K*ᵀ is singular for this plant, and hint_a needs it positive definite: its warm-up "
-            "need never end, and regret can grow linearly. Use hint_b, or drop a redundant input."
-        )
+    K = np.asarray(env.best.K)
+    for fault in controller.run_warnings(env.known, K, optimal_moments(env)[1]):
+        warn(fault)
 
 
 def _is_far(ratios: checks.Vector) -> bool:
@@ -195,21 +149,21 @@ def _is_far(ratios: checks.Vector) -> bool:
 
 def units_fault(world: World, controller: Controller) -> str | None:
     """Say how a learner's result depends on the plant's units, if they decide it."""
-    if not isinstance(controller, Learner):
-        return None
     plant, controller = as_numpy((world.linear, controller))
     traits = controller.run_traits()
+    if traits.warmup_exploration is None:  # it is no learner
+        return None
     known = Known(plant.Q, plant.R, plant.covariance)
     n = plant.n
     if traits.natural_units:
-        lacking = unscaled(*known, controller.K0)
+        lacking = unscaled(plant.Q, plant.R, plant.covariance, controller.K0)
         return (
             f"Neither the noise, the costs nor K0 gives {' or '.join(lacking)} a natural unit, so "
             "the given one is kept. Weigh every state in Q, or give it a little noise."
             if lacking
             else None
         )
-    inward = natural_units(*known, controller.K0).inward
+    inward = natural_units(plant.Q, plant.R, plant.covariance, controller.K0).inward
     states, inputs = (
         known.sigma**2 * np.linalg.svd(inward[part, part], compute_uv=False) ** 2
         for part in (slice(n), slice(n, None))

@@ -5,36 +5,38 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.engines.scene import Stage
+from jaxlqr._compile.chunks import program
+from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.factor import safe_sqrt
 from jaxlqr.loop.state import Run, regrets, unless_stopped
 from jaxlqr.plants.optimum import suboptimality
 
 Records = dict[str, Array]
-Probe = Callable[[Stage, Run], Records]
+Probe = Callable[[Environment, Run], Records]
 
 
-def price(stage: Stage, gain: Array, t: Array) -> Array:
-    """Return J(K) − J* of a gain, on the linear model that holds at step t."""
-    scene = stage.at(t)
-    return suboptimality(scene.A, scene.B, scene.known.covariance, scene.best, gain)
+@program
+def errors(env: Environment, gain: Array, model: Array) -> Records:
+    """Return how far a policy's gain and model are from the best."""
+    error = env.units.model(model - jnp.hstack([env.A, env.B]), back=True)
+    square = jnp.sum(error**2)
+    return {
+        "suboptimality": suboptimality(env.A, env.B, env.known.covariance, env.best, gain),
+        "model_error": jnp.where(jnp.isnan(square), square, safe_sqrt(square)),
+    }
 
 
-def unpriced_curves(stage: Stage, run: Run) -> Records:
-    """Return the curves that need no solver."""
-    scene = stage.at(run.t - 1)
-    error = run.agent.policy.model - jnp.hstack([scene.A, scene.B])
-    square = jnp.sum(scene.units.model(error, back=True) ** 2)
-    size = jnp.where(jnp.isnan(square), square, safe_sqrt(square))
-    return regrets(stage, run) | {"model_error": size}
+def curves_from(run: Run, errors: Records) -> Records:
+    """Return the curves, given the `errors` of the policy. NumPy values stay in NumPy."""
+    gap = unless_stopped(run.stopped, errors["suboptimality"])
+    return regrets(run) | errors | {"suboptimality": gap}
 
 
-def curves(stage: Stage, run: Run) -> Records:
+def curves(env: Environment, run: Run) -> Records:
     """The probe of an ordinary run."""
-    gap = price(stage, run.agent.policy.gain, run.t - 1)
-    return unpriced_curves(stage, run) | {"suboptimality": unless_stopped(run.stopped, gap)}
+    return curves_from(run, errors(env, run.agent.policy.gain, run.agent.policy.model))
 
 
-def pseudo_regret_only(stage: Stage, run: Run) -> Records:
+def pseudo_regret_only(env: Environment, run: Run) -> Records:
     """The probe for gradients, which have no use for the other curves."""
-    return {"pseudo_regret": regrets(stage, run)["pseudo_regret"]}
+    return {"pseudo_regret": regrets(run)["pseudo_regret"]}

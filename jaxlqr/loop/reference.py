@@ -11,16 +11,10 @@ from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.baselines import LOST, Reference
 from jaxlqr.loop.probes import Records
 from jaxlqr.loop.state import Status
-from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World
 
 _REGRETS = "regret", "pseudo_regret"
 _NEVER = 1e-15  # a chance in one step
-
-
-def needs_reference(world: World) -> bool:
-    """Say whether a world's regret is measured against the reference controller."""
-    return not isinstance(world, Plant)
 
 
 def reference_for(world: World) -> Reference:

@@ -12,6 +12,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.checks import Tree, Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import without_timing
+from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh, library
 from jaxlqr._compile import transformable
 from jaxlqr.controllers import Controller
@@ -19,22 +20,21 @@ from jaxlqr.controllers.baselines import Reference
 from jaxlqr.engines import noise
 from jaxlqr.engines.choice import engine_for
 from jaxlqr.engines.engine import Engine
-from jaxlqr.engines.scene import Stage
+from jaxlqr.engines.environment import Timeline
 from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update_steps
 from jaxlqr.loop.probes import Records, curves, pseudo_regret_only
-from jaxlqr.loop.reference import needs_reference
-from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_stage, rounded, slowest_gap
+from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_timeline, rounded, slowest_gap
 from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.traced import Plans, run_seed
 from jaxlqr.plants.problem import as_numpy
-from jaxlqr.plants.table import tabulated
+from jaxlqr.plants.table import Table, tabulated
 from jaxlqr.plants.world import World
 
 _BRIEF = 20_000  # steps, up to which a run takes longer to compile than to play
 
 
-class Rollout(NamedTuple):
+class Rollout(Record, unpacks=14):
     """One seed's run. The variables are those of `simulate`, but codes stand for words.
 
     Attributes:
@@ -62,11 +62,11 @@ class Rollout(NamedTuple):
     peak_state: Array
 
 
-class Setup(NamedTuple):
+class Prepared(NamedTuple):
     """A checked run, in the precision of its plant."""
 
     engine: Engine
-    plant: World
+    table: Table
     controller: Controller
     plans: Plans
     times: np.ndarray
@@ -79,21 +79,21 @@ def undifferentiated(tree: Tree) -> Any:
     )
 
 
-def _known_stage(world: World, controller: Controller, dtype: np.dtype) -> Stage | None:
-    """Return the run's stage in NumPy, if its values are known."""
-    pair = undifferentiated((world, controller))
+def _known_timeline(table: Table, controller: Controller, dtype: np.dtype) -> Timeline | None:
+    """Return the run's timeline in NumPy, if its values are known."""
+    pair = undifferentiated((table, controller))
     if checks.is_traced(pair):
         return None
-    stage, _ = make_stage(*as_numpy(pair))
-    return rounded(stage, dtype)
+    timeline, _ = make_timeline(*as_numpy(pair))
+    return rounded(timeline, dtype)
 
 
 def prepare(
     world: World, controller: Controller, horizon: Any, times: Vector, method: str
-) -> Setup:
+) -> Prepared:
     """Check the arguments, and lay out the run."""
     preflight.check_pair(world, controller)
-    leaps = preflight.check_method(method, world)
+    leaps = engine_for(method, world).leaps
     plant = world.linear
     dtype = jnp.result_type(plant.A, plant.B, plant.Q, plant.R)
     horizon = check_horizon(horizon, dtype)
@@ -104,24 +104,25 @@ def prepare(
     def plan_of(player: Controller) -> Plan:
         return make_plan(update_steps(player, changes, horizon), changes, times, horizon, dtype)
 
-    runs_apart = needs_reference(world) and not leaps
-    plans = Plans(plan_of(controller), plan_of(Reference()) if runs_apart else None)
-    world = tabulated(world, horizon)
-    longest = max(np.diff(plan.end, prepend=1).max() for plan in plans if plan)
+    plans = Plans(plan_of(controller), None if world.has_optimal_cost else plan_of(Reference()))
+    table = tabulated(world, horizon)
+    longest = max(np.diff(plan.end, prepend=1).max() for plan in plans[: 2 - leaps] if plan)
     stepped = min(longest, DEFAULT_STEP_BUDGET) if leaps else longest
-    stage = _known_stage(world, controller, dtype)
+    timeline = _known_timeline(table, controller, dtype)
     engine = engine_for(
         method,
-        is_linear=not (world.limits_input or world.bends),
+        world,
         longest=2 ** int(max(stepped, controller.run_traits().free_steps)).bit_length(),
-        careful=stage is None or is_delicate(stage),
+        careful=timeline is None or is_delicate(timeline),
         brief=not leaps and horizon <= _BRIEF,
     )
     if leaps:
-        engine = engine.for_segments(plant.n, slowest_gap(stage.first) if stage else 0.0, longest)
-    pair = world, without_timing(controller)
-    world, controller = jax.tree.map(lambda leaf: _as_real(leaf, dtype), pair)
-    return Setup(engine, world, controller, plans, times)
+        engine = engine.for_segments(
+            plant.n, slowest_gap(timeline.at(1)) if timeline else 0.0, longest
+        )
+    pair = table, without_timing(controller)
+    table, controller = jax.tree.map(lambda leaf: _as_real(leaf, dtype), pair)
+    return Prepared(engine, table, controller, plans, times)
 
 
 @library
@@ -134,26 +135,26 @@ def _as_real(leaf: Any, dtype: np.dtype) -> Any:
 
 @functools.partial(transformable.jit, statics=2)
 def _one_run(
-    engine: Engine, slots: int, world: World, controller: Controller, plans: Plans, key: Array
+    engine: Engine, slots: int, table: Table, controller: Controller, plans: Plans, key: Array
 ) -> tuple[Records, Outcome]:
-    return run_seed(engine, curves, slots, world, controller, key, plans)
+    return run_seed(engine, curves, slots, table, controller, key, plans)
 
 
 def final_regret(
-    engine: Engine, world: World, controller: Controller, plans: Plans, seed: Array, index: Array
+    engine: Engine, table: Table, controller: Controller, plans: Plans, seed: Array, index: Array
 ) -> tuple[Array, Outcome]:
     """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
     key = noise.seed_key(seed, index)
-    records, outcome = run_seed(engine, pseudo_regret_only, 1, world, controller, key, plans)
+    records, outcome = run_seed(engine, pseudo_regret_only, 1, table, controller, key, plans)
     return records["pseudo_regret"][0], outcome
 
 
 @functools.partial(transformable.jit, statics=2)
 def mean_regret(
-    engine: Engine, seeds: int, world: World, controller: Controller, plans: Plans, seed: Array
+    engine: Engine, seeds: int, table: Table, controller: Controller, plans: Plans, seed: Array
 ) -> Array:
     """Return the mean of `final_regret` over the first seeds."""
-    one_seed = functools.partial(final_regret, engine, world, controller, plans, seed)
+    one_seed = functools.partial(final_regret, engine, table, controller, plans, seed)
     regrets, _ = jax.vmap(one_seed)(jnp.arange(seeds))
     return regrets.mean()
 
@@ -194,6 +195,6 @@ def rollout(
     words = preflight.key_words(key)
     if words is None:
         raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")
-    engine, plant, controller, plan, times = prepare(plant, controller, horizon, times, method)
-    records, outcome = _one_run(engine, len(times), plant, controller, plan, words)
+    engine, table, controller, plan, times = prepare(plant, controller, horizon, times, method)
+    records, outcome = _one_run(engine, len(times), table, controller, plan, words)
     return Rollout(time=library(jnp.asarray)(times), **records, **outcome._asdict())

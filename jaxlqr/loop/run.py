@@ -14,13 +14,15 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.checks import Flag, is_traced
-from jaxlqr.controllers.common.contract import Block, Controller, columns
-from jaxlqr.engines.scene import Scene, Stage
-from jaxlqr.hints import Hint, Query
+from jaxlqr._compile.chunks import program
+from jaxlqr.controllers.contract.controller import Controller
+from jaxlqr.engines.environment import Environment
 from jaxlqr.loop import agent as agents
+from jaxlqr.loop.hinting import Truth
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.state import Run, Shadow, Status
 
@@ -53,26 +55,31 @@ def play_segment(moves: Moves[State], state: State, segment: Plan) -> State:
     return _when(segment.slot >= 0, lambda state: moves.record(state, segment.slot), state)
 
 
-def begin(stage: Stage, controller: Controller, key: Array, shadowed: bool = False) -> Run:
-    """Return a seed before step 1, with the reference controller beside it if it is `shadowed`."""
-    scene = stage.first
-    zero = jnp.zeros((), scene.A.dtype)
+def begin(env: Environment, controller: Controller, key: Array) -> Run:
+    """Return a seed before step 1."""
+    zero = jnp.zeros((), env.A.dtype)
     count = jnp.zeros((), int)
     return Run(
         key=key,
         t=count + 1,
-        x=scene.x1,
-        agent=agents.start(controller, scene.known),
-        stopped=jnp.where(scene.best.ok, 0, Status.FAILED.value).astype(int),
+        x=env.x1,
+        agent=agents.start(controller, env.known),
+        stopped=jnp.where(env.best.ok, 0, Status.FAILED.value).astype(int),
         regret=zero,
-        excess=zero,
+        pseudo_regret=zero,
         leapt=count,
         peak=zero,
         warmup_steps=count,
         warmup_regret=zero,
-        limited=count if scene.bend and scene.bend.world.limits_input else None,
-        shadow=Shadow(scene.x1, zero, zero, zero, jnp.array(False)) if shadowed else None,
+        limited=count if env.limits_input else None,
     )
+
+
+def begin_shadowed(env: Environment, controller: Controller, key: Array) -> Run:
+    """Likewise, with the reference controller beside it."""
+    run = begin(env, controller, key)
+    zero = run.regret
+    return run._replace(shadow=Shadow(run.x, zero, zero, run.x @ run.x, zero, jnp.array(False)))
 
 
 def rehearsed(controller: Controller, run: Run, advance: Callable[[Run, int], Run]) -> Run:
@@ -80,31 +87,35 @@ def rehearsed(controller: Controller, run: Run, advance: Callable[[Run, int], Ru
     steps = controller.run_traits().free_steps
     if not steps:
         return run
-    warmed = advance(run._replace(key=~run.key), steps + 1)  # on noise that the run never meets
+    key = run.key if is_traced(run.key) else np.asarray(run.key)
+    warmed = advance(run._replace(key=~key), steps + 1)  # on noise that the run never meets
     return run._replace(agent=warmed.agent, stopped=warmed.stopped)
 
 
-def setting_of(scene: Scene, controller: Controller) -> agents.Setting:
-    """Return the setting of an update, in which hints are told the truth."""
-
-    def answer(hint: Hint, block: Block, query: Query, outward: Callable[[Array], Array]) -> Array:
-        truth = jnp.hstack([scene.A, scene.B])[:, columns(block, len(scene.A))]
-        return hint(query._replace(truth=outward(truth)))
-
-    return agents.Setting(controller, scene.known, scene.fallback, scene.units, answer)
+def context_of(env: Environment, controller: Controller) -> agents.Context:
+    """Return the context of an update, in which hints are told the truth."""
+    return agents.Context(controller, env.known, env.fallback, env.units, Truth(env.A, env.B))
 
 
-def update(stage: Stage, controller: Controller, run: Run, offered: Flag = True) -> Run:
+def update(env: Environment, controller: Controller, run: Run, offered: Flag = True) -> Run:
     """Offer an update before the seed's next step."""
-    offered &= run.stopped == 0
-    setting = setting_of(stage.at(run.t), controller)
-    agent, is_sound = agents.update(setting, run.agent, run.t, run.key, offered)
-    return run._replace(agent=agent, stopped=jnp.where(is_sound, run.stopped, Status.FAILED.value))
+    offered = _unless_stopped(offered, run.stopped)
+    agent, is_sound = agents.update(context_of(env, controller), run.agent, run.t, run.key, offered)
+    return run._replace(agent=agent, stopped=_failed_unless(is_sound, run.stopped))
 
 
-def may_be_due(stage: Stage, controller: Controller, run: Run) -> Array:
+@program
+def _unless_stopped(flag: Flag, stopped: Array) -> Array:
+    return flag & (stopped == 0)
+
+
+@program
+def _failed_unless(is_sound: Array, stopped: Array) -> Array:
+    return jnp.where(is_sound, stopped, Status.FAILED.value)
+
+
+def may_be_due(env: Environment, controller: Controller, run: Run) -> Array:
     """Say whether an update is due by now, or the seed's data no longer tell."""
-    setting = setting_of(stage.at(run.t), controller)
-    view = agents.view_at(setting, run.agent, run.t, run.key, jnp.array(True))
+    view, _ = agents.view_at(context_of(env, controller), run.agent, run.t, run.key, None)
     is_due = agents.is_due(controller, run.agent, view)
-    return is_due | controller.run_is_blind(view) | (run.stopped != 0)
+    return is_due | ~controller.run_fit(view).ok | (run.stopped != 0)

@@ -1,4 +1,4 @@
-"""Setting a run up: a world and a controller, in the units that the controller works in."""
+"""Context a run up: a world and a controller, in the units that the controller works in."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,17 @@ import numpy as np
 from jaxlqr._base.checks import Tree, is_traced
 from jaxlqr._compile import transformable
 from jaxlqr._kernels.lanes import namespace, precise
-from jaxlqr.controllers.common.assembly import assembled
-from jaxlqr.controllers.common.contract import Controller, Fallback
-from jaxlqr.controllers.common.known import Known
+from jaxlqr.controllers.contract.controller import Controller, Fallback
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.engines.environment import Environment, Nonlinearity, Timeline
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
-from jaxlqr.engines.scene import Bend, Scene, Stage, Timeline
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.linalg.lyapunov import plain_on_host
 from jaxlqr.linalg.squaring import tolerance
 from jaxlqr.plants.laws import Law
 from jaxlqr.plants.optimum import optimum
 from jaxlqr.plants.problem import Plant
-from jaxlqr.plants.table import Table, check_room
+from jaxlqr.plants.table import Table, check_room, tabulated
 from jaxlqr.plants.units import Units, given_units
 from jaxlqr.plants.world import World
 
@@ -37,7 +36,7 @@ class Local(NamedTuple):
 
 
 class _Fixed(NamedTuple):
-    """What all the scenes of a run have in common."""
+    """What all the environments of a run have in common."""
 
     units: Units | None
     fallback: Fallback
@@ -68,7 +67,7 @@ def localise(controller: Controller, known: Known) -> Local:
     """Take a controller into its own units, and put the layers of its options around it."""
     units = controller.coordinates(known)
     moved = controller if units is None else controller.converted(units)
-    return Local(assembled(moved), _converted(known, units), units)
+    return Local(moved.run_assembled(), _converted(known, units), units)
 
 
 def fallback_of(controller: Controller, known: Known) -> Fallback:
@@ -79,8 +78,8 @@ def fallback_of(controller: Controller, known: Known) -> Fallback:
     return Fallback(xp.asarray(gain, dtype), xp.asarray(exploration, dtype), np.asarray(recovers))
 
 
-def _scene(world: World, fixed: _Fixed) -> Scene:
-    """Return the scene of a world that does not change."""
+def _environment(world: World, fixed: _Fixed) -> Environment:
+    """Return the environment of a world that does not change."""
     plant = world.linear
     units = fixed.units
     xp = namespace(plant)
@@ -99,7 +98,7 @@ def _scene(world: World, fixed: _Fixed) -> Scene:
         root = units.inward[:n, :n] @ root
         x1 = units.inward[:n, :n] @ x1
     known = _converted(known_of(plant), units)
-    return Scene(
+    return Environment(
         A=A,
         B=B,
         root=root,
@@ -112,66 +111,67 @@ def _scene(world: World, fixed: _Fixed) -> Scene:
         step_budget=fixed.step_budget,
         mixing_times=fixed.mixing_times,
         law=Law(plant.noise, plant.noise_freedom),
-        bend=Bend(world, units) if world.limits_input or world.bends else None,
+        nonlinearity=None if world.is_linear else Nonlinearity(world, units),
     )
 
 
-_many_scenes = transformable.jit(precise(jax.vmap(_scene, (0, None))))
+_many_environments = transformable.jit(precise(jax.vmap(_environment, (0, None))))
 
 
-def _scenes(table: Table, fixed: _Fixed) -> Scene:
-    """Return a scene whose numbers have a first axis, with an entry for each piece."""
+def _environments(table: Table, fixed: _Fixed) -> Environment:
+    """Return an environment whose numbers have a first axis, with an entry for each piece."""
     if namespace(table, fixed) is not np:
-        return _many_scenes(table.pieces, fixed)
+        return _many_environments(table.pieces, fixed)
     if len(table.starts) > _FEW_PIECES:
         with jax.enable_x64(True):
-            scenes = _many_scenes(table.pieces, fixed)
-        return scenes if is_traced(scenes) else jax.tree.map(np.asarray, scenes)
+            environments = _many_environments(table.pieces, fixed)
+        return environments if is_traced(environments) else jax.tree.map(np.asarray, environments)
     pieces = (jax.tree.map(lambda a, k=k: a[k], table.pieces) for k in range(len(table.starts)))
-    return jax.tree.map(lambda *parts: np.stack(parts), *(_scene(piece, fixed) for piece in pieces))
+    return jax.tree.map(
+        lambda *parts: np.stack(parts), *(_environment(piece, fixed) for piece in pieces)
+    )
 
 
-def make_stage(
-    world: World,
+def make_timeline(
+    table: Table,
     controller: Controller,
     step_budget: int = DEFAULT_STEP_BUDGET,
     mixing_times: float = MIXING_TIMES,
-) -> tuple[Stage, Controller]:
-    """Return what a run plays on, and with. A world that changes must have been `tabulated`."""
-    plant = world.linear
+) -> tuple[Timeline, Controller]:
+    """Return what a run plays on, and with."""
+    plant = table.first.linear
     controller, known, units = localise(controller, known_of(plant))
     limits = np.asarray(step_budget), np.asarray(mixing_times, plant.A.dtype)
     fixed = _Fixed(units, fallback_of(controller, known), *limits)
-    if isinstance(world, Table):
-        check_room(plant, len(world.starts))  # each controller has scenes of its own
-        scenes = _scenes(world, fixed)
-        scale = namespace(scenes.scale).maximum.accumulate(scenes.scale)
-        return Timeline(world.starts, scenes._replace(scale=scale)), controller
-    return _scene(world, fixed), controller
+    starts, pieces = table
+    if len(starts) == 1:
+        return Timeline(starts, _environment(pieces, fixed)), controller
+    check_room(plant, len(starts))  # each controller has environments of its own
+    environments = _environments(table, fixed)
+    scale = namespace(environments.scale).maximum.accumulate(environments.scale)
+    return Timeline(starts, environments._replace(scale=scale)), controller
 
 
-def make_scene(plant: Plant, controller: Controller) -> tuple[Scene, Controller]:
+def make_environment(plant: Plant, controller: Controller) -> tuple[Environment, Controller]:
     """Likewise for a plain plant. NumPy values compile nothing."""
-    stage, controller = make_stage(plant, controller)
-    return stage.first, controller
+    timeline, controller = make_timeline(tabulated(plant, 1), controller)
+    return timeline.environments, controller
 
 
-def usual_loops(scene: Scene) -> list[np.ndarray]:
+def usual_loops(env: Environment) -> list[np.ndarray]:
     """Return the closed loops of K0 and of K*."""
-    return [np.asarray(scene.A + scene.B @ K) for K in (scene.fallback.gain, scene.best.K)]
+    return [np.asarray(env.A + env.B @ K) for K in (env.fallback.gain, env.best.K)]
 
 
-def is_delicate(stage: Stage) -> bool:
+def is_delicate(timeline: Timeline) -> bool:
     """Say whether a loop near K0's or K*'s could need the solvers' second tier."""
-    if isinstance(stage, Timeline):
-        return True
-    errors = (plain_on_host(F, F).error / tolerance(F.dtype) for F in usual_loops(stage))
-    return any(error > _DELICATE for error in errors)
+    errors = (plain_on_host(F, F).error / tolerance(F.dtype) for F in usual_loops(timeline.at(1)))
+    return timeline.changes or any(error > _DELICATE for error in errors)
 
 
-def slowest_gap(scene: Scene) -> float:
+def slowest_gap(env: Environment) -> float:
     """Return a lower bound on 1 − ρ for the slower of the loops of K0 and of K*."""
-    return min(float(plain_on_host(F, F).gap) for F in usual_loops(scene))
+    return min(float(plain_on_host(F, F).gap) for F in usual_loops(env))
 
 
 def rounded(tree: Tree, dtype: np.dtype | type) -> Tree:

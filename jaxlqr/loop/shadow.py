@@ -1,4 +1,4 @@
-"""The reference controller under the leap, which follows a seed stretch by stretch.
+"""The reference controller under the leap, which follows a seed segment by segment.
 
 Regret is a difference of two costs on the same noise. Two leaps that were drawn apart would share
 no noise, and their difference would scatter far more than regret does. So where the seed steps,
@@ -16,17 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base.node import select
+from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.baselines import lost_beyond
-from jaxlqr.controllers.common.contract import Policy, trips_guard
+from jaxlqr.controllers.contract.controller import Policy, trips_guard
 from jaxlqr.engines import noise
-from jaxlqr.engines.engine import Stretch, Task
+from jaxlqr.engines.engine import Observations, Segment
+from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
-from jaxlqr.engines.linear import closed_loop
-from jaxlqr.engines.scene import Scene, Stage
+from jaxlqr.engines.linear import close_loop, observe
+from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played
 from jaxlqr.linalg.factor import covariance_root
-from jaxlqr.loop.state import Shadow
+from jaxlqr.loop.state import Shadow, end_effect
 
 _STREAM = noise.LEAP + 16  # beyond those of the seed's own leaps
 _BITS = 50  # of the longest horizon
@@ -68,66 +70,84 @@ def _after(F: Array, W: Array, steps: Array) -> tuple[Array, Array]:
     return last.transition, last.covariance
 
 
-def _drawn(scene: Scene, task: Task, stretch: Stretch, x: Array, steps: Array) -> _Moved:
-    """Draw the reference's side of a stretch that the seed has leapt."""
+def _drawn(
+    env: Environment, segment: Segment, seen: Observations, x: Array, steps: Array
+) -> _Moved:
+    """Draw the reference's side of the steps that the seed has leapt."""
     n = len(x)
-    best = scene.best
-    F, G, *_ = closed_loop(scene, task)
-    best_loop = scene.A + scene.B @ best.K
-    push = scene.B @ (task.policy.gain - best.K)
+    best = env.best
+    F, G, *_ = close_loop(env, segment)[0]
+    best_loop = env.A + env.B @ best.K
+    push = env.B @ (segment.policy.gain - best.K)
     joint_loop = jnp.block([[F, jnp.zeros_like(F)], [push, best_loop]])
     joint_noise = jnp.vstack([G, G.at[:, :n].set(0)])
     transition, covariance = _after(joint_loop, joint_noise @ joint_noise.T, steps)
-    mean = transition @ jnp.concatenate([task.x, task.x - x])
+    mean = transition @ jnp.concatenate([segment.x, segment.x - x])
 
     # x may explain all of d in some direction, and rounding must not then fail the factor.
     slack = float(jnp.finfo(F.dtype).eps) ** 0.5 * jnp.diag(jnp.diag(covariance))
     root, inverse, ok = covariance_root(covariance + slack)
     explained = root[n:, :n] @ inverse[:n, :n]
     rest = ok * root[n:, n:]
-    draws = normal(noise.subkey(task.key, task.start, _STREAM), (n + 1, n), F.dtype)
-    gap = mean[n:] + explained @ (stretch.x - mean[:n]) + rest @ draws[0]
+    draws = normal(noise.subkey(segment.key, segment.start, _STREAM), (n + 1, n), F.dtype)
+    gap = mean[n:] + explained @ (seen.x - mean[:n]) + rest @ draws[0]
 
-    noise_y = stretch.cross - jnp.hstack([F, scene.B]) @ stretch.gram  # Σ w yᵀ
-    gap_by_y = jnp.hstack([best_loop @ explained + push, scene.B])
-    unexplained = jnp.sum((scene.root.T @ best.P @ best_loop @ rest) * draws[1:])
+    noise_y = seen.cross - jnp.hstack([F, env.B]) @ seen.gram  # Σ w yᵀ
+    gap_by_y = jnp.hstack([best_loop @ explained + push, env.B])
+    unexplained = jnp.sum((env.root.T @ best.P @ best_loop @ rest) * draws[1:])
     luck = jnp.sum((best.P @ gap_by_y) * noise_y) + jnp.sqrt(steps.astype(F.dtype)) * unexplained
-    return _Moved(stretch.x - gap, 2 * luck)
+    return _Moved(seen.x - gap, 2 * luck)
 
 
-def _stepped(engine: Leaping, scene: Scene, task: Task, stretch: Stretch, theirs: Task) -> _Moved:
-    """Step the reference through a stretch that the seed has stepped."""
-    P = scene.best.P
+@program
+def _own_steps(
+    env: Environment, shadow: Shadow, segment: Segment, seen: Observations
+) -> tuple[Segment, ClosedLoop]:
+    """Return the steps that the reference takes one by one: those that the seed has so taken."""
+    best = env.best
+    loop = env.A + env.B @ best.K
+    theirs = segment._replace(
+        policy=Policy(best.K, jnp.zeros((), best.K.dtype), probing=jnp.array(False)),
+        x=shadow.x,
+        length=jnp.where(shadow.lost | (seen.leapt > 0), 0, seen.steps),
+        bound=lost_beyond(loop, env.known.covariance, shadow.first_size, shadow.bound),
+    )
+    return theirs, close_loop(env, theirs)[0]
 
-    def luck(first: Array, played: Stretch) -> Array:
-        return played.cost - played.excess - first @ P @ first + played.x @ P @ played.x
 
-    played = engine.step_through(scene, theirs)
-    return _Moved(played.x, luck(task.x, stretch) - luck(theirs.x, played))
+@program
+def _moved(
+    env: Environment,
+    shadow: Shadow,
+    own: tuple[Segment, Observations],
+    theirs: Segment,
+    sums: tuple[Moments, Played],
+) -> Shadow:
+    def luck(segment: Segment, seen: Observations) -> Array:
+        return seen.cost - seen.excess - end_effect(env, segment.x, seen.x)
 
-
-def follow(engine: Leaping, stage: Stage, shadow: Shadow, task: Task, stretch: Stretch) -> Shadow:
-    """Take the reference through the steps that a seed has just played."""
-    scene = stage.at(task.start)
-    best = scene.best
-    x1 = stage.first.x1
-    bound = lost_beyond(scene.A + scene.B @ best.K, scene.known.covariance, x1 @ x1, shadow.bound)
-    steps = jnp.where(shadow.lost, 0, stretch.steps)
-    leapt = jnp.where(stretch.leapt > 0, steps, 0)
-    policy = Policy(best.K, jnp.zeros((), best.K.dtype), probing=jnp.array(False))
-    theirs = task._replace(policy=policy, x=shadow.x, length=steps - leapt, bound=bound)
-
+    segment, seen = own
+    leapt = jnp.where(shadow.lost | (seen.leapt == 0), 0, seen.steps)
     idle = _Moved(shadow.x, jnp.zeros_like(shadow.luck))
-    drawn = if_any(leapt > 0, lambda: _drawn(scene, task, stretch, shadow.x, leapt), idle)
-    stepped = if_any(steps > leapt, lambda: _stepped(engine, scene, task, stretch, theirs), idle)
-    x, luck = select(leapt > 0, drawn, select(steps > leapt, stepped, idle))
+    drawn = if_any(leapt > 0, lambda: _drawn(env, segment, seen, shadow.x, leapt), idle)
+    played = observe(env, theirs, *sums)
+    stepped = _Moved(played.x, luck(segment, seen) - luck(theirs, played))
+    x, more_luck = select(leapt > 0, drawn, select(theirs.length > 0, stepped, idle))
 
-    is_lost = shadow.lost | trips_guard(x @ x, bound)
-    revalued = shadow.x @ (best.P - stage.at(task.start - 1).best.P) @ shadow.x
-    return Shadow(
-        x=jnp.where(is_lost, 0, x),
-        revalued=shadow.revalued + jnp.where(steps > 0, revalued, 0),
-        luck=shadow.luck + luck,
-        bound=bound,
+    is_lost = shadow.lost | trips_guard(x @ x, theirs.bound)
+    x = jnp.where(is_lost, 0, x)
+    return shadow._replace(
+        x=x,
+        pseudo_regret=shadow.pseudo_regret + end_effect(env, shadow.x, x),
+        luck=shadow.luck + more_luck,
+        bound=theirs.bound,
         lost=is_lost,
     )
+
+
+def follow(
+    engine: Leaping, env: Environment, shadow: Shadow, segment: Segment, seen: Observations
+) -> Shadow:
+    """Take the reference through the steps that a seed has just played."""
+    theirs, loop = _own_steps(env, shadow, segment, seen)
+    return _moved(env, shadow, (segment, seen), theirs, engine.step(loop))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Real
+from jaxlqr._base.checks import Real, Tree
 from jaxlqr._kernels.lanes import namespace
-from jaxlqr.engines.scene import Stage
+from jaxlqr.engines.environment import Environment
 from jaxlqr.loop.agent import Agent
 
 
@@ -42,8 +42,9 @@ class Shadow(NamedTuple):
     """The reference controller beside a seed that leaps. See `shadow.py`."""
 
     x: Array
-    revalued: Array  # what changes of the plant added to its xᵀPx
+    pseudo_regret: Array  # over J*, which for the optimal gain is only `end_effect`
     luck: Array  # the seed's regret less its pseudo-regret, both over the reference's
+    first_size: Array  # ‖x₁‖²
     bound: Array  # on its ‖x‖²
     lost: Array
 
@@ -57,13 +58,17 @@ class Run(NamedTuple):
     agent: Agent
     stopped: Array  # 0, or the Status that ended the run early
     regret: Array
-    excess: Array  # the stretches' `excess`, and what changes of the plant added to xᵀPx
+    pseudo_regret: Array  # the cost so far over J*, less its martingale
     leapt: Array  # steps
     peak: Array  # of ‖x‖², where it was stepped
     warmup_steps: Array
     warmup_regret: Array
     limited: Array | None  # steps with an input at its limit; None where there is no limit
     shadow: Shadow | None = None
+
+    def with_state(self, state: Tree) -> "Run":
+        """Return it with another state of its controller."""
+        return self._replace(agent=self.agent._replace(state=state))
 
 
 class Outcome(NamedTuple):
@@ -110,21 +115,17 @@ def unless_stopped(stopped: Real, value: Real) -> Real:
     return xp.where(stopped == 0, value, lost)
 
 
-def _with_ends(stage: Stage, run: Run, excess: Array, x: Array) -> Array:
-    first = stage.first
-    return excess + first.x1 @ first.best.P @ first.x1 - x @ stage.at(run.t - 1).best.P @ x
+def end_effect(env: Environment, first: Array, last: Array) -> Array:
+    """Return what the ends of some steps add to their regret: the first xᵀPx, less the last."""
+    return (first - last) @ env.best.P @ (first + last)
 
 
-def pseudo_regret(stage: Stage, run: Run) -> Array:
-    """Return the cost so far over J*, less its martingale."""
-    return unless_stopped(run.stopped, _with_ends(stage, run, run.excess, run.x))
-
-
-def regrets(stage: Stage, run: Run) -> dict[str, Array]:
+def regrets(run: Run) -> dict[str, Array]:
     """Return regret and pseudo-regret so far: over the seed's shadow if it has one, or over J*."""
-    pseudo = pseudo_regret(stage, run)
-    if run.shadow is None:
-        return {"regret": unless_stopped(run.stopped, run.regret), "pseudo_regret": pseudo}
-    pseudo -= _with_ends(stage, run, run.shadow.revalued, run.shadow.x)
-    realised = unless_stopped(run.stopped, pseudo + run.shadow.luck)
-    return {"regret": realised, "pseudo_regret": pseudo}
+    pseudo = run.pseudo_regret
+    realised = run.regret
+    if run.shadow is not None:
+        pseudo = pseudo - run.shadow.pseudo_regret
+        realised = pseudo + run.shadow.luck
+    found = {"regret": realised, "pseudo_regret": pseudo}
+    return {name: unless_stopped(run.stopped, value) for name, value in found.items()}

@@ -10,23 +10,23 @@ from jax import Array, lax
 
 from jaxlqr._base.checks import Tree
 from jaxlqr._kernels.lanes import KEPT, precise
-from jaxlqr.controllers.common.contract import Controller
+from jaxlqr._kernels.tiers import careful
+from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.engine import Engine
-from jaxlqr.engines.scene import Stage
-from jaxlqr.linalg.batch import careful
+from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.loop import run as loop
 from jaxlqr.loop.advance import advance
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, Records
-from jaxlqr.loop.reference import against_reference, needs_reference, reference_for
-from jaxlqr.loop.setup import make_stage
+from jaxlqr.loop.reference import against_reference, reference_for
+from jaxlqr.loop.setup import make_timeline
 from jaxlqr.loop.state import Outcome, Run, Status, outcome
-from jaxlqr.plants.world import World
+from jaxlqr.plants.table import Table
 
 _FLAT_SEGMENTS = 256  # a longer plan is checkpointed in two levels
 
 
-class Recorded(NamedTuple):
+class _Watched(NamedTuple):
     """A seed, and what the probe has seen of it, by checkpoint."""
 
     run: Run
@@ -35,22 +35,24 @@ class Recorded(NamedTuple):
 
 class _TracedMoves(NamedTuple):
     engine: Engine
-    stage: Stage
+    env: Environment
     controller: Controller
-    see: Callable[[Run], Records]
+    see: Probe
 
-    def update(self, state: Recorded) -> Recorded:
+    def update(self, state: _Watched) -> _Watched:
         with careful(self.engine.careful):
-            return state._replace(run=loop.update(self.stage, self.controller, state.run))
+            return state._replace(run=loop.update(self.env, self.controller, state.run))
 
-    def advance(self, state: Recorded, end: Array) -> Recorded:
-        return state._replace(run=advance(self.engine, self.stage, state.run, end))
+    def advance(self, state: _Watched, end: Array) -> _Watched:
+        return state._replace(run=advance(self.engine, self.env, state.run, end))
 
-    def record(self, state: Recorded, slot: Array) -> Recorded:
+    def record(self, state: _Watched, slot: Array) -> _Watched:
         def put(rows: Array, row: Array) -> Array:
             return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
-        return state._replace(records=jax.tree.map(put, state.records, self.see(state.run)))
+        return state._replace(
+            records=jax.tree.map(put, state.records, self.see(self.env, state.run))
+        )
 
 
 def _scan_plan(play: Callable[[Tree, Plan], Tree], state: Tree, plan: Plan) -> Tree:
@@ -75,36 +77,38 @@ def _scan_plan(play: Callable[[Tree, Plan], Tree], state: Tree, plan: Plan) -> T
 
 @precise
 def play(
-    engine: Engine,
     probe: Probe,
     slots: int,
-    stage: Stage,
+    engine: Engine,
+    timeline: Timeline,
     controller: Controller,
     run: Run,
     plan: Plan,
-) -> Recorded:
+) -> tuple[Run, Records]:
     """Play a plan's segments, which close `slots` checkpoints."""
 
     @jax.jit
-    def see(run: Run) -> Records:
+    def see(env: Environment, run: Run) -> Records:
         with careful(engine.careful):
-            return probe(stage, run)
+            return probe(env, run)
 
-    def play_segment(state: Recorded, segment: Plan) -> Recorded:
-        return loop.play_segment(_TracedMoves(engine, stage, controller, see), state, segment)
+    def play_segment(state: _Watched, segment: Plan) -> _Watched:
+        env = timeline.at(segment.end - 1)
+        return loop.play_segment(_TracedMoves(engine, env, controller, see), state, segment)
 
-    def play_number(k: Array, state: Recorded) -> Recorded:
+    def play_number(k: Array, state: _Watched) -> _Watched:
         return play_segment(state, Plan(*(part[k] for part in plan)))
 
-    blank = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), jax.eval_shape(see, run))
+    seen = jax.eval_shape(see, timeline.at(1), run)
+    blank = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), seen)
     if engine.longest:
-        return _scan_plan(play_segment, Recorded(run, blank), plan)
+        return _scan_plan(play_segment, _Watched(run, blank), plan)
     # A plan may end in empty segments, so that its shape does not depend on its length.
-    return lax.fori_loop(0, jnp.argmax(plan.end) + 1, play_number, Recorded(run, blank))
+    return lax.fori_loop(0, jnp.argmax(plan.end) + 1, play_number, _Watched(run, blank))
 
 
 class Plans(NamedTuple):
-    """The segments of a run, and of its reference controller's if it has one."""
+    """The segments of a run, and of its reference controller's if its regret is against one."""
 
     own: Plan
     reference: Plan | None
@@ -115,29 +119,31 @@ def run_seed(
     engine: Engine,
     probe: Probe,
     slots: int,
-    world: World,
+    table: Table,
     controller: Controller,
     key: Array,
     plans: Plans,
 ) -> tuple[Records, Outcome]:
     """Run one seed from its start, in one traceable call."""
 
-    def alone(controller: Controller, plan: Plan, shadowed: bool = False) -> Recorded:
+    def alone(controller: Controller, plan: Plan, begin: Callable[..., Run]) -> tuple[Run, Records]:
         with careful(engine.careful):
-            stage, controller = make_stage(world, controller)
-        run = loop.begin(stage, controller, key, shadowed)
+            timeline, controller = make_timeline(table, controller)
+        env = timeline.at(1)
+        run = begin(env, controller, key)
         run = loop.rehearsed(
-            controller, run, lambda run, end: advance(engine, stage, run, jnp.array(end))
+            controller, run, lambda run, end: advance(engine, env, run, jnp.array(end))
         )
-        return play(engine, probe, slots, stage, controller, run, plan)
+        return play(probe, slots, engine, timeline, controller, run, plan)
 
-    run, records = alone(controller, plans.own, engine.leaps and needs_reference(world))
+    has_shadow = engine.leaps and plans.reference is not None
+    run, records = alone(controller, plans.own, loop.begin_shadowed if has_shadow else loop.begin)
     ending = outcome(run)
     theirs: Records = {}
     if run.shadow is not None:
         is_lost = run.shadow.lost
-    elif plans.reference is not None and needs_reference(world):
-        reference, theirs = alone(reference_for(world), plans.reference)
+    elif plans.reference is not None:
+        reference, theirs = alone(reference_for(table.first), plans.reference, loop.begin)
         is_lost = outcome(reference).status != Status.OK.value
     else:
         return records, ending

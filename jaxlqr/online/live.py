@@ -16,14 +16,13 @@ from jaxlqr import controllers
 from jaxlqr._base import checks, user_code
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import without_timing
+from jaxlqr._base.node import static, without_timing
 from jaxlqr._base.user_code import afresh, holds_user_code
-from jaxlqr._compile.programs import Compiled, digest_of_text
+from jaxlqr._compile.programs import Program, digest_of_text
 from jaxlqr._kernels.lanes import precise
-from jaxlqr.controllers.common.contract import (
+from jaxlqr.controllers.contract.controller import (
     CAUSES,
     REASONS,
-    STATE,
     Block,
     Controller,
     Fallback,
@@ -31,12 +30,13 @@ from jaxlqr.controllers.common.contract import (
     control_law,
     trips_guard,
 )
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.safe_start import HOLDS
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.engines import noise
 from jaxlqr.hints import Hint, NoHint, Query, StandardError
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop import preflight
+from jaxlqr.loop.hinting import Source
 from jaxlqr.loop.setup import fallback_of, known_of, localise, rounded
 from jaxlqr.online import witness
 from jaxlqr.online.timetable import Timetable
@@ -67,21 +67,28 @@ class _Fixed(NamedTuple):
     key: Any
 
 
-def _offer(asked: set[Block], fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array) -> Any:
-    def answer(hint: Hint, block: Block, query: Query, outward: Any) -> Array:
+class _Supplied(Source):
+    """The caller's hint, in its place within (A B)."""
+
+    hinted: Array
+    asked: set[Block] = static()  # gains each block that is asked for
+
+    def answer(self, hint: Hint, block: Block, query: Query, outward: Any) -> Array:
         if isinstance(hint, StandardError):  # the declared hint tells how noisy the caller's is
             return hint(query)
         if isinstance(getattr(hint, "inner", hint), NoHint):
             return query.estimate
-        asked.add(block)
-        return hinted[:, columns(block, len(hinted))]
+        self.asked.add(block)
+        return self.hinted[:, columns(block, len(self.hinted))]
 
-    return agents.update(agents.Setting(*fixed[:4], answer), agent, t, fixed.key, jnp.array(True))
+
+def _offer(asked: set[Block], fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array) -> Any:
+    context = agents.Context(*fixed[:4], _Supplied(hinted, asked))
+    return agents.update(context, agent, t, fixed.key, jnp.array(True))
 
 
 def _trip(fixed: _Fixed, agent: agents.Agent, t: Array) -> agents.Agent:
-    agent = agents.trip(fixed.fallback, agent, jnp.array(STATE), t)
-    return agent._replace(sums=agent.sums.around(agent.policy.gain))
+    return agents.trip_on_state(fixed.fallback, agent, jnp.array(True), t)
 
 
 def _draw(fixed: _Fixed, first: Array) -> Array:
@@ -90,9 +97,16 @@ def _draw(fixed: _Fixed, first: Array) -> Array:
 
 
 _START, _UPDATE, _TRIP, _DRAW = (
-    Compiled(precise(function), staged=True)
+    Program(precise(function))
     for function in (agents.start, lambda *args: _offer(set(), *args), _trip, _draw)
 )
+
+
+def _compiled(program: Program, *like: Any) -> Callable[..., Any]:
+    """Compile now. What is returned keeps this trace and this device, whatever JAX is told."""
+    lowered = program.lowered(*jax.tree.flatten(like))
+    lowered.compile()
+    return lambda *args: lowered.run(jax.tree.leaves(args))
 
 
 class Online:
@@ -190,9 +204,9 @@ class Online:
                 jax.eval_shape(first_update, fixed, np.int64(1), agent)
             # Compile now, so that no step waits for it, and no later edit reaches this loop.
             step = fixed, agent, np.int64(1), agent.policy.model
-            self._update = _UPDATE.frozen(*step)
-            self._trip = _TRIP.frozen(*step[:3])
-            self._draw = _DRAW.frozen(*step[:3:2])
+            self._update = _compiled(_UPDATE, *step)
+            self._trip = _compiled(_TRIP, *step[:3])
+            self._draw = _compiled(_DRAW, *step[:3:2])
         if len(asked) > 1:
             raise InputError(
                 "Online takes a hint about A or about B, but this controller asks for both."
@@ -310,9 +324,7 @@ class Online:
         agent = before
         size = math.hypot(*x.tolist())
         if size < _HUGE and math.hypot(*u.tolist()) < _HUGE:
-            sums = agent.sums
-            y = np.concatenate((last, u - sums.gain @ last))  # zero before step 1
-            agent = agent._replace(sums=sums.plus(t > 1, y[:, None] * y, x[:, None] * y))
+            agent = agent._replace(sums=agent.sums.after_step(last, u, x) if t > 1 else agent.sums)
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
             if trips_guard(size * size, agent.policy.state_bound):
                 agent = self._run(self._trip, self._fixed, agent, np.int64(t))
@@ -383,7 +395,11 @@ class Online:
             raise _another_controller(path, difference)
         online = cls(controller, **header["arguments"])
         # What a format version did not store keeps its first value.
-        leaves = [arrays.get(name, first) for name, first in _named_leaves(online._state).items()]
+        # Up to version 3, the notes of `doubt` lay among the learner's own state.
+        leaves = [
+            arrays.get(name, arrays.get(name.replace(".notes.", "."), first))
+            for name, first in _named_leaves(online._state).items()
+        ]
         state = jax.tree.unflatten(jax.tree.structure(online._state), leaves)
         trips = np.maximum(state.agent.trips, state.agent.abort_time > 0)
         online._state = state._replace(t=int(state.t), agent=state.agent._replace(trips=trips))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr.controllers.common.contract import Fallback
+from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.loop.agent import Agent
 
 LOOKAHEAD = 16  # update times are compared up to this multiple of the present step

@@ -82,3 +82,10 @@ def check_law(noise: Any, freedom: Any) -> float | None:
             "is finite. Give noise_freedom above 2."
         )
     return freedom
+
+
+def check_gaussian(noise: Any, what: str, remedy: str) -> None:
+    """Refuse other noise, for what rests on Gaussian laws."""
+    if noise != "gaussian":
+        name = noise if isinstance(noise, str) else "your own"
+        raise InputError(f"{what} holds for Gaussian noise only, and this is {name}. {remedy}")

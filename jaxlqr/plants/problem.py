@@ -104,6 +104,10 @@ class Plant(World):
     def linear(self) -> Self:
         return self
 
+    @property
+    def has_optimal_cost(self) -> bool:
+        return True
+
     def with_linear(self, change: Callable[["Plant"], "Plant"]) -> World:
         return change(self)
 

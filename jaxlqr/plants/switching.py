@@ -1,6 +1,7 @@
 """A plant that is replaced by another at given steps."""
 
 import bisect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -57,12 +58,8 @@ class Switching(World):
         return self.plants[0].linear
 
     @property
-    def limits_input(self) -> bool:
-        return any(plant.limits_input for plant in self.plants)
-
-    @property
-    def bends(self) -> bool:
-        return any(plant.bends for plant in self.plants)
+    def _inner_worlds(self) -> Sequence[World]:
+        return self.plants
 
     def changes(self, horizon: int) -> np.ndarray:
         found = [np.array([t for t in self.times if t <= horizon], np.int64)]
@@ -76,7 +73,3 @@ class Switching(World):
 
     def at(self, t: int) -> World:
         return self.plants[bisect.bisect(self.times, t)].at(t)
-
-    def check(self) -> None:
-        for plant in self.plants:
-            plant.check()

@@ -1,7 +1,7 @@
 """A world that changes, written out as a table of the worlds that it passes through."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,8 +26,9 @@ _MATRICES = 46
 _OVERHEAD = 2000
 
 
-class Table(World):
-    """`pieces` is one world whose numbers have a first axis: entry k holds from `starts[k]` on."""
+class Table(NamedTuple):
+    """A world over time. If it changes, the numbers of `pieces` have a first axis, whose entry k
+    holds from `starts[k]` on."""
 
     starts: Vector
     pieces: World
@@ -35,19 +36,8 @@ class Table(World):
     @property
     def first(self) -> World:
         """The world at step 1."""
-        return jax.tree.map(lambda values: values[0], self.pieces)
-
-    @property
-    def linear(self) -> Plant:
-        return self.first.linear
-
-    @property
-    def limits_input(self) -> bool:
-        return self.pieces.limits_input
-
-    @property
-    def bends(self) -> bool:
-        return self.pieces.bends
+        changes = len(self.starts) > 1
+        return jax.tree.map(lambda values: values[0], self.pieces) if changes else self.pieces
 
 
 def with_same_fields(worlds: Sequence[World]) -> list[World]:
@@ -92,14 +82,12 @@ def check_room(world: World, pieces: int) -> None:
         )
 
 
-def tabulated(world: World, horizon: int) -> World:
-    """Return a world that never changes, or the table of one that does within the horizon."""
-    if isinstance(world, Plant | Table):
-        return world
+def tabulated(world: World, horizon: int) -> Table:
+    """Return the worlds that one passes through within the horizon."""
     starts = np.r_[1, world.changes(horizon)]
+    if len(starts) == 1:
+        return Table(starts.astype(float), world.at(1))
     check_room(world, len(starts))
     pieces = alike([world.at(t) for t in starts.tolist()])
-    if len(pieces) == 1 and not isinstance(pieces[0], Plant):
-        return pieces[0]
     stacked = jax.tree.map(lambda *values: namespace(values).stack(values), *pieces)
     return Table(starts.astype(float), stacked)

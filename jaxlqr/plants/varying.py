@@ -1,6 +1,6 @@
 """A plant that drifts: a function of time, or a straight line from one plant to another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -31,12 +31,8 @@ class Stepwise(World):
         return self.at(1).linear
 
     @property
-    def limits_input(self) -> bool:
-        return self.at(1).limits_input
-
-    @property
-    def bends(self) -> bool:
-        return self.at(1).bends
+    def _inner_worlds(self) -> Sequence[World]:
+        return (self.at(1),)
 
     def changes(self, horizon: int) -> np.ndarray:
         count = (horizon - 1) // self._period
@@ -49,9 +45,6 @@ class Stepwise(World):
 
     def at(self, t: int) -> World:
         return self._built(t - (t - 1) % self._period).at(t)
-
-    def check(self) -> None:
-        self.at(1).check()
 
 
 class Varying(Stepwise):

@@ -1,8 +1,8 @@
 """The world's seam: all that a run needs to know about a plant.
 
-A `Plant` is the simplest world. Any other wraps one, and changes one of three answers: which
-linear model holds at a step, which input really acts, or what follows a state and an input.
-To add a world, subclass `Wrapper` and override the methods that differ.
+A `Plant` is the simplest world. Any other wraps one, and changes some of its answers: which linear
+model holds at a step, what is measured, which input really acts, or what follows a state and an
+input. To add a world, subclass `Wrapper` and override the methods that differ.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,13 +37,41 @@ class World(Node):
         return self.linear.B.shape[-1]
 
     @property
+    def _inner_worlds(self) -> Sequence["World"]:
+        """The worlds that it is made of."""
+        return ()
+
+    def _has_own(self, method: str) -> bool:
+        """Say whether it, or a part of it, has a method of its own."""
+        is_own = getattr(type(self), method) not in (vars(World)[method], vars(Wrapper)[method])
+        return is_own or any(part._has_own(method) for part in self._inner_worlds)
+
+    @property
     def limits_input(self) -> bool:
         """Whether `applied` may differ from the input asked for."""
-        return False
+        return self._has_own("applied")
 
     @property
     def bends(self) -> bool:
         """Whether `next_state` may differ from A x + B u."""
+        return self._has_own("next_state")
+
+    @property
+    def shows_state(self) -> bool:
+        """Whether `measurement` is the state itself."""
+        return not self._has_own("measurement")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is its linear model, between its changes."""
+        return self.shows_state and not (self.limits_input or self.bends)
+
+    @property
+    def has_optimal_cost(self) -> bool:
+        """Whether regret is the cost over J*, which the Riccati equation gives.
+
+        If not, it is the cost over a reference controller's, in this world and on the same noise.
+        """
         return False
 
     def changes(self, horizon: int) -> np.ndarray:
@@ -53,6 +81,10 @@ class World(Node):
     def at(self, t: int) -> "World":
         """Return the world that holds from step t to the next change. It never changes itself."""
         return self
+
+    def measurement(self, x: Array) -> Array:
+        """Return what is measured of a state: all that the law, the sums and the guard see."""
+        return x
 
     def applied(self, u: Array) -> Array:
         """Return the input that acts when u is asked for."""
@@ -68,6 +100,8 @@ class World(Node):
 
     def check(self) -> None:
         """Refuse a world whose own parts cannot run. It is called once, before a run."""
+        for part in self._inner_worlds:
+            part.check()
 
 
 class Wrapper(World):
@@ -86,18 +120,17 @@ class Wrapper(World):
         return self.plant.linear
 
     @property
-    def limits_input(self) -> bool:
-        return self.plant.limits_input or type(self).applied is not Wrapper.applied
-
-    @property
-    def bends(self) -> bool:
-        return self.plant.bends or type(self).next_state is not Wrapper.next_state
+    def _inner_worlds(self) -> Sequence[World]:
+        return (self.plant,)
 
     def changes(self, horizon: int) -> np.ndarray:
         return self.plant.changes(horizon)
 
     def at(self, t: int) -> Self:
         return assign(self, "plant", self.plant.at(t), check=False)
+
+    def measurement(self, x: Array) -> Array:
+        return self.plant.measurement(x)
 
     def applied(self, u: Array) -> Array:
         return self.plant.applied(u)
@@ -107,9 +140,6 @@ class Wrapper(World):
 
     def with_linear(self, change: Callable[["Plant"], "Plant"]) -> Self:
         return assign(self, "plant", self.plant.with_linear(change), check=False)
-
-    def check(self) -> None:
-        self.plant.check()
 
 
 def check_world(value: object) -> None:

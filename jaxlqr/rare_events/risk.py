@@ -10,10 +10,12 @@ from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
+from jaxlqr.engines.choice import check_method
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.layout import single_cell
 from jaxlqr.execution.progress import Monitor, progress_bar
 from jaxlqr.loop import preflight
+from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.problem import Plant
 from jaxlqr.rare_events.survey import MATTERS, Survey
 from jaxlqr.rare_events.trials import FATES
@@ -172,7 +174,7 @@ def is_assessable(plant: Plant, controller: Controller) -> bool:
 def check_assessable(plant: Plant, controller: Controller) -> None:
     """Refuse what the search for rare aborts does not cover."""
     preflight.check_plant(plant, "The risk of rare aborts")
-    preflight.check_gaussian(plant, "The risk of rare aborts", "Run more seeds instead.")
+    check_gaussian(plant.noise, "The risk of rare aborts", "Run more seeds instead.")
     if not controller.run_traits().stabilizing:
         raise InputError(
             "With stabilizing=False nothing aborts, and there is no risk to compute. Seeds that "
@@ -257,7 +259,7 @@ def abort_risk(
         0
     """
     preflight.check_pair(plant, controller)
-    preflight.check_method(method)
+    check_method(method)
     preflight.warn_of_units([(plant, controller)])
     risk = assess(plant, controller, horizon, seed=seed, method=method, progress=progress).risk
     if risk.kind == "stuck":

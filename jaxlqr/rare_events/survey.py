@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxlqr._base.checks import Vector
 from jaxlqr.controllers import Controller
-from jaxlqr.controllers.common.contract import STATE
+from jaxlqr.controllers.contract.controller import STATE
 from jaxlqr.engines import noise
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
@@ -25,7 +25,7 @@ from jaxlqr.execution.workers import Workers
 from jaxlqr.plants.problem import Plant
 from jaxlqr.rare_events import subset, ways
 from jaxlqr.rare_events.hazard import trip_rate
-from jaxlqr.rare_events.trials import DIVERGED, FATES, SOUND, UNSTABLE, Course, Trial, lay_out
+from jaxlqr.rare_events.trials import DIVERGED, FATES, SOUND, UNSTABLE, BlockedRun, Trial, lay_out
 from jaxlqr.rare_events.ways import SEARCHES_AT_ONCE, Aborts, Way
 
 _Result = TypeVar("_Result")
@@ -46,7 +46,7 @@ _COMMON = 1e-6  # above this chance a search is short, so more of them are made
 class _Window(NamedTuple):
     """A stretch of the run in which a bad gain is looked for."""
 
-    course: Course
+    blocked: BlockedRun
     since: int  # its first step
 
 
@@ -90,7 +90,7 @@ class Survey:
         self.reach = min(self.horizon, span) if is_crowded else self.horizon
         times = cell.settings.times
         marks = [1, *times[times <= self.reach]]
-        self._course = lay_out(self._pair, cell, self.reach, fitted=0, marks=marks)
+        self._blocked = lay_out(self._pair, cell, self.reach, fitted=0, marks=marks)
 
         self._pilot = self._plain(range(1))
         if np.sum(self._pilot.fate > 0) < _PLENTY:
@@ -109,14 +109,14 @@ class Survey:
         counts = np.isfinite(regret).sum(0)
         means = np.where(np.isfinite(regret), regret, 0).sum(0) / np.maximum(counts, 1)
         is_known = counts > 0
-        return np.interp(steps, np.r_[0, self._course.marks[is_known]], np.r_[0, means[is_known]])
+        return np.interp(steps, np.r_[0, self._blocked.marks[is_known]], np.r_[0, means[is_known]])
 
     def _map(self, function: Callable[..., _Result], tasks: list[tuple[Any, ...]]) -> list[_Result]:
         """Call a function on each task's arguments, on all cores."""
 
         def on_a_worker(*given: Any) -> _Result:
             *arguments, device = given
-            with chunk.working(self.cell, device, self._monitor.watch(0)):
+            with chunk.working(self.cell, _CHUNK, device, self._monitor.watch(0)):
                 result = function(*arguments)
             self._monitor.add(1)
             return result
@@ -129,7 +129,7 @@ class Survey:
         """Run chunks of plain seeds."""
         indices = (_FIRST_PILOT_SEED + k * _CHUNK + np.arange(_CHUNK) for k in chunks)
         tasks = [(noise.seed_keys(self._seed, block)[:, None],) for block in indices]
-        return _joined(self._map(self._course.run, tasks))
+        return _joined(self._map(self._blocked.run, tasks))
 
     def _abort_rows(self, trial: Trial) -> np.ndarray:
         """Return a row for each seed, which has a meaning if it aborted."""
@@ -151,7 +151,7 @@ class Survey:
         """Return the chance in a step that noise trips the guard, by seed and checkpoint."""
         pilot = self._pilot
         seen = pilot.seen
-        marks = self._course.marks
+        marks = self._blocked.marks
         is_sound = seen.learning & (pilot.loss <= SOUND) & np.isfinite(seen.bound)
         if after_stalls:
             is_sound &= (seen.t < marks) & (pilot.fate == 0)[:, None]
@@ -168,7 +168,7 @@ class Survey:
 
     def by_noise(self, *, after_stalls: bool) -> Way:
         """Return the trips of sound loops: all, or those that the plain seeds did not live to."""
-        marks = self._course.marks
+        marks = self._blocked.marks
         spans = np.diff(marks, append=self.horizon + 1)
         rates = self._trip_rates(after_stalls=after_stalls)
         has_tripped = -np.expm1(-np.cumsum(rates * spans, axis=1))
@@ -190,12 +190,12 @@ class Survey:
         return Way(chance, chance / spread, chance * spread, aborts.rows())
 
     def _window(self, since: int, end: int, fitted: int) -> _Window:
-        course = lay_out(self._pair, self.cell, end, fitted=fitted, stepped=self._stepped)
-        return _Window(course, since)
+        blocked = lay_out(self._pair, self.cell, end, fitted=fitted, stepped=self._stepped)
+        return _Window(blocked, since)
 
     def _windows(self) -> Iterator[_Window]:
         """Yield the first epoch, and the later ones for as long as gains are nearly as poor."""
-        marks = self._course.marks
+        marks = self._blocked.marks
         updates = self.cell.plan.updates
         learning = marks[self._pilot.seen.learning.mean(0) > 0.01]
         first = int(learning[0]) if len(learning) else self.cell.first_update
@@ -221,19 +221,19 @@ class Survey:
         return bool(usual * (high / usual) ** 5 > 1 or np.any(self._pilot.fate == _BY_GAIN))
 
     def _search(self, target: _Target, floor: float, repeat: int) -> list[subset.Climb]:
-        course, since = target.window
+        blocked, since = target.window
 
         def score(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            trial = course.run(keys)
+            trial = blocked.run(keys)
             nearness = trial.size if target.by_gain else trial.loss
-            nearest = nearness[:, course.marks >= since].max(1)
+            nearest = nearness[:, blocked.marks >= since].max(1)
             is_hit = (trial.fate > 0) & (trial.time >= since) & ~trial.by_noise
             if self._gain_is_near:
                 is_hit &= (trial.fate == _BY_GAIN) == target.by_gain
             return np.where(is_hit, np.inf, nearest), self._abort_rows(trial)
 
         entropy = [self._seed, since, target.by_gain, repeat]
-        return subset.climb(score, len(course.edges) + 1, floor, SEARCHES_AT_ONCE, entropy)
+        return subset.climb(score, len(blocked.edges) + 1, floor, SEARCHES_AT_ONCE, entropy)
 
     def searched(self, floor: float) -> list[Way]:
         """Search each way once, as deep as could matter. Search those that do matter again."""

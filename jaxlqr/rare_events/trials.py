@@ -10,18 +10,18 @@ import numpy as np
 
 from jaxlqr._base.checks import Flag, Matrix, Real, Tree, Vector
 from jaxlqr.controllers import Controller
-from jaxlqr.controllers.common.contract import REASONS, STATE
-from jaxlqr.controllers.common.learner import find_memory
+from jaxlqr.controllers.contract.controller import REASONS, STATE
+from jaxlqr.controllers.learning.learner import find_state
+from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
-from jaxlqr.engines.linear import Stepping, noise_input
-from jaxlqr.engines.scene import Stage
-from jaxlqr.execution import chunk
+from jaxlqr.engines.linear import Stepping, close_loop
 from jaxlqr.execution.cell import Cell, Settings
 from jaxlqr.execution.driver import Clock, HostMoves, drive
 from jaxlqr.execution.layout import single_cell
 from jaxlqr.execution.seeds import Seeds
 from jaxlqr.linalg.lyapunov import series
-from jaxlqr.loop.state import Run, Status, pseudo_regret
+from jaxlqr.loop.advance import next_segment
+from jaxlqr.loop.state import Run, Status, regrets
 from jaxlqr.plants.problem import Plant
 
 FATES = (*REASONS, "diverged")
@@ -55,14 +55,12 @@ class Seen(NamedTuple):
         return (self.learning * np.arange(self.learning.shape[1])).argmax(1)
 
 
-def _probe(stage: Stage, run: Run) -> dict[str, Any]:
-    scene = stage.first
+def _probe(env: Environment, run: Run) -> dict[str, Any]:
     policy = run.agent.policy
-    F = scene.A + scene.B @ policy.gain
-    G = noise_input(scene, policy.exploration)
+    F, G, *_ = close_loop(env, next_segment(env, run, run.t))[0]
     states = series(F, G @ G.T)
-    error = policy.gain - scene.best.K
-    loss = jnp.sum(scene.best.curvature * (error @ states.X @ error.T)) / scene.best.cost
+    error = policy.gain - env.best.K
+    loss = jnp.sum(env.best.curvature * (error @ states.X @ error.T)) / env.best.cost
     return Seen(
         F=F,
         G=G,
@@ -71,7 +69,7 @@ def _probe(stage: Stage, run: Run) -> dict[str, Any]:
         loss=jnp.where(states.ok, loss, jnp.inf),
         bound=policy.state_bound,
         learning=~policy.warming & (run.agent.abort_time == 0) & (run.t > 1),
-        regret=pseudo_regret(scene, run),
+        regret=regrets(run)["pseudo_regret"],
         t=run.t - 1,
     )._asdict()
 
@@ -89,7 +87,7 @@ class Trial(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class BlockedRun:
     """A run up to some step, with an edge between blocks at some of its checkpoints."""
 
     cell: Cell
@@ -99,24 +97,25 @@ class Course:
 
     def run(self, keys: np.ndarray) -> Trial:
         """Run seeds, given a key for each block. Call it within `chunk.working`."""
-        seeds = chunk.begin(self.cell, keys[:, 0], _probe)
+        seeds = Seeds(self.cell, keys[:, 0], _probe)
+        seeds.rehearse()
         drive(_BlockwiseMoves(self, seeds, keys))
         seen = Seen(**seeds.records())
-        return _judge(seen, jax.tree.map(np.asarray, seeds.run), seeds.state, self.marks)
+        return _judge(seen, jax.tree.map(np.asarray, seeds.run), self.marks)
 
 
 class _BlockwiseMoves(HostMoves):
     """The usual moves, with each block's noise from a key of its own."""
 
-    def __init__(self, course: Course, seeds: Seeds, keys: np.ndarray) -> None:
-        super().__init__(course.cell, [seeds])
-        self._course = course
+    def __init__(self, blocked: BlockedRun, seeds: Seeds, keys: np.ndarray) -> None:
+        super().__init__(blocked.cell, [seeds])
+        self._blocked = blocked
         self._seeds = seeds
         self._keys = keys
-        self._marks = set(course.marks.tolist())
+        self._marks = set(blocked.marks.tolist())
 
     def _take_key(self, t: int) -> None:
-        key = self._keys[:, np.searchsorted(self._course.edges, t)]
+        key = self._keys[:, np.searchsorted(self._blocked.edges, t)]
         self._seeds.run = self._seeds.run._replace(key=np.ascontiguousarray(key))
 
     def update(self, state: Clock) -> Clock:
@@ -125,8 +124,8 @@ class _BlockwiseMoves(HostMoves):
 
     def advance(self, state: Clock, end: int) -> Clock:
         self._take_key(state.t)
-        is_long = end - state.t > _SHORT and state.t > self._course.stepped
-        self._seeds.use(Leaping() if self.cell.settings.leaps and is_long else Stepping())
+        is_long = end - state.t > _SHORT and state.t > self._blocked.stepped
+        self._seeds.engine = Leaping() if self.cell.settings.leaps and is_long else Stepping()
         return super().advance(state, end)
 
     def record(self, state: Clock, slot: int) -> Clock:
@@ -145,8 +144,8 @@ def _losses(seen: Seen, marks: np.ndarray) -> np.ndarray:
 
 def _sizes(seen: Seen, state: Tree) -> np.ndarray:
     """Return each gain's norm over the guard's bound on it."""
-    memory = find_memory(state)
-    bound = np.inf if memory is None else np.asarray(memory.gain_bound)
+    own = find_state(state)
+    bound = np.inf if own is None else np.asarray(own.gain_bound)
     with np.errstate(divide="ignore", invalid="ignore"):
         size = np.linalg.norm(seen.gain, 2, axis=(-2, -1)) / np.reshape(bound, (-1, 1))
     return np.where(seen.learning, np.nan_to_num(size), 0)
@@ -159,7 +158,7 @@ def _would_trip(last: Seen, loss: np.ndarray) -> np.ndarray:
     return is_unstable | ((_WITHIN_REACH * mean_square > last.bound) & (loss > SOUND))
 
 
-def _judge(seen: Seen, run: Run, state: Tree, marks: np.ndarray) -> Trial:
+def _judge(seen: Seen, run: Run, marks: np.ndarray) -> Trial:
     agent: Tree = run.agent
     loss = _losses(seen, marks)
     fate = agent.reason * (agent.abort_time > 0)
@@ -176,7 +175,7 @@ def _judge(seen: Seen, run: Run, state: Tree, marks: np.ndarray) -> Trial:
         time=np.where(is_lost | is_doomed, run.t, agent.abort_time),
         epoch=agent.epoch,
         loss=loss,
-        size=_sizes(seen, state),
+        size=_sizes(seen, agent.state),
         by_noise=(fate == STATE) & ~is_doomed & seen.learning.any(1) & was_sound,
         seen=seen,
     )
@@ -209,15 +208,15 @@ def lay_out(
     fitted: int,
     marks: Vector = (),
     stepped: int = 0,
-) -> Course:
+) -> BlockedRun:
     """Lay out a run of `end` steps. Its noise up to step `fitted` comes in blocks.
 
     Blocks of over 400 steps are leapt, except within the first `stepped` steps.
     """
     plant, controller = pair
-    scene = cell.scene
+    env = cell.env
     first = cell.first_update
-    loops = (scene.A + scene.B @ K for K in (scene.fallback.gain, scene.best.K))
+    loops = (env.A + env.B @ K for K in (env.fallback.gain, env.best.K))
     gap = max(min(float(series(F, F).gap) for F in loops), 1e-9)
     least_leap = 1.2 * _MIXING_TIMES * max(1, plant.n / 8) / gap
     edges = _edges(first, fitted, end, least_leap)
@@ -237,4 +236,6 @@ def lay_out(
         mixing_times=_MIXING_TIMES,
     )
     laid = single_cell(plant, controller, settings, quiet=True)
-    return Course(dataclasses.replace(laid, dense=False), edges, marks, stepped)
+    return BlockedRun(
+        dataclasses.replace(laid, engine=Stepping(), dense=False), edges, marks, stepped
+    )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxlqr.controllers.common.contract import CAUSES
+from jaxlqr.controllers.contract.controller import CAUSES
 from jaxlqr.report.cells import Cell
 from jaxlqr.report.means import rare_regret
 from jaxlqr.simulation import tails

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr._base.errors import InputError
-from jaxlqr.controllers.common.contract import REASONS
-from jaxlqr.controllers.common.safe_start import HOLDS
+from jaxlqr.controllers.contract.controller import REASONS
+from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.results import attributes, files
 

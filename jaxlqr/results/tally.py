@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr.controllers.common.contract import REASONS
-from jaxlqr.controllers.common.safe_start import HOLDS
+from jaxlqr.controllers.contract.controller import REASONS
+from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.results import growth
 from jaxlqr.results.files import Arrays

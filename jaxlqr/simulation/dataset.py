@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.controllers.common.contract import REASONS
-from jaxlqr.controllers.common.safe_start import HOLDS
-from jaxlqr.engines.scene import Timeline
+from jaxlqr.controllers.contract.controller import REASONS
+from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.execution.cell import Cell
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.results import files, tally
@@ -81,16 +80,19 @@ def _fill_in_events(cells: list[Variables]) -> None:
 
 def _optimal_cost(cell: Cell) -> np.floating:
     """Return J*, as a mean over the plants or over the steps where it is not one number."""
-    if not isinstance(cell.stage, Timeline):
-        return np.mean(cell.stage.best.cost)
-    steps = np.diff(cell.stage.starts, append=cell.settings.horizon + 1)
-    return np.average(cell.stage.scenes.best.cost, weights=steps)
+    costs = cell.timeline.environments.best.cost
+    if not cell.timeline.changes:
+        return np.mean(costs)
+    steps = np.diff(cell.timeline.starts, append=cell.settings.horizon + 1)
+    return np.average(costs, weights=steps)
 
 
 def _switches(job: Job) -> dict[str, Any]:
     """Return the steps at which the plant changes, unless it does so all the time."""
-    stages = [cell.stage for cell in job.cells if isinstance(cell.stage, Timeline)]
-    steps = sorted({int(t) for stage in stages for t in stage.starts[1 : _MOST_SWITCHES + 2]})
+    timelines = [cell.timeline for cell in job.cells if cell.timeline.changes]
+    steps = sorted(
+        {int(t) for timeline in timelines for t in timeline.starts[1 : _MOST_SWITCHES + 2]}
+    )
     return {"switches": steps} if 0 < len(steps) <= _MOST_SWITCHES else {}
 
 

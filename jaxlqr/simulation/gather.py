@@ -85,7 +85,7 @@ def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[
         if cell.reference:
             alike[cell.reference.name].append(cell)
         elif _can_share_noise(cell):
-            alike[id(cell.plan), cell.shape, jax.tree.structure(cell.stage)].append(cell)
+            alike[id(cell.plan), cell.shape, jax.tree.structure(cell.timeline)].append(cell)
         else:
             alike[cell.name].append(cell)
     for members in alike.values():

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr._base.errors import InputError
-from jaxlqr.controllers.common.layers import innermost
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.workers import Workers
@@ -46,7 +45,7 @@ def _given(job: Job) -> dict[str, str | None]:
     for cell, table, (_, controller) in zip(job.cells, job.tables, job.pairs, strict=True):
         given = [table, controller, cell.plan, cell.lattice, cell.settings]
         if cell.text:  # a user's code may also have decided the units and the fallback
-            given += [cell.text.digest, cell.stage, cell.controller]
+            given += [cell.text.digest, cell.timeline, cell.controller]
         found[cell.name] = None if cell.text and not cell.text.digest else exact_digest(given)
     return found
 
@@ -81,7 +80,7 @@ def _difference(cell: Cell, first: int, stored: Arrays, fresh: Arrays) -> str | 
     for name, old in _compared(cell, stored).items():
         scale = np.where(np.isfinite(old), np.abs(old), 0).max(1, keepdims=True)
         if name == "suboptimality":  # which is all rounding for the optimal gain
-            scale = np.maximum(scale, rounding * cell.scene.best.cost)
+            scale = np.maximum(scale, rounding * cell.env.best.cost)
         allowed = 0 if name in _COUNTS else rounding * scale
         differs = ~np.isclose(again[name], old, rtol=0, atol=allowed, equal_nan=True)
         if differs.any():
@@ -133,7 +132,7 @@ def _samples(store: Store, job: Job, cells: list[Cell], seeds: int) -> list[_Sto
     for cell in cells if growing or job.holds_user_code else ():
         is_single = job.holds_user_code or cell.name in growing
         for first in itertools.islice(_stored(store, cell), 1):
-            found.setdefault(cell.name if is_single else type(innermost(cell.controller)), first)
+            found.setdefault(cell.name if is_single else cell.controller.run_traits().name, first)
     return list(found.values())
 
 

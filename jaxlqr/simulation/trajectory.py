@@ -10,8 +10,8 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
-from jaxlqr.controllers.common.contract import REASONS
-from jaxlqr.engines.scene import Stage
+from jaxlqr.controllers.contract.controller import REASONS
+from jaxlqr.engines.environment import Environment
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Settings
 from jaxlqr.loop import agent as agents
@@ -23,9 +23,9 @@ from jaxlqr.simulation.job import make_job
 _MAX_NUMBERS = 10**8  # that are recorded, which take 800 MB
 
 
-def _last_step(stage: Stage, run: Run) -> dict[str, Array]:
+def _last_step(env: Environment, run: Run) -> dict[str, Array]:
     policy = run.agent.policy
-    units = stage.first.units
+    units = env.units
     n = len(run.x)
     seen = {
         "next": units.outward[:n, :n] @ run.x,
@@ -36,15 +36,15 @@ def _last_step(stage: Stage, run: Run) -> dict[str, Array]:
     return {name: jnp.where(run.stopped == 0, value, jnp.nan) for name, value in seen.items()}
 
 
-def _applied(world: World, asked: np.ndarray) -> np.ndarray:
-    """Return the inputs that acted, by step."""
-    if not world.limits_input:
-        return asked
-    starts = np.r_[1, world.changes(len(asked))]
-    parts = zip(starts.tolist(), np.split(asked, starts[1:] - 1), strict=True)
+def _by_step(world: World, method: str, values: np.ndarray) -> np.ndarray:
+    """Pass each step's vector through a method of the world that holds then."""
+    if world.is_linear:
+        return values
+    starts = np.r_[1, world.changes(len(values))]
+    parts = zip(starts.tolist(), np.split(values, starts[1:] - 1), strict=True)
     with jax.enable_x64(True):
         return np.concatenate(
-            [jax.vmap(world.at(t).applied)(jnp.asarray(part)) for t, part in parts]
+            [jax.vmap(getattr(world.at(t), method))(jnp.asarray(part)) for t, part in parts]
         )
 
 
@@ -83,10 +83,10 @@ def trajectory(
     run = {name: values[0] for name, values in found.items()}
     x1 = plant.linear.x1
     x = np.vstack([np.zeros(plant.n) if x1 is None else x1, run["next"][:-1]])
-    asked = np.einsum("tij,tj->ti", run["gain"], x) + run["probe"]
+    asked = np.einsum("tij,tj->ti", run["gain"], _by_step(plant, "measurement", x)) + run["probe"]
     variables = {
         "x": (("time", "state"), x),
-        "u": (("time", "input"), _applied(plant, asked)),
+        "u": (("time", "input"), _by_step(plant, "applied", asked)),
         "K": (("time", "input", "state"), run["gain"]),
         "A": (("time", "next_state", "state"), run["model"][..., : plant.n]),
         "B": (("time", "next_state", "input"), run["model"][..., plant.n :]),

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxlqr import controllers
 from jaxlqr._base.node import fields
-from jaxlqr.controllers.common.confidence import OpeningPhase
-from jaxlqr.controllers.common.exploring import Exploring
+from jaxlqr.controllers.learning.exploring import Exploring
+from jaxlqr.controllers.optimism.confidence import OpeningPhase
 from jaxlqr.results.description import kinds
 
 Defaults = dict[str, dict[str, Any]]

@@ -15,7 +15,7 @@ from jaxlqr import controllers
 from jaxlqr._base.errors import warn
 from jaxlqr._base.user_code import is_foreign
 from jaxlqr.controllers import Controller, Known, Learner, Sums, View
-from jaxlqr.controllers.common.exploring import Exploring
+from jaxlqr.controllers.learning.exploring import Exploring
 from jaxlqr.plants.physical import as_physical, built
 from jaxlqr.plants.problem import Plant
 
@@ -39,7 +39,7 @@ def _noise(learner: Learner, plant: Plant) -> float:
 
     def ask() -> Any:
         view, fit = view_and_fit()
-        if not is_foreign(learner):
+        if isinstance(learner, Exploring) and not is_foreign(learner):
             return learner._explore(view)
         if learner.on_host:
             view, fit = jax.device_get((view._replace(key=jax.random.key_data(view.key)), fit))

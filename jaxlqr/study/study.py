@@ -15,8 +15,8 @@ from jaxlqr import controllers, plants
 from jaxlqr._base.errors import InputError, naming, unknown
 from jaxlqr._base.node import fields
 from jaxlqr.controllers import Controller
-from jaxlqr.controllers.common.fixed_steps import FixedSteps
-from jaxlqr.controllers.common.recorded import as_recorded
+from jaxlqr.controllers.learning.logged import as_logged
+from jaxlqr.controllers.optimism.fixed_steps import FixedSteps
 from jaxlqr.plants.population import Plants
 from jaxlqr.readers import models
 from jaxlqr.readers.delimited import Expected
@@ -175,7 +175,7 @@ class _Reader:
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
         if name == "data":
-            return as_recorded(data_value(value, self.folder), self.plant.n, self.plant.m)
+            return as_logged(data_value(value, self.folder), self.plant.n, self.plant.m)
         if name == "entries":
             mask = matrix_value(name, value, self.folder, Expected(self.plant.n))
             return (

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxlqr import schedules
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
-from jaxlqr.controllers.common import structure
+from jaxlqr.controllers.contract import structure
 from jaxlqr.loop.preflight import check_plant
 from jaxlqr.plants.problem import Plant
 from jaxlqr.report.figures import new_figure
@@ -74,7 +74,7 @@ class _Choices:
     """The information and the curvature of every entry, on a unit diagonal."""
 
     def __init__(self, expansion: Expansion, shape: tuple[int, int]) -> None:
-        basis = expansion.scene.units.model(structure.free_basis(np.zeros(shape, bool)))
+        basis = expansion.env.units.model(structure.free_basis(np.zeros(shape, bool)))
         moments = expansion.moments + _TRACE * np.diag(np.diag(expansion.moments) + 1e-12)
         information = structure.information(basis, expansion.weight, moments)
         size = np.outer(*[np.sqrt(np.diag(information))] * 2)

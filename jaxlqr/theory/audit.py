@@ -13,8 +13,8 @@ from jaxlqr import controllers, hints, plants
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
-from jaxlqr.controllers.common.contract import columns
-from jaxlqr.engines.scene import Scene
+from jaxlqr.controllers.contract.controller import columns
+from jaxlqr.engines.environment import Environment
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.workers import Workers, size_chunk
@@ -45,10 +45,10 @@ class Audit(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _witness(ridge: float, scene: Scene, run: Run) -> dict[str, Array]:
+def _witness(ridge: float, env: Environment, run: Run) -> dict[str, Array]:
     prior = jnp.zeros_like(run.agent.policy.model)
     seen = {"model": run.agent.policy.model, "root": run.agent.sums.fit(ridge, prior).root}
-    return curves(scene, run) | seen | {"ridge": jnp.asarray(ridge)}
+    return curves(env, run) | seen | {"ridge": jnp.asarray(ridge)}
 
 
 def _epoch_slacks(
@@ -199,5 +199,5 @@ def audit(
     warming = np.sum(found["n_s"] == 0)
     if warming:
         notes.append(f"{warming:,} seeds were still in the warm-up at the horizon.")
-    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.scene.best.cost))
+    slacks = _epoch_slacks(c, plant, found, settings.times, updates, float(cell.env.best.cost))
     return Audit(_claims(c, found, slacks), c, practical, tuple(notes))

@@ -11,7 +11,8 @@ from jaxlqr._base import checks
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import POSITIVE
-from jaxlqr.loop.preflight import check_gaussian, check_pair, check_plant
+from jaxlqr.loop.preflight import check_pair, check_plant
+from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import (
@@ -71,7 +72,7 @@ def _cost_range(plant: Plant) -> tuple[float, float]:
             "The paper's theorems are for a cost with no cross term S. theory.sharp_constant and "
             "theory.best_entries take one."
         )
-    check_gaussian(plant, "The paper's theory", "Leave noise out.")
+    check_gaussian(plant.noise, "The paper's theory", "Leave noise out.")
     if plant.noise_cov is not None or (plant.x1 is not None and plant.x1.any()):
         raise InputError(
             "The paper's theory assumes noise σ²I and x1 = 0. Leave out noise_cov and x1."

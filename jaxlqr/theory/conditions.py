@@ -11,13 +11,12 @@ from jax import Array
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
-from jaxlqr.controllers.common.contract import columns
-from jaxlqr.controllers.common.hinted import Hinted
+from jaxlqr.controllers.contract.controller import columns
+from jaxlqr.controllers.learning.hinted import Hinted
 from jaxlqr.hints import Query
-from jaxlqr.loop.agent import ask_hint
+from jaxlqr.loop.hinting import Truth, ask_hint
 from jaxlqr.loop.preflight import check_pair, check_plant
-from jaxlqr.loop.run import setting_of
-from jaxlqr.loop.setup import make_scene
+from jaxlqr.loop.setup import make_environment
 from jaxlqr.plants.problem import Plant, as_numpy
 
 _SLACK = 1 + 1e-9  # a hint that meets a condition exactly must not fail by rounding
@@ -68,9 +67,11 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
         )
     horizon = checks.whole("horizon", horizon, high=2**63 - 1)
     times = controller.update_times(horizon).astype(float)
-    scene, local = make_scene(*as_numpy((plant, controller)))
-    truth = np.hstack([scene.A, scene.B])[:, columns(controller.block, plant.n)]
-    hint = functools.partial(ask_hint, setting_of(scene, local), controller.hint, controller.block)
+    env, local = make_environment(*as_numpy((plant, controller)))
+    truth = np.hstack([env.A, env.B])[:, columns(controller.block, plant.n)]
+    units = env.units if local.run_traits().natural_units else None
+    source = Truth(env.A, env.B)
+    hint = functools.partial(ask_hint, source, units, controller.hint, controller.block, key=None)
 
     def measure(epoch: Array, time: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(jax.random.key(0), epoch.astype(int))

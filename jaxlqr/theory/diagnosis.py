@@ -8,6 +8,7 @@ import numpy as np
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
+from jaxlqr.controllers.contract.structure import least_excitation
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.linalg import modes
 from jaxlqr.loop import preflight
@@ -46,7 +47,7 @@ def diagnose_plant(plant: Plant) -> list[Finding]:
         return [*findings, Finding("every algorithm", f"cannot run. {error}", fatal=True)]
     K = np.asarray(best.K)
     radius = modes.spectral_radius(plant.A + plant.B @ K)
-    mu = preflight.least_excitation(K)
+    mu = least_excitation(K)
     return [
         *findings,
         Finding("J*", f"{best.cost:.8g}"),

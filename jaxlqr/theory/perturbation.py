@@ -12,8 +12,9 @@ from jax import Array
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import POSITIVE
+from jaxlqr.controllers.contract.structure import least_excitation
 from jaxlqr.linalg.riccati import riccati
-from jaxlqr.loop.preflight import check_plant, least_excitation
+from jaxlqr.loop.preflight import check_plant
 from jaxlqr.plants.optimum import Optimum, checked_optimum, suboptimality
 from jaxlqr.plants.problem import Plant, as_numpy
 

@@ -10,14 +10,14 @@ from jax import Array
 from jaxlqr import controllers, schedules
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
-from jaxlqr._compile.programs import Compiled
-from jaxlqr.controllers.common import structure
-from jaxlqr.controllers.common.contract import Block, columns
-from jaxlqr.controllers.common.known import Known
-from jaxlqr.controllers.common.learner import solve_model
-from jaxlqr.engines.scene import Scene
+from jaxlqr._compile.programs import Program
+from jaxlqr.controllers.contract import structure
+from jaxlqr.controllers.contract.controller import Block, columns
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.engines.environment import Environment
+from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.loop.preflight import check_plant, optimal_moments
-from jaxlqr.loop.setup import make_scene
+from jaxlqr.loop.setup import make_environment
 from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
@@ -54,10 +54,10 @@ def from_rate(rate: float, conditioning: float, r: float) -> SharpConstant:
 
 
 def _derivatives(model: Array, known: Known) -> Array:
-    return jax.jacfwd(lambda M: solve_model(M, known).K)(model)
+    return jax.jacfwd(lambda M: riccati_of_model(M, known.joint).K)(model)
 
 
-_compiled = Compiled(_derivatives, staged=False, hot=False)
+_compiled = Program(_derivatives)
 
 
 class Expansion:
@@ -66,21 +66,21 @@ class Expansion:
     def __init__(self, plant: Plant) -> None:
         check_plant(plant)
         learner = controllers.greedy(checked_optimum(plant).K, units="natural")
-        scene, _ = make_scene(*as_numpy((plant, learner)))
-        self.scene: Scene = scene
-        self.states, self.moments = optimal_moments(scene)
-        self.weight = structure.precision(scene.known.covariance)
+        env, _ = make_environment(*as_numpy((plant, learner)))
+        self.env: Environment = env
+        self.states, self.moments = optimal_moments(env)
+        self.weight = structure.precision(env.known.covariance)
         with jax.enable_x64(True):
-            self.slopes = np.asarray(_compiled(np.hstack([scene.A, scene.B]), scene.known))
+            self.slopes = np.asarray(_compiled(np.hstack([env.A, env.B]), env.known))
 
     def curvature(self, basis: np.ndarray) -> np.ndarray:
         """Return tr(Λ δKₖ Σ* δKₗᵀ), for the gain's derivatives δKₖ along directions Φₖ."""
         changes = np.tensordot(basis, self.slopes, ((1, 2), (2, 3)))
-        return structure.information(changes, self.scene.best.curvature, self.states)
+        return structure.information(changes, self.env.best.curvature, self.states)
 
     def constant(self, basis: np.ndarray, r: float) -> SharpConstant:
         """Return the constant of Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ), for a basis in given units."""
-        basis = self.scene.units.model(basis)
+        basis = self.env.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
         conditioning = float(structure.conditioning(information))
         if math.isinf(conditioning):  # the optimal loop does not identify what is fitted
@@ -92,11 +92,11 @@ class Expansion:
     def block_constant(self, fitted: Block, r: float) -> SharpConstant:
         """Likewise where all of A, or of B, is fitted. I is Σw⁻¹ ⊗ V, and Σw may be singular."""
         part = columns(fitted, len(self.states))
-        scene = self.scene
+        env = self.env
         regressor = self.moments[part, part]
         slopes = self.slopes[..., part]
         inverse = np.linalg.pinv(regressor, hermitian=True)
-        factors = scene.best.curvature, self.states, scene.known.covariance, inverse
+        factors = env.best.curvature, self.states, env.known.covariance, inverse
         rate = np.einsum("abij,ac,bd,ik,jl,cdkl", slopes, *factors, slopes, optimize=True)
         return from_rate(rate, float(structure.conditioning(regressor)), r)
 

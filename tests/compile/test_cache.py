@@ -11,7 +11,6 @@ import jaxlqr
 from jaxlqr import controllers
 from jaxlqr._base import limits
 from jaxlqr._compile import loaded, programs
-from jaxlqr._kernels import primitive as kernel
 from jaxlqr.execution.cell import Settings
 from jaxlqr.simulation.job import make_job
 
@@ -20,7 +19,7 @@ import jax, numpy
 from jaxlqr._compile.programs import Compiled
 seen, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
-assert Compiled(lambda x: 2 * x, staged=True)(numpy.float32(3)).item() == 6
+assert Compiled(lambda x: 2 * x)(numpy.float32(3)).item() == 6
 assert all(jax.config.values[name] == value for name, value in before.items())
 print(int(any("backend_compile" in event for event in seen)))
 """
@@ -41,8 +40,8 @@ def test_a_kept_program_is_loaded_and_a_damaged_one_replaced(tmp_path):
 
 def test_programs_that_read_different_arguments_are_told_apart():
     values = np.float32(3), np.float32(5)
-    assert programs.Compiled(lambda a, b: 2 * a, staged=False)(*values) == 6
-    assert programs.Compiled(lambda a, b: 2 * b, staged=False)(*values) == 10
+    assert programs.Program(lambda a, b: 2 * a)(*values) == 6
+    assert programs.Program(lambda a, b: 2 * b)(*values) == 10
 
 
 def test_a_foreign_entry_and_other_settings_cost_only_time(tmp_path):
@@ -72,20 +71,21 @@ def test_checks_and_the_optimum_compile_nothing(compilations):
 def test_a_further_controller_compiles_no_engine_and_no_solver(monkeypatch):
     class Further(controllers.Learner):
         def choose(self, fit, view):
-            return super().choose(fit._replace(model=0.99 * fit.model), view)
+            return controllers.Choice(-0.3 * fit.model[:, :3], fit.model, fit.ok)
 
-    (plant, K0), built, build = problem(), [], programs.Program._build
+    (plant, K0), lowered, lower = problem(), [], programs._lower
     jaxlqr.simulate(plant, controllers.hint_b(K0), 1000, 256)
-    monkeypatch.setattr(programs.Program, "_build", lambda p, d: built.append(p) or build(p, d))
-    assert np.isfinite(jaxlqr.simulate(plant, Further(K0), 1000, 256).regret).all()
-    assert built and not any(program._hot for program in built)  # as the engine is
-    assert kernel.__name__ not in {getattr(p._function, "__module__", "") for p in built}
+    monkeypatch.setattr(programs, "_lower", lambda *a: lowered.append(lower(*a)) or lowered[-1])
+    for further in Further(K0), controllers.certainty_equivalent(K0, min_epoch=2):
+        assert np.isfinite(jaxlqr.simulate(plant, further, 1000, 256).regret).all()
+    assert lowered and not any("stablehlo.while" in each.as_text() for each in lowered)
 
 
 def test_code_is_let_go_before_the_process_runs_out_of_maps(monkeypatch):
-    doubled = programs.Compiled(lambda x: 2 * x, staged=False)
+    doubled = programs.Program(lambda x: 2 * x)
     assert doubled(np.float32(3)) == 6
     monkeypatch.setattr(loaded, "_code", dict(loaded._code))
+    monkeypatch.setattr(loaded, "programs", {})
     held = set(loaded._code)
     monkeypatch.setattr(limits, "share_of_maps", lambda: 0.9)
     for size in range(1, 9):

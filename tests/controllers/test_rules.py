@@ -15,7 +15,7 @@ import jaxlqr
 from jaxlqr import controllers, hints
 from jaxlqr._kernels.generator import normal
 from jaxlqr.controllers import Known, Sums, View
-from jaxlqr.controllers.common.contract import columns
+from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.hints import Query
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop.setup import fallback_of

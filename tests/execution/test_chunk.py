@@ -77,7 +77,7 @@ def exhaust_an_earlier_program():
 
 def cramp(monkeypatch, room, fail):
     """Let a chunk of more than `room` seeds fail. Return the sizes that are tried from then on."""
-    sizes, begin = [], chunk.begin
+    sizes, begin = [], chunk.Seeds
 
     def cramped(cell, keys, *more):
         sizes.append(len(keys))
@@ -85,7 +85,7 @@ def cramp(monkeypatch, room, fail):
             fail()
         return begin(cell, keys, *more)
 
-    monkeypatch.setattr(chunk, "begin", cramped)
+    monkeypatch.setattr(chunk, "Seeds", cramped)
     return sizes
 
 

@@ -100,7 +100,7 @@ def test_a_run_that_is_killed_and_interrupted_resumes(study, expected, tmp_path)
             stderr=subprocess.PIPE,
             text=True,
         ) as process:
-            wait_for(lambda: chunks(tmp_path) >= target or process.poll() is not None)  # noqa: B023
+            wait_for(lambda n=target: chunks(tmp_path) >= n or process.poll() is not None)
             time.sleep(generator.uniform(0, 0.05))
             process.send_signal(stop)
             message = process.communicate()[1]

@@ -9,9 +9,9 @@ from common import KINDS, LEARNERS, problem, quickly
 
 import jaxlqr
 from jaxlqr import ResultWarning, controllers, hints, schedules
-from jaxlqr.linalg.batch import careful
+from jaxlqr._kernels.tiers import careful
 from jaxlqr.loop.run import begin, update
-from jaxlqr.loop.setup import make_scene
+from jaxlqr.loop.setup import make_environment
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, K0 = problem("wang_janson")
@@ -109,13 +109,13 @@ def test_every_leaf_of_every_rule(kind):
 
     def policy(pair):
         with careful(False):
-            scene, controller = make_scene(*pair)
-            run = begin(scene, controller, np.zeros(2, np.uint32))
-            moved = z * (1 + scene.A.sum() / 10)
-            following = jnp.hstack([scene.A, scene.B]) @ moved + scene.root @ noise
+            env, controller = make_environment(*pair)
+            run = begin(env, controller, np.zeros(2, np.uint32))
+            moved = z * (1 + env.A.sum() / 10)
+            following = jnp.hstack([env.A, env.B]) @ moved + env.root @ noise
             sums = run.agent.sums.plus(60.0, moved @ moved.T, following @ moved.T)
             run = run._replace(t=run.t + 60, agent=run.agent._replace(sums=sums))
-            played = update(scene, controller, run).agent.policy
+            played = update(env, controller, run).agent.policy
         return jnp.sum(jnp.sin(played.gain)) + jnp.sum(played.model**2) + played.exploration
 
     check_slopes(policy, PLANT, LEARNERS[kind](0 * K0, ridge=1.0))

@@ -1,4 +1,4 @@
-"""Kernels over lanes, and the cutting of a traced function into programs."""
+"""Kernels over lanes."""
 
 import gc
 import os
@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 
-from jaxlqr._compile.programs import Compiled
-from jaxlqr._kernels.lanes import shared
+from jaxlqr._compile.programs import Program
 from jaxlqr._kernels.primitive import over_lanes
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -32,28 +30,11 @@ def test_every_vmap_adds_to_the_lanes_and_the_kernel_is_traced_once():
     assert widths == [20]
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_the_host_drives_a_scan_over_arrays(reverse):
-    double = shared("double", lambda x: 2 * x)
-
-    def sums(first, rows):
-        return lax.scan(lambda x, row: (double(x) + row, x), first, rows, reverse=reverse)
-
-    rows, program = np.arange(8.0).reshape(4, 2), Compiled(sums, staged=True)
-    last, before = program(np.ones(2), rows)
-    x = np.ones(2)
-    for k in range(4)[:: -1 if reverse else 1]:
-        np.testing.assert_array_equal(before[k], x)
-        x = 2 * x + rows[k]
-    np.testing.assert_array_equal(last, x)
-    assert len(program.programs(np.ones(2), rows)) == 2
-
-
 @pytest.mark.parametrize("collecting", [False, True])
 def test_compiling_leaves_the_collector_as_it_was(collecting):
     (gc.enable if collecting else gc.disable)()
     try:
-        Compiled(jnp.sin, staged=True)(np.ones(2))
+        Program(jnp.sin)(np.ones(2))
         assert gc.isenabled() == collecting
     finally:
         gc.enable()

@@ -10,6 +10,7 @@ from common import problem
 
 import jaxlqr
 from jaxlqr import controllers, plants, simulate
+from jaxlqr._compile import loaded
 from jaxlqr._kernels import lanes
 from jaxlqr.engines import linear, noise
 from jaxlqr.execution import chunk, layout
@@ -58,14 +59,12 @@ def test_so_does_the_leap_where_segments_are_short():
 
 @pytest.mark.parametrize("machine", ["large", "accelerator"])
 def test_so_do_the_other_steps(machine, monkeypatch):
-    from jaxlqr.execution import seeds
-
     plain()
     if machine == "large":
         monkeypatch.setattr(linear, "is_large", lambda n: True)
     else:
         monkeypatch.setattr(linear, "is_wide", lambda: True)
-    monkeypatch.setattr(seeds, "_compiled", functools.cache(seeds._compiled.__wrapped__))
+    monkeypatch.setattr(loaded, "programs", {})
     styles, style_of = [], linear.style_of
     monkeypatch.setattr(linear, "style_of", lambda *a: styles.append(style_of(*a)) or styles[-1])
     assert_plain(run(NAMED))
@@ -83,9 +82,9 @@ def test_so_does_a_traced_run(x64):
 
 def test_so_does_the_search_for_rare_aborts():
     cell = layout.single_cell(PLANT, ABORTS, Settings(HORIZON), quiet=True)
-    course = lay_out((PLANT, ABORTS), cell, HORIZON, fitted=0)
-    with chunk.working(cell, None):
-        trial = course.run(noise.seed_keys(0, np.arange(SEEDS))[:, None])
+    blocked = lay_out((PLANT, ABORTS), cell, HORIZON, fitted=0)
+    with chunk.working(cell, SEEDS, None):
+        trial = blocked.run(noise.seed_keys(0, np.arange(SEEDS))[:, None])
     np.testing.assert_array_equal(trial.time, plain().abort_time[0])
     np.testing.assert_allclose(trial.seen.regret[:, -1], plain().pseudo_regret[0, :, -1], 1e-9)
 

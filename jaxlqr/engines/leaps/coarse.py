@@ -27,10 +27,10 @@ from jax import Array, lax
 from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.node import select
 from jaxlqr._kernels.generator import normal, uniform
-from jaxlqr._kernels.lanes import RARE, if_any, namespace, shared
+from jaxlqr._kernels.lanes import if_any, namespace
 from jaxlqr.engines.leaps.crossing import crossing
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES, bartlett, least_mixing, noise_reach
-from jaxlqr.engines.stepping.blocks import Moments, Played, Segment
+from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.linalg.lyapunov import series
 
@@ -58,8 +58,10 @@ class CoarseLeap(NamedTuple):
     ok: Array  # if not, the segment must be stepped
 
 
-class _Grid(NamedTuple):
-    segment: Segment  # of the states between blocks
+class Grid(NamedTuple):
+    """The blocks into which a segment is cut."""
+
+    loop: ClosedLoop  # of the states between blocks
     doublings: Array  # ℓ is 2 to this power
     inverse_root: Array  # of C
     ok: Array
@@ -133,91 +135,90 @@ def _convolved(F: Array, doublings: Array, X: Array) -> Array:
     return total
 
 
-def _choose_doublings(segment: Segment, mixing_times: Array) -> Array:
+def _choose_doublings(loop: ClosedLoop, mixing_times: Array) -> Array:
     """Return the longest blocks that leave enough of them, and within which little can happen."""
-    F = segment.F
-    n = len(segment.F)
-    steps = jnp.maximum(segment.length, 1).astype(F.dtype)
+    F = loop.F
+    n = len(loop.F)
+    steps = jnp.maximum(loop.length, 1).astype(F.dtype)
     most = jnp.floor(jnp.log2(steps / least_blocks(n, mixing_times))).astype(int)
 
     def look(power: Array, _: Array, state: tuple[Array, Array, Array]) -> Tree:
         C, quiet, tame = state
         C = C + power @ C @ power.T
-        is_quiet = noise_reach(C, steps) ** 2 < _ROOM * segment.bound
+        is_quiet = noise_reach(C, steps) ** 2 < _ROOM * loop.bound
         is_tame = jnp.abs(jnp.trace(power)) <= 2 * n
         return C, quiet + is_quiet, tame + is_tame
 
     ahead = jnp.where(most > 0, jnp.minimum(most + _GROWTH_DOUBLINGS, _MOST_DOUBLINGS), 0)
-    first = segment.G @ segment.G.T, jnp.zeros((), int), jnp.zeros((), int)
+    first = loop.G @ loop.G.T, jnp.zeros((), int), jnp.zeros((), int)
     _, (_, quiet, tame) = _doubled(F, ahead, look, first)
     steady = jnp.where(tame < ahead, tame - _GROWTH_DOUBLINGS, most)
     return jnp.minimum(jnp.minimum(most, quiet), steady)
 
 
 def _past_the_guard(
-    segment: Segment, doublings: Array, mixing_times: Array, words: Array
-) -> tuple[Segment, Array]:
+    loop: ClosedLoop, doublings: Array, mixing_times: Array, words: Array
+) -> tuple[ClosedLoop, Array]:
     """Where the grid could not reach a trip, end the segment at a drawn one, and lift its bound.
 
     Also return the state at that trip.
     """
-    F = segment.F
-    bound = segment.bound
-    n = len(segment.F)
+    F = loop.F
+    bound = loop.bound
+    n = len(loop.F)
     reach = _REACH * least_blocks(n, mixing_times) * 2.0 ** jnp.maximum(doublings, 0)
-    stationary = series(F, segment.G @ segment.G.T, careful=False)
-    is_hard = stationary.ok & (segment.length > reach) & (segment.x @ segment.x < bound / 2)
+    stationary = series(F, loop.G @ loop.G.T, careful=False)
+    is_hard = stationary.ok & (loop.length > reach) & (loop.x @ loop.x < bound / 2)
 
-    def drawn() -> tuple[Segment, Array]:
+    def drawn() -> tuple[ClosedLoop, Array]:
         rate, direction = crossing(
             F, jnp.where(is_hard, stationary.X, jnp.eye(n, dtype=F.dtype)), bound
         )
         is_far = is_hard & (rate * jnp.maximum(reach, _RARE / stationary.gap) < 1)
         key = jax.random.wrap_key_data(words[::-1], impl="threefry2x32")
         wait = -jnp.log(uniform(key, (), F.dtype)) / rate
-        length = jnp.clip(wait, shortest(n, mixing_times), segment.length).astype(
-            segment.length.dtype
-        )
-        free = segment._replace(length=length, bound=jnp.full_like(bound, jnp.inf))
-        return select(is_far, free, segment), direction * jnp.sqrt(bound)
+        length = jnp.clip(wait, shortest(n, mixing_times), loop.length).astype(loop.length.dtype)
+        free = loop._replace(length=length, bound=jnp.full_like(bound, jnp.inf))
+        return select(is_far, free, loop), direction * jnp.sqrt(bound)
 
-    return if_any(is_hard, drawn, (segment, segment.x))
+    return if_any(is_hard, drawn, (loop, loop.x))
 
 
-def _lay_grid(segment: Segment, mixing_times: Array, allowance: Array, words: Array) -> _Grid:
-    fixed, mixing_times = lax.stop_gradient((segment, mixing_times))
+def lay_grid(loop: ClosedLoop, mixing_times: Array, allowance: Array, words: Array) -> Grid:
+    """Cut a segment into blocks, of which at most `allowance` are played."""
+    fixed, mixing_times = lax.stop_gradient((loop, mixing_times))
     free, at_trip = _past_the_guard(
         fixed, _choose_doublings(fixed, mixing_times), mixing_times, words
     )
-    crossed = free.length < segment.length
-    segment = segment._replace(length=free.length, bound=free.bound)
+    crossed = free.length < loop.length
+    loop = loop._replace(length=free.length, bound=free.bound)
     doublings = _choose_doublings(free, mixing_times)
     ok = doublings >= _LEAST_DOUBLINGS
     doublings = jnp.where(ok, doublings, 0)
-    power, C = _spread(segment.F, doublings, segment.G @ segment.G.T)
+    power, C = _spread(loop.F, doublings, loop.G @ loop.G.T)
     factor = covariance_root(C)
     ok &= factor.ok
-    blocks = jnp.minimum(segment.length >> doublings, allowance).astype(segment.length.dtype)
-    grid = segment._replace(
+    blocks = jnp.minimum(loop.length >> doublings, allowance).astype(loop.length.dtype)
+    grid = loop._replace(
         F=jnp.where(ok, power, 0),
-        G=jnp.zeros_like(segment.G).at[:, : len(C)].set(factor.root),
+        G=jnp.zeros_like(loop.G).at[:, : len(C)].set(factor.root),
         key=words,
-        start=jnp.zeros_like(segment.start),
+        start=jnp.zeros_like(loop.start),
         length=blocks * ok,
-        explores=jnp.array(False),
+        explores=jnp.zeros_like(loop.explores),
     )
-    return _Grid(grid, doublings, factor.inverse, ok & (blocks > 0), free.length, crossed, at_trip)
+    return Grid(grid, doublings, factor.inverse, ok & (blocks > 0), free.length, crossed, at_trip)
 
 
-def _fill_in(segment: Segment, grid: _Grid, path: Moments, played: Played) -> CoarseLeap:
+def fill_in(loop: ClosedLoop, grid: Grid, path: Moments, played: Played) -> CoarseLeap:
     """Draw the sums of all steps, given those of the states between the blocks."""
-    n, p = segment.G.shape
-    G = segment.G
+    n, p = loop.G.shape
+    G = loop.G
     k = grid.doublings
-    F = jnp.where(grid.ok, segment.F, 0)
-    covered = (played.steps << k).astype(segment.length.dtype)
+    F = jnp.where(grid.ok, loop.F, 0)
+    covered = (played.steps << k).astype(loop.length.dtype)
     blocks, steps = (jnp.maximum(v, 1).astype(F.dtype) for v in (played.steps, covered))
-    key = jax.random.wrap_key_data(~grid.segment.key, impl="threefry2x32")
+    key = jax.random.wrap_key_data(~grid.loop.key, impl="threefry2x32")
     Z, W = jnp.split(normal(key, (p, n + p), F.dtype), [n], axis=1)
 
     _, from_the_path = _spread(F, k, path.S)
@@ -254,23 +255,9 @@ def _fill_in(segment: Segment, grid: _Grid, path: Moments, played: Played) -> Co
     crossed = grid.crossed & is_whole
     x = jnp.where(crossed, grid.crossing, path.x)
     stretch = jnp.maximum(length, 1).astype(F.dtype) / steps
-    moments = Moments(x, stretch * (S + S.T) / 2, jnp.sqrt(stretch) * M, stretch * N[:, n:])
+    moments = Moments(
+        x, stretch * (S + S.T) / 2, jnp.sqrt(stretch) * M, stretch * N[:, loop.disturbances :]
+    )
     ok = grid.ok & (played.steps > 0) & factor.ok & covariance_root(lax.stop_gradient(S)).ok
-    tripped = crossed | (played.steps < grid.segment.length)
+    tripped = crossed | (played.steps < grid.loop.length)
     return CoarseLeap(moments, Played(length, played.peak), played.steps, tripped, ok)
-
-
-_shared_grid = shared(RARE + "grid", _lay_grid)
-_shared_fill = shared(RARE + "fill", _fill_in)
-
-
-def leap(
-    segment: Segment,
-    mixing_times: Array,
-    allowance: Array,
-    key: Array,
-    step: Callable[[Segment], tuple[Moments, Played]],
-) -> CoarseLeap:
-    """Draw a segment, in at most `allowance` blocks. `step` plays the states between them."""
-    grid = _shared_grid(segment, mixing_times, allowance, jax.random.key_data(key))
-    return _shared_fill(segment, grid, *step(grid.segment))

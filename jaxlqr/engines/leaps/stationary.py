@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxlqr._base.checks import Real
 from jaxlqr._kernels.generator import normal
-from jaxlqr.engines.stepping.blocks import Moments, Segment
+from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments
 from jaxlqr.linalg import lyapunov
 from jaxlqr.linalg.factor import Cholesky, covariance_root, is_definite
 from jaxlqr.linalg.squaring import Series
@@ -48,17 +48,17 @@ def noise_reach(covariance: Array, steps: Array) -> Array:
     return jnp.sqrt(jnp.trace(covariance)) + jnp.sqrt(2 * u * jnp.linalg.norm(covariance))
 
 
-def survey(segment: Segment, mixing_times: Array) -> Outlook:
+def survey(loop: ClosedLoop, mixing_times: Array) -> Outlook:
     """Judge a segment by its closed loop."""
-    stationary = series(segment.F, segment.G @ segment.G.T)
+    stationary = series(loop.F, loop.G @ loop.G.T)
     covariance, stable, gap, error = lax.stop_gradient(stationary)
-    steps = segment.length.astype(gap.dtype)
-    calm = stable & (noise_reach(covariance, steps) ** 2 < segment.bound)
-    n, p = segment.G.shape
+    steps = loop.length.astype(gap.dtype)
+    calm = stable & (noise_reach(covariance, steps) ** 2 < loop.bound)
+    n, p = loop.G.shape
     # The Wishart draw needs many more degrees of freedom than dimensions.
     long = stable & (steps * gap >= least_mixing(n, mixing_times)) & (steps >= 4 * p)
     long &= error <= (_ACCURACY if gap.dtype == jnp.float64 else 30 * _ACCURACY)
-    burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(segment.length.dtype)
+    burn_in = jnp.minimum(_FORGET / gap + 1, steps).astype(loop.length.dtype)
     return Outlook(stationary, long, calm, burn_in)
 
 
@@ -88,14 +88,14 @@ def _martingale(F: Array, G: Array, mean: Cholesky, surplus: Array, Z: Array) ->
     return (Z[0] + half - half @ delta / 4 - Z[1] @ twin / 2) @ mean.root.T
 
 
-def _stays_inside(segment: Segment, covariance: Array, steps: Array) -> Array:
+def _stays_inside(loop: ClosedLoop, covariance: Array, steps: Array) -> Array:
     """Say whether the state's mean Fᵗx leaves room for the noise within the guard.
 
     FΣFᵀ ⪯ Σ, so if x xᵀ ⪯ cΣ then ‖Fᵗx‖² ≤ c‖Σ‖ at every t.
     """
-    room = jnp.maximum(jnp.sqrt(segment.bound) - noise_reach(covariance, steps), 0)
+    room = jnp.maximum(jnp.sqrt(loop.bound) - noise_reach(covariance, steps), 0)
     return _is_semidefinite(
-        covariance - jnp.outer(segment.x, segment.x) * jnp.linalg.norm(covariance) / room**2,
+        covariance - jnp.outer(loop.x, loop.x) * jnp.linalg.norm(covariance) / room**2,
         covariance,
     )
 
@@ -108,16 +108,16 @@ def _is_semidefinite(X: Array, scale: Array) -> Array:
     return is_definite(X + jnp.diag(eps**0.5 * jnp.abs(variances) + floor))
 
 
-def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array]:
+def leap(loop: ClosedLoop, outlook: Outlook, key: Array) -> tuple[Moments, Array]:
     """Draw the moments. Also say whether they may be used."""
     allowed = outlook.long & outlook.calm
     # Seeds that may not leap get a harmless problem, so that no NaN reaches a gradient.
-    F = jnp.where(allowed, segment.F, 0)
-    x = jnp.where(allowed, segment.x, 0)
-    G = segment.G
+    F = jnp.where(allowed, loop.F, 0)
+    x = jnp.where(allowed, loop.x, 0)
+    G = loop.G
     covariance = jnp.where(allowed, outlook.stationary.X, 0)
     n, p = G.shape
-    steps = jnp.where(allowed, segment.length, 1000 * p).astype(F.dtype)
+    steps = jnp.where(allowed, loop.length, 1000 * p).astype(F.dtype)
     draws = normal(key, (n + 2 * p * n + p * p,), F.dtype)
     z, Z, W = jnp.split(draws, [n, n + 2 * p * n])
 
@@ -135,8 +135,8 @@ def leap(segment: Segment, outlook: Outlook, key: Array) -> tuple[Moments, Array
     cross = G @ M @ F.T
     S = mean + series(F, cross + cross.T + surplus + covariance - jnp.outer(last, last)).X
 
-    safe = _stays_inside(segment, covariance, steps)
+    safe = _stays_inside(loop, covariance, steps)
 
     # The sums of (x, ξ) are those of real data only if the Schur complement of N is semidefinite.
     valid = has_root & mean_root.ok & _is_semidefinite(S - whitened.T @ whitened, S)
-    return Moments(last, (S + S.T) / 2, M, N[:, n:]), allowed & safe & valid
+    return Moments(last, (S + S.T) / 2, M, N[:, loop.disturbances :]), allowed & safe & valid

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxlqr._base.checks import Tree
 from jaxlqr.engines.stepping.blocks import (
+    ClosedLoop,
     Moments,
-    Segment,
     Style,
     block_count,
     block_drive,
@@ -32,7 +32,7 @@ def _stride(style: Style) -> int:
     return math.isqrt(blocks) + 1
 
 
-def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
+def pull_back(loop: ClosedLoop, weights: Moments, *, style: Style) -> tuple[Array, Array, Array]:
     """Return the gradient of ⟨weights, moments⟩ with respect to F, G and the first state."""
     machine = style.machine
     BLOCK = style.block
@@ -40,23 +40,23 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
     recur = machine.recur
     outer_sum = machine.outer_sum
     stride = _stride(style)
-    blocks = block_count(segment, BLOCK)
-    p = segment.G.shape[1]
+    blocks = block_count(loop, BLOCK)
+    p = loop.G.shape[1]
     on_states = weights.S + transposed(weights.S)
     on_noise = transposed(weights.M[:p])
-    F = machine.powers(segment.F)
-    Ft = machine.powers(transposed(segment.F))
+    F = machine.powers(loop.F)
+    Ft = machine.powers(transposed(loop.F))
     slots = jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
-    end = segment.length + segment.start % 2
+    end = loop.length + loop.start % 2
 
     def store(x: Array, first: Array, count: Array, spacing: int) -> Array:
         """Return the states before every `spacing`-th of `count` blocks."""
 
         def advance(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, kept = carry
-            _, *driven = block_drive(segment, first + k, x, style)
+            _, *driven = block_drive(loop, first + k, x, style)
             # A finished lane must not run on and overflow.
-            x = jnp.where(block_mask(segment, first + k, style)[-1], recur(F, *driven)[-1], 0)
+            x = jnp.where(block_mask(loop, first + k, style)[-1], recur(F, *driven)[-1], 0)
             return x, lax.dynamic_update_index_in_dim(kept, x, k // spacing + 1, 0)
 
         kept = jnp.broadcast_to(x, (stride + 1, *x.shape))
@@ -65,8 +65,8 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
 
     def reverse_block(index: Array, x: Array, carry: Tree) -> Any:
         dF, dG, costate = carry
-        xi, first, drive = block_drive(segment, index, x, style)
-        inside = block_mask(segment, index, style)
+        xi, first, drive = block_drive(loop, index, x, style)
+        inside = block_mask(loop, index, style)
         X = jnp.where(inside[:, None], recur(F, first, drive)[:-1], 0)
         xi = jnp.where(inside[:, None], xi, 0)
         # λ[t] = Fᵀλ[t+1] + ∂/∂x[t], where the last state's weight enters after the last step.
@@ -90,6 +90,6 @@ def pull_back(segment: Segment, weights: Moments, *, style: Style) -> tuple[Arra
         return lax.fori_loop(0, count, next_block, carry)
 
     stretches = -(-blocks // stride)
-    starts = store(segment.x, 0 * blocks, blocks, stride)
-    zeros = jnp.zeros_like(segment.F), jnp.zeros_like(segment.G), jnp.zeros_like(segment.x)
+    starts = store(loop.x, 0 * blocks, blocks, stride)
+    zeros = jnp.zeros_like(loop.F), jnp.zeros_like(loop.G), jnp.zeros_like(loop.x)
     return lax.fori_loop(0, stretches, reverse_stretch, zeros)

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base.checks import Tree
-from jaxlqr._kernels.lanes import HOT, stored
-from jaxlqr.controllers.common.contract import trips_guard
+from jaxlqr._kernels.lanes import stored
+from jaxlqr.controllers.contract.controller import trips_guard
 from jaxlqr.engines import noise
 from jaxlqr.engines.stepping import accelerator, large, small
 from jaxlqr.plants.laws import Law
 
 
-class Segment(NamedTuple):
-    """Steps under one policy. ξ = (w/σ, η) is standard normal."""
+class ClosedLoop(NamedTuple):
+    """Steps of the loop x' = F x + G ξ, where ξ = (w/σ, η) is standard."""
 
     F: Array
     G: Array
@@ -27,7 +27,12 @@ class Segment(NamedTuple):
     start: Array  # the first step
     length: Array
     bound: Array  # stop before a step at which ‖x‖² exceeds this
-    explores: Array  # if false, η need not be drawn
+    explores: Array  # for each entry of η. If none holds, η need not be drawn.
+
+    @property
+    def disturbances(self) -> int:
+        """The entries of w."""
+        return self.G.shape[1] - len(self.explores)
 
 
 class Moments(NamedTuple):
@@ -56,7 +61,6 @@ class Style(NamedTuple):
     wide: bool = False  # for an accelerator
     law: Law = Law()
     fine: bool = False  # most segments have a step or two, so a CPU's blocks are that short
-    tier: str = HOT  # how a shared program of it is compiled
 
     @property
     def machine(self) -> ModuleType:
@@ -69,88 +73,75 @@ class Style(NamedTuple):
         return 2 if self.fine and not self.wide else self.machine.BLOCK
 
 
-class Cut(NamedTuple):
-    """Where the guard ends a block."""
+class Block(NamedTuple):
+    """A block of steps, some of which may lie outside a lane's segment or after a trip."""
 
-    trip: Array  # the slot before which it trips, or the block's size
-    played: Array  # by slot
-    last_state: Array  # after the last slot that was played
+    states: Array  # before each step, and after the last
+    sums: Callable[[Callable[[Array], Array]], Tree]  # given a function that blanks those steps
 
 
-class _Progress(NamedTuple):
-    block: Array
-    played: Played  # a lane's `steps` is its whole length, until the guard cuts that short
+class Summed(NamedTuple):
+    """What the blocks so far have left."""
+
     x: Array
-    sums: tuple[Array, ...]
-    lost: tuple[Array, ...]  # by rounding
+    played: Played  # a lane's `steps` is its whole length, until the guard cuts that short
+    sums: Tree
 
 
-def no_moments(segment: Segment) -> Moments:
+def no_moments(loop: ClosedLoop) -> Moments:
     """Return the moments of no steps."""
-    n, p, *lanes = segment.G.shape
-    shapes = (n, n), (p, n), (p, p - n)
-    return Moments(segment.x, *(jnp.zeros((*s, *lanes), segment.F.dtype) for s in shapes))
+    n, p, *lanes = loop.G.shape
+    shapes = (n, n), (p, n), (p, len(loop.explores))
+    return Moments(loop.x, *(jnp.zeros((*s, *lanes), loop.F.dtype) for s in shapes))
 
 
 def _slots(style: Style) -> Array:
     return jnp.arange(style.block, dtype=jnp.int32)[:, None]
 
 
-def block_offset(segment: Segment, index: Array, style: Style) -> Array:
+def block_offset(loop: ClosedLoop, index: Array, style: Style) -> Array:
     """Blocks begin at even steps, so an odd segment idles through the first step of block 0."""
-    return index * style.block - segment.start % 2
+    return index * style.block - loop.start % 2
 
 
-def block_mask(segment: Segment, index: Array, style: Style) -> Array:
+def block_mask(loop: ClosedLoop, index: Array, style: Style) -> Array:
     """Say which of a block's steps are the segment's."""
-    offset = block_offset(segment, index, style)
+    offset = block_offset(loop, index, style)
     slots = _slots(style)
-    stop = jnp.clip(segment.length - offset, 0, style.block).astype(jnp.int32)
+    stop = jnp.clip(loop.length - offset, 0, style.block).astype(jnp.int32)
     return (slots >= (offset < 0)) & (slots < stop)
 
 
-def block_noise(segment: Segment, index: Array, n: int, m: int, style: Style) -> Array:
+def block_noise(loop: ClosedLoop, index: Array, n: int, m: int, style: Style) -> Array:
     """Return a block's ξ = (w, η), with w in the law of the plant's noise."""
-    first = segment.start + block_offset(segment, index, style)
+    first = loop.start + block_offset(loop, index, style)
     streams = noise.streams(n, m)
 
     def normals(streams: Any) -> Array:
-        return noise.block(segment.key, first, style.block, streams, segment.x.dtype, style.copies)
+        return noise.block(loop.key, first, style.block, streams, loop.x.dtype, style.copies)
 
     xi = normals(streams)
     if style.law.noise == "gaussian":
         return xi
     w = style.law(xi[:, :n], lambda: normals(noise.SPARE + streams[:n]))
-    return stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), segment.start)
+    return stored(functools.partial(jnp.concatenate, [w, xi[:, n:]], 1), loop.start)
 
 
-def block_drive(segment: Segment, index: Array, x: Array, style: Style) -> tuple[Array, ...]:
+def block_drive(loop: ClosedLoop, index: Array, x: Array, style: Style) -> tuple[Array, ...]:
     """Return a block's noise, its first state and its drive."""
-    n, p, _ = segment.G.shape
-    xi = block_noise(segment, index, n, p - n, style)
-    idle = _slots(style) < (block_offset(segment, index, style) < 0)
-    drive = jnp.where(idle[:, None], x, style.machine.apply(segment.G, xi))
+    xi = block_noise(loop, index, loop.disturbances, len(loop.explores), style)
+    idle = _slots(style) < (block_offset(loop, index, style) < 0)
+    drive = jnp.where(idle[:, None], x, style.machine.apply(loop.G, xi))
     return xi, jnp.where(idle[0], 0, x), drive
 
 
-def block_count(segment: Segment, size: int) -> Array:
+def block_count(loop: ClosedLoop, size: int) -> Array:
     """Return the blocks of this size that the longest lane needs."""
-    reach = jnp.where(segment.length > 0, segment.length + segment.start % 2 + size - 1, 0)
+    reach = jnp.where(loop.length > 0, loop.length + loop.start % 2 + size - 1, 0)
     return reach.max() // size
 
 
-def cut_at_guard(states: Array, sizes: Array, inside: Array, bound: Array) -> Cut:
-    """Find the steps of a block that are `inside` the segment and before a trip of the guard."""
-    block = len(sizes)
-    slots = jnp.arange(block, dtype=jnp.int32)[:, None]
-    trip = jnp.where(inside & trips_guard(sizes, bound), slots, block).min(0)
-    played = inside & (slots < trip)
-    last = jnp.where(played, slots + 1, 0).max(0)
-    state = jnp.take_along_axis(states, last[None, None], 0, mode="promise_in_bounds")[0]
-    return Cut(trip, played, state)
-
-
-def accumulate(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
+def _accumulate(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
     """Add to running sums. Below float64, Kahan's compensation carries what rounding loses."""
     if total[0].dtype == jnp.float64:
         return jax.tree.map(jnp.add, total, term), lost
@@ -159,50 +150,78 @@ def accumulate(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
     return added, jax.tree.map(lambda new, old, part: part - (new - old), added, total, term)
 
 
-def _step(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
-    n = len(segment.F)
+def sum_blocks(
+    loop: ClosedLoop, play: Callable[[Array, Array], Block], zeros: Tree, style: Style, wide: bool
+) -> Summed:
+    """Add up play(index, x), block after block, until each lane reaches its length or its bound."""
     machine = style.machine
-    F = machine.powers(segment.F)
+    slots = _slots(style)
 
-    def is_busy(last: _Progress) -> Array:
+    def is_busy(carry: tuple[Array, Summed, Tree]) -> Array:
+        index, last, _ = carry
         length = last.played.steps
-        return ((length > 0) & (block_offset(segment, last.block, style) < length)).any()
+        return ((length > 0) & (block_offset(loop, index, style) < length)).any()
 
-    def advance(last: _Progress) -> _Progress:
+    def advance(carry: tuple[Array, Summed, Tree]) -> tuple[Array, Summed, Tree]:
+        index, last, lost = carry
         length = last.played.steps
-        offset = block_offset(segment, last.block, style)
-        xi, first, drive = block_drive(segment, last.block, last.x, style)
-        states = machine.recur(F, first, drive)
+        offset = block_offset(loop, index, style)
+        states, sums = play(index, last.x)
 
-        def products(X: Array, eta: Array) -> tuple[Array, ...]:
-            return tuple(machine.outer_sum(*pair) for pair in ((X, X), (xi, X), (xi, eta)))
+        def in_part() -> Summed:
+            inside = block_mask(loop._replace(length=length), index, style)
+            sizes = machine.sizes(states[:-1])
+            trip = jnp.where(inside & trips_guard(sizes, loop.bound), slots, style.block).min(0)
+            played = inside & (slots < trip)
+            after = jnp.where(played, slots + 1, 0).max(0)
+            x = jnp.take_along_axis(states, after[None, None], 0, mode="promise_in_bounds")[0]
+            steps = jnp.where(trip < style.block, offset + trip, length)
+            return Summed(
+                jnp.where(after > 0, x, last.x),
+                Played(steps, jnp.where(played, sizes, 0).max(0)),
+                sums(lambda values: jnp.where(played[:, None], values, 0)),
+            )
 
-        def masked() -> tuple[Array, tuple[Array, ...], Played]:
-            inside = block_mask(segment._replace(length=length), last.block, style)
-            cut = cut_at_guard(states, machine.sizes(states[:-1]), inside, segment.bound)
-            X, eta = (jnp.where(cut.played[:, None], part, 0) for part in (states[:-1], xi[:, n:]))
-            steps = jnp.where(cut.trip < style.block, offset + cut.trip, length)
-            x = jnp.where(cut.played.any(0), cut.last_state, last.x)
-            return x, products(X, eta), Played(steps, machine.sizes(X).max(0))
-
-        if style.wide:  # a condition would make the host wait
-            x, terms, played = masked()
+        if wide:  # a condition would make the host wait
+            x, played, terms = in_part()
         else:
             peak = machine.peak(states[:-1])
             is_whole = (offset >= 0) & (offset + style.block <= length)
-            x, terms, played = lax.cond(
-                (is_whole & ~trips_guard(peak, segment.bound)).all(),
-                lambda: (states[-1], products(states[:-1], xi[:, n:]), Played(length, peak)),
-                masked,
+            x, played, terms = lax.cond(
+                (is_whole & ~trips_guard(peak, loop.bound)).all(),
+                lambda: Summed(states[-1], Played(length, peak), sums(lambda values: values)),
+                in_part,
             )
         played = played._replace(peak=jnp.maximum(last.played.peak, played.peak))
-        return _Progress(last.block + 1, played, x, *accumulate(last.sums, last.lost, terms))
+        total, lost = _accumulate(last.sums, lost, terms)
+        return index + 1, Summed(x, played, total), lost
 
-    _, *zeros = no_moments(segment)
-    whole = Played(segment.length, jnp.zeros_like(segment.bound))
-    first = _Progress(jnp.zeros((), segment.start.dtype), whole, segment.x, (*zeros,), (*zeros,))
-    done = lax.while_loop(is_busy, advance, first)
-    return Moments(done.x, *done.sums), done.played
+    first = Summed(loop.x, Played(loop.length, jnp.zeros_like(loop.bound)), zeros)
+    return lax.while_loop(is_busy, advance, (jnp.zeros((), loop.start.dtype), first, zeros))[1]
+
+
+def _step(loop: ClosedLoop, *, style: Style) -> tuple[Moments, Played]:
+    machine = style.machine
+    F = machine.powers(loop.F)
+
+    def play(index: Array, x: Array) -> Block:
+        xi, first, drive = block_drive(loop, index, x, style)
+        states = machine.recur(F, first, drive)
+
+        def sums(played: Callable[[Array], Array]) -> tuple[Array, ...]:
+            X = played(states[:-1])
+            eta = played(xi[:, loop.disturbances :])
+            return tuple(machine.outer_sum(*pair) for pair in ((X, X), (xi, X), (xi, eta)))
+
+        return Block(states, sums)
+
+    x, played, sums = sum_blocks(loop, play, no_moments(loop)[1:], style, style.wide)
+    return Moments(x, *sums), played
+
+
+def any_explores(loop: ClosedLoop) -> Array:
+    """Say whether any lane needs η."""
+    return (loop.explores & (loop.length > 0)).any()
 
 
 def _padded(tree: Tree, like: Tree) -> Tree:
@@ -220,21 +239,21 @@ def _styled(kernel: Callable[..., Tree], style: Style) -> Callable[..., Tree]:
 
 
 def with_least_noise(
-    kernel: Callable[..., Tree], style: Style, segment: Segment, *more: Tree
+    kernel: Callable[..., Tree], style: Style, loop: ClosedLoop, *more: Tree
 ) -> Tree:
     """Run a kernel, without drawing η if no lane needs it."""
     kernel = _styled(kernel, style)
     if style.lean:
-        return kernel(segment, *more)
-    like = jax.eval_shape(kernel, segment, *more)
-    unexploring = segment._replace(G=segment.G[:, : len(segment.F)])
+        return kernel(loop, *more)
+    like = jax.eval_shape(kernel, loop, *more)
+    unexploring = loop._replace(G=loop.G[:, : loop.disturbances], explores=loop.explores[:0])
     return lax.cond(
-        (segment.explores & (segment.length > 0)).any(),
-        lambda: kernel(segment, *more),
+        any_explores(loop),
+        lambda: kernel(loop, *more),
         lambda: _padded(kernel(unexploring, *more), like),
     )
 
 
-def step_lanes(segment: Segment, *, style: Style) -> tuple[Moments, Played]:
+def step_lanes(loop: ClosedLoop, *, style: Style) -> tuple[Moments, Played]:
     """Play each lane until its length or its bound."""
-    return with_least_noise(_step, style, segment)
+    return with_least_noise(_step, style, loop)

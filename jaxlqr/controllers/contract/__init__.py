@@ -1,0 +1,1 @@
+"""What every controller is given, and what it must return."""

@@ -1,0 +1,48 @@
+"""What a controller is told about the plant: the cost and the noise."""
+
+from jax import Array
+
+from jaxlqr._base.record import Record
+from jaxlqr._kernels.lanes import namespace
+
+
+class Known(Record, unpacks=3):
+    """All that a controller is told about the plant. It unpacks as `Q, R, covariance`.
+
+    Attributes:
+        Q: The weight of the state in the cost, of shape (n, n).
+        R: The weight of the input, of shape (m, m).
+        covariance: The noise's covariance Σw, of shape (n, n).
+        S: The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu, of shape (n, m), or None. Pass it on,
+            as in `jaxlqr.dare(A, B, known.Q, known.R, known.S)`.
+
+    Example:
+        >>> float(controllers.Known(np.eye(2), np.eye(1), 4 * np.eye(2)).sigma)
+        2.0
+    """
+
+    Q: Array
+    R: Array
+    covariance: Array
+    S: Array | None = None
+
+    @property
+    def sigma(self) -> Array:
+        """The noise's root-mean-square size for one state."""
+        return (self.covariance.trace() / len(self.Q)) ** 0.5
+
+    @property
+    def cross(self) -> Array:
+        """S, or zeros where the cost has no cross term."""
+        blank = namespace(self).zeros((len(self.Q), len(self.R)), self.Q.dtype)
+        return blank if self.S is None else self.S
+
+    @property
+    def joint(self) -> Array:
+        """The matrix C for which a step costs zᵀCz, with z = (x, u)."""
+        return namespace(self).block([[self.Q, self.cross], [self.cross.T, self.R]])
+
+    def under(self, K: Array) -> Array:
+        """Return the matrix that weighs the state when u = K x."""
+        weight = self.Q + K.T @ self.R @ K
+        return weight if self.S is None else weight + self.S @ K + (self.S @ K).T

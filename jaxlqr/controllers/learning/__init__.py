@@ -1,0 +1,1 @@
+"""The frame of a learner, and the bases that several learners share."""

@@ -1,0 +1,1 @@
+"""The mathematics that the optimistic rivals share."""

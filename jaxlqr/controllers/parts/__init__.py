@@ -1,0 +1,1 @@
+"""The parts that a learner's options add to it. None knows of another."""

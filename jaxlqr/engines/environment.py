@@ -1,0 +1,104 @@
+"""A world as an engine sees it: its numbers, in the units of the controller that runs on it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._base.checks import Matrix, Real, Vector
+from jaxlqr._base.node import Node
+from jaxlqr._kernels.lanes import namespace
+from jaxlqr.controllers.contract.controller import Fallback
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.plants.laws import Law
+from jaxlqr.plants.optimum import Optimum
+from jaxlqr.plants.units import Units
+from jaxlqr.plants.world import World
+
+
+class Nonlinearity(Node):
+    """A world that is not linear, seen in a controller's units."""
+
+    world: World
+    units: Units | None  # None for the given ones
+
+    def measurement(self, x: Array) -> Array:
+        """Return what is measured of a state. One that is measured exactly is unchanged."""
+        if self.units is None:
+            return self.world.measurement(x)
+        states = slice(len(x))
+        true = self.units.outward[states, states] @ x
+        return x + self.units.inward[states, states] @ (self.world.measurement(true) - true)
+
+    def applied(self, u: Array) -> Array:
+        """Return the input that acts when u is asked for. One within its limits is unchanged."""
+        if self.units is None:
+            return self.world.applied(u)
+        inputs = slice(-len(u), None)
+        asked = self.units.outward[inputs, inputs] @ u
+        return u + self.units.inward[inputs, inputs] @ (self.world.applied(asked) - asked)
+
+    def next_state(self, x: Array, u: Array) -> Array:
+        """Return the state that follows x and an applied input, before the noise is added."""
+        if self.units is None:
+            return self.world.next_state(x, u)
+        n = len(x)
+        z = self.units.outward @ jnp.concatenate([x, u])
+        return self.units.inward[:n, :n] @ self.world.next_state(z[:n], z[n:])
+
+
+class Environment(NamedTuple):
+    """A world that does not change. All linear ones have one structure, and share programs."""
+
+    A: Matrix
+    B: Matrix
+    root: Matrix  # the noise is this times a standard vector
+    x1: Vector
+    scale: Real  # of ‖x‖²: the first state's and a step's noise, at their largest so far
+    known: Known
+    best: Optimum
+    units: Units
+    fallback: Fallback
+    step_budget: Real
+    mixing_times: Real
+    law: Law
+    nonlinearity: Nonlinearity | None
+
+    @property
+    def overflow(self) -> Array:
+        """The ‖x‖² at which a step's noise is lost in the rounding of the state."""
+        return jax.lax.stop_gradient(self.scale) / float(jnp.finfo(self.scale.dtype).eps) ** 2
+
+    @property
+    def limits_input(self) -> bool:
+        """Whether the input that acts may differ from the one asked for."""
+        return self.nonlinearity is not None and self.nonlinearity.world.limits_input
+
+
+class Timeline(NamedTuple):
+    """The environments of a run. If there are several, entry k of their first axis holds from
+    `starts[k]` on."""
+
+    starts: Vector
+    environments: Environment
+
+    @property
+    def changes(self) -> bool:
+        """Whether there are several."""
+        return self.starts.shape[-1] > 1
+
+    def place(self, t: Real) -> Real:
+        """Return the number of the one that holds at step t."""
+        if not self.changes:
+            return 0
+        xp = namespace(self.starts, t)
+        return xp.maximum(xp.searchsorted(self.starts, t, side="right") - 1, 0)
+
+    def at(self, t: Real) -> Environment:
+        """Return the one that holds at step t."""
+        if not self.changes:
+            return self.environments
+        place = self.place(t)
+        xp = namespace(self, place)
+        return jax.tree.map(lambda values: xp.asarray(values)[place], self.environments)

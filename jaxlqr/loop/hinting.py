@@ -1,0 +1,100 @@
+"""Answering a controller's request for a hint, which is its only way to the true plant."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import Node
+from jaxlqr._kernels.lanes import traced_once
+from jaxlqr.controllers.contract.controller import Block, columns
+from jaxlqr.engines import noise
+from jaxlqr.hints import Hint, Query
+from jaxlqr.plants.units import Units
+
+_subkey = traced_once(noise.subkey)
+
+
+class Source(Node):
+    """Where hints get their knowledge from."""
+
+    def answer(
+        self, hint: Hint, block: Block, query: Query, outward: Callable[[Array], Array]
+    ) -> Array:
+        """Return the hinted matrix. The query's truth is not filled in yet.
+
+        `outward` takes a matrix from the controller's units to the user's.
+        """
+        raise NotImplementedError
+
+
+class Truth(Source):
+    """The true plant, in the controller's units."""
+
+    A: Array
+    B: Array
+
+    def answer(
+        self, hint: Hint, block: Block, query: Query, outward: Callable[[Array], Array]
+    ) -> Array:
+        truth = jnp.hstack([self.A, self.B])[:, columns(block, len(self.A))]
+        return hint(query._replace(truth=outward(truth)))
+
+
+class Clock(NamedTuple):
+    """When a seed takes an update. The first three are those of `Query`."""
+
+    epoch: Array
+    time: Array
+    first_time: Array
+    t: Array  # the time as a whole number
+    key: Array  # the seed's
+
+    def subkey(self, use: int) -> Array:
+        """Return a random key of this update."""
+        return _subkey(self.key, self.t, noise.CONTROLLER + use)
+
+
+def ask_hint(
+    source: Source, units: Units | None, hint: Hint, block: Block, query: Query, key: Array | None
+) -> Array:
+    """Ask a hint in the user's units. Only a random direction has its size in natural ones."""
+    part = columns(block, len(query.estimate))
+
+    def convert(matrix: Array, back: bool) -> Array:
+        return matrix if units is None else units.model(matrix, part, back=back)
+
+    outward = functools.partial(convert, back=True)
+
+    class InRun(Query):
+        def scaled(self, error: Array) -> Array:
+            return outward(error)
+
+        def lasting_key(self) -> Array:
+            return self.key if key is None else _subkey(key, jnp.zeros((), int), noise.CONTROLLER)
+
+    asked = InRun(*query._replace(estimate=outward(query.estimate)))
+    hinted = jnp.asarray(source.answer(hint, block, asked, outward), query.estimate.dtype)
+    if hinted.shape != query.estimate.shape:
+        raise InputError(
+            f"The hint has shape {hinted.shape}, but {block} has {query.estimate.shape}."
+        )
+    return convert(hinted, back=False)
+
+
+class Oracle(Node):
+    """The function `View.ask`. Each request that is traced with it gets the next random key."""
+
+    source: Source
+    units: Units | None  # None for the given ones
+    clock: Clock
+
+    def __call__(self, hint: Hint, block: Block, estimate: Array) -> Array:
+        use = next(vars(self).setdefault("uses", itertools.count(1)))
+        epoch, time, first_time, _, key = self.clock
+        query = Query(estimate, estimate, epoch, time, first_time, self.clock.subkey(use))
+        return ask_hint(self.source, self.units, hint, block, query, key)
