@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -179,10 +179,10 @@ class Lattice(NamedTuple):
     first: int
     every: int
 
-    def place(self, t: int) -> int:
+    def place(self, t: Any) -> Any:
         """Return the place of the first such step from t on."""
-        return max(-(-(t - self.first) // self.every), 0)
+        return (t > self.first) * -((self.first - t) // self.every)
 
-    def at(self, index: np.ndarray) -> np.ndarray:
+    def at(self, index: Any) -> Any:
         """Return the steps at these places."""
         return self.first + self.every * index

@@ -3,7 +3,7 @@
 A run is written once, for one seed. Under a trace, a function that is marked `@program` is an
 ordinary one. Within `driving`, the host calls it as a compiled program for all seeds at once, so
 it compiles once for every controller that needs it. The code between two such calls must only pass
-values on, and branch by `when`.
+values on, and branch by `when` and `repeat`.
 """
 
 import contextlib
@@ -17,8 +17,9 @@ import jax
 import numpy as np
 
 from jaxlqr._base.checks import Flag
-from jaxlqr._compile.programs import Effort, Program
-from jaxlqr._kernels.lanes import if_any, precise
+from jaxlqr._compile.programs import Effort, Lowered, Program
+from jaxlqr._compile.tape import Tape, with_pullback
+from jaxlqr._kernels.lanes import if_any, precise, repeat_while
 from jaxlqr._kernels.tiers import flagging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,7 +32,8 @@ class _Driver:
     effort: Effort  # of the programs that name none
     common: tuple[type, ...]
     pulse: Callable[[], None]
-    ahead: bool = False
+    ahead: list[Lowered] | None = None  # what has been compiled ahead so far
+    tape: Tape | None = None
     doubtful: set[Any] = dataclasses.field(default_factory=set)  # functions that raised a flag
 
 
@@ -58,12 +60,25 @@ def driving(
     return _driven_by(_Driver(jax.device_put(np.zeros((seeds, 0), bool)), effort, common, pulse))
 
 
-def compiling_ahead() -> contextlib.AbstractContextManager[None]:
+class _CompiledBeforeError(Exception):
+    """A program that is compiled ahead has run before, so those after it most likely have too."""
+
+
+@contextlib.contextmanager
+def compiling_ahead() -> Iterator[None]:
     """Within this, a program returns zeros, and is compiled unless another thread is at it.
 
-    So threads that make the same calls compile side by side.
+    So threads that make the same calls compile side by side. The block is left at once if its
+    first program has run before.
     """
-    return _driven_by(dataclasses.replace(cast(_Driver, _driver.get()), ahead=True))
+    ahead = dataclasses.replace(cast(_Driver, _driver.get()), ahead=[])
+    with contextlib.suppress(_CompiledBeforeError), _driven_by(ahead):
+        yield
+
+
+def noting(tape: Tape | None) -> contextlib.AbstractContextManager[None]:
+    """Within this, each call is noted on the tape, with its pullback."""
+    return _driven_by(dataclasses.replace(cast(_Driver, _driver.get()), tape=tape))
 
 
 def is_driven() -> bool:
@@ -73,7 +88,7 @@ def is_driven() -> bool:
 
 @functools.lru_cache(1024)
 def _for_all_seeds(
-    function: Callable[..., Any], effort: Effort, common: tuple[type, ...], flags: bool
+    function: Callable[..., Any], effort: Effort, common: tuple[type, ...], flags: bool, taped: bool
 ) -> Program:
     @precise
     def all_seeds(seeds: np.ndarray, *args: Any) -> Any:
@@ -87,28 +102,51 @@ def _for_all_seeds(
         with _driven_by(None):
             return jax.vmap(one_seed, tuple(axes), axis_size=len(seeds))(*parts)
 
-    return Program(all_seeds, effort)
+    return Program(functools.partial(with_pullback, all_seeds) if taped else all_seeds, effort)
+
+
+def run(lowered: Lowered, leaves: list[Any]) -> Any:
+    """Run a program from the host, or only compile it ahead."""
+    driver = cast(_Driver, _driver.get())
+    driver.pulse()
+    if driver.ahead is None:
+        return lowered.run(leaves)
+    if lowered.has_run and not driver.ahead:
+        raise _CompiledBeforeError
+    driver.ahead.append(lowered)
+    lowered.compile(wait=False)
+    return lowered.blank()
+
+
+def run_sequel(first: Lowered, function: Callable[..., Any], *args: Any) -> Any:
+    """Likewise for the function that goes on from a program's result."""
+    return run(first.sequel(function, args), jax.tree.leaves(args))
+
+
+def _pull_back(pullback: Any, weights: list[Any]) -> list[Any]:
+    return pullback(weights)[0]
 
 
 def call(function: Callable[..., Value], *args: Any, effort: Effort | None = None) -> Value:
-    """Call a function of one seed: as it is under a trace, and as a program from the host."""
+    """Call a function of one seed: as it is under a trace, and as a program from the host.
+
+    It is optimised as far as the other programs of the run, or by the given `effort`.
+    """
     driver = _driver.get()
     if driver is None:
         return function(*args)
-    driver.pulse()
-    flags = function not in driver.doubtful
+    effort = effort or driver.effort
+    options = function not in driver.doubtful, driver.tape is not None
     leaves, tree = jax.tree.flatten((driver.seeds, *args))
-    lowered = _for_all_seeds(function, effort or driver.effort, driver.common, flags).lowered(
-        leaves, tree
-    )
-    if driver.ahead:
-        lowered.compile(wait=False)
-        return lowered.blank()[0]
-    result, flag = lowered.run(leaves)
-    if flag is None or not np.asarray(flag).any():
-        return result
-    driver.doubtful.add(function)  # from here on it has the solvers' second tier
-    return call(function, *args, effort=effort)
+    lowered = _for_all_seeds(function, effort, driver.common, *options).lowered(leaves, tree)
+    found = run(lowered, leaves)
+    result, flag = found[0] if driver.tape else found
+    if flag is not None and np.asarray(flag).any():
+        driver.doubtful.add(function)  # from here on it has the solvers' second tier
+        return call(function, *args, effort=effort)
+    if driver.tape:
+        driver.tape.note(args, result, functools.partial(run_sequel, lowered, _pull_back, found[1]))
+    return result
 
 
 def program(function: Function) -> Function:
@@ -126,5 +164,14 @@ def when(flag: Flag, move: Callable[[Value], Value], state: Value, *, rare: bool
     driver = _driver.get()
     if driver is None:
         return if_any(flag, lambda: move(state), state)
-    is_due = not rare if driver.ahead else np.asarray(flag).any()
+    is_due = np.asarray(flag).any() if driver.ahead is None else not rare
     return move(state) if is_due else state
+
+
+def repeat(is_busy: Callable[[Value], Flag], move: Callable[[Value], Value], state: Value) -> Value:
+    """Make a move while any seed is busy. It must leave the others as they are."""
+    if not is_driven():
+        return repeat_while(is_busy, move, state)
+    while np.asarray(is_busy(state)).any():
+        state = move(state)
+    return state

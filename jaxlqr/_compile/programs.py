@@ -14,6 +14,7 @@ import numpy as np
 from jaxlqr._base import user_code
 from jaxlqr._compile import cache, loaded
 from jaxlqr._kernels.lanes import trace_settings
+from jaxlqr._kernels.tiers import careful
 
 # Options of one compilation for a CPU. Each is used only if this XLA knows it.
 _ALWAYS: dict[str, Any] = {
@@ -27,20 +28,22 @@ _unknown_options: set[str] = set()  # that this XLA has refused
 # jaxlib shares a batched LAPACK call among its threads, and waits for them. With such a call on
 # every thread, or a callback that calls JAX, none is left. So such programs take turns.
 _turns = threading.RLock()
+_tracing = threading.RLock()  # Python's own lock lets only one thread trace at a time anyway
 
 
 class Effort(enum.Enum):
     """How far a program is optimised for a CPU."""
 
-    FULL = 2  # for the step kernels
-    QUICK = 1  # halves the time to compile, and costs other code little speed
-    ROUGH = 0  # takes off two thirds of the rest, and the code runs about six times slower
+    FULL = enum.auto()  # for the step kernels of long runs
+    QUICK = enum.auto()  # with XLA's older emitter, which compiles in half the time
+    ROUGH = enum.auto()  # takes off two thirds of the rest, and runs about six times slower
 
     @property
     def options(self) -> dict[str, Any]:
         """The options for XLA."""
-        less = {"xla_backend_optimization_level": self.value, "xla_cpu_use_fusion_emitters": False}
-        return _ALWAYS if self is Effort.FULL else _ALWAYS | less
+        older = {} if self is Effort.FULL else {"xla_cpu_use_fusion_emitters": False}
+        least = {"xla_backend_optimization_level": 0} if self is Effort.ROUGH else {}
+        return _ALWAYS | older | least
 
 
 @contextlib.contextmanager
@@ -134,6 +137,9 @@ class Lowered:
         self._make: Callable[[], Any] | None = make
         self._code: Any = None
         self._lock = threading.Lock()
+        self.has_run = False
+        self._effort = effort
+        self._sequel: Lowered | None = None
         self._shapes = lowered.out_info
         self._scope = user_code.current()
         self._takes_turns = bool(self._scope) and ("lapack" in text or "callback" in text)
@@ -147,6 +153,12 @@ class Lowered:
             finally:
                 self._lock.release()
 
+    def sequel(self, function: Callable[..., Any], args: tuple[Any, ...]) -> "Lowered":
+        """Return the one function that goes on from its result, and so is kept as long as it is."""
+        with _tracing, user_code.within(self._scope):
+            self._sequel = self._sequel or Lowered(function, self._effort, args)
+        return self._sequel
+
     def blank(self) -> Any:
         """Return zeros in the shape of its result."""
         return self._result.unflatten([*map(_zeros, self._shapes)])
@@ -154,6 +166,7 @@ class Lowered:
     def run(self, leaves: list[Any]) -> Any:
         """Return its result for the leaves of its arguments."""
         self.compile()
+        self.has_run = True
         if not self._takes_turns:
             return self._result.unflatten(self._code(*leaves))
         with _turns, user_code.own_errors():
@@ -170,12 +183,18 @@ class Program:
     def __init__(self, function: Callable[..., Any], effort: Effort = Effort.QUICK) -> None:
         self._function = function
         self._effort = effort
-        self._lock = threading.RLock()
 
     def lowered(self, leaves: list[Any], tree: Any) -> Lowered:
         """Return it for these flattened arguments."""
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        key = self, tree, trace_settings(), device, *[(v.shape, v.dtype) for v in leaves]
+        key = (
+            self,
+            tree,
+            trace_settings(),
+            careful.value,
+            device,
+            *[(v.shape, v.dtype) for v in leaves],
+        )
         scope = user_code.current()
         found = (loaded.programs if scope is None else scope.kept).get(key)
         if found is not None:
@@ -183,7 +202,7 @@ class Program:
         args = tree.unflatten(leaves)
         own = (scope or user_code.Scope()) if user_code.holds_user_code(args) else None
         kept = loaded.programs if own is None else own.kept
-        with self._lock, user_code.within(own):
+        with _tracing, user_code.within(own):
             found = kept.get(key) or Lowered(self._function, self._effort, args)
             kept[key] = found
         if scope:

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
@@ -60,7 +60,7 @@ def over_lanes(
 
     def one_lane(*args: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        leaves = [jnp.asarray(leaf)[..., None] for leaf in leaves]
+        leaves = [lax.expand_dims(jnp.asarray(leaf), [-1]) for leaf in leaves]
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         flat = _fresh_flat if holds_user_code((calls, args)) else _kept_flat
         call, result = flat(kernel, like, tree, trace_settings(), *shapes)
@@ -70,7 +70,7 @@ def over_lanes(
             call=call,
             shapes=tuple((value.shape[:-1], value.dtype) for value in results),
         )
-        return jax.tree.unflatten(structure, [value[..., 0] for value in values])
+        return jax.tree.unflatten(structure, [lax.squeeze(value, [-1]) for value in values])
 
     return one_lane
 

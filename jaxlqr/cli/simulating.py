@@ -19,7 +19,7 @@ from jaxlqr.report.cells import cell_dims
 from jaxlqr.report.plotting import plot
 from jaxlqr.results.folder import PICTURE, RUNS, TABLE, FolderTakenError
 from jaxlqr.simulation.job import Demand, make_job
-from jaxlqr.simulation.simulate import run_job
+from jaxlqr.simulation.simulate import running
 from jaxlqr.study.study import Study
 
 
@@ -47,6 +47,17 @@ def _workers(threads: int | None, count: int | None, scheduler: str | None) -> I
         yield Cluster(client)
 
 
+def _report(study: Study, runs: xr.Dataset, folder: Path) -> None:
+    summaries.write_csv(summaries.show(runs), folder / TABLE)
+    plot(
+        runs,
+        folder / PICTURE,
+        against_time=len(cell_dims(runs)) > 3,
+        statistic=study.statistic if "seed" in runs.dims else "mean",
+    )
+    output.say(f"Wrote {RUNS}, {TABLE} and {PICTURE} to {folder}")
+
+
 def run(
     study: Study,
     name: str,
@@ -62,16 +73,6 @@ def run(
     demand = Demand(**counts)
     job = make_job(study.plant, study.controllers, study.sweep, settings, demand.max_seeds)
 
-    def finish(runs: xr.Dataset) -> None:
-        summaries.write_csv(summaries.show(runs), folder / TABLE)
-        plot(
-            runs,
-            folder / PICTURE,
-            against_time=len(cell_dims(runs)) > 3,
-            statistic=study.statistic if "seed" in runs.dims else "mean",
-        )
-        output.say(f"Wrote {RUNS}, {TABLE} and {PICTURE} to {folder}")
-
     stem = re.sub(r"[^\w-]", "_", name)
     numbered = (
         Path("jaxlqr-results", stem if k == 1 else f"{stem}-{k}") for k in itertools.count(1)
@@ -79,15 +80,8 @@ def run(
     with _workers(threads, count, scheduler) as workers:
         for folder in numbered if out is None else [out]:
             try:
-                run_job(
-                    job,
-                    demand,
-                    workers,
-                    folder,
-                    force=force,
-                    progress=True,
-                    after=finish,
-                )
+                with running(job, demand, workers, folder, force, progress=True) as runs:
+                    _report(study, runs, folder)
                 return
             except FolderTakenError:
                 if out is not None:

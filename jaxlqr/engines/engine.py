@@ -1,17 +1,19 @@
 """The engine's seam: for a world, a policy and a length, what a learner could have seen."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr._compile.programs import Effort
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers.contract.controller import Policy
 from jaxlqr.engines.environment import Environment
 
 COPIES = "copies"  # names the vmapped axis of runs that share their noise
+_FEW_STEPS = 3_000_000
 
 
 class Segment(NamedTuple):
@@ -48,12 +50,13 @@ class Observations(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """The static choices of a run, and `play`. It is a pytree with no leaves."""
+    """The static choices of a run, and the way to play a segment. It is a pytree with no leaves."""
 
     longest: int = 0  # no stepped segment is longer. It is 0 where no gradient will be taken.
     copies: int = 1  # the innermost vmap is over so many runs on the same noise
     careful: bool = True  # a whole run in one program includes the solvers' second tier
-    brief: bool = False  # it takes longer to compile than to run
+    brief: bool = False  # its runs are short, so one kernel serves whether it explores or not
+    quick: bool = False  # all its steps take less time than the fastest code takes to compile
     fine: bool = False  # most segments have a step or two
 
     leaps: ClassVar[bool] = False
@@ -62,9 +65,29 @@ class Engine:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    def play(self, env: Environment, segment: Segment) -> Observations:
-        """Play a segment, or a first part of it."""
+    @property
+    def effort(self) -> Effort:
+        """How far the program that steps is optimised."""
+        return Effort.QUICK if self.quick else Effort.FULL
+
+    # A segment, or a first part of it, is played in three moves. Only the second may be long, and
+    # from the host it has programs of its own.
+
+    def prepare(self, env: Environment, segment: Segment) -> Any:
+        """Return what `play` needs besides the segment."""
+        return None
+
+    def play(self, env: Environment, segment: Segment, prepared: Any) -> Any:
+        """Play the steps."""
         raise NotImplementedError
+
+    def observe(self, env: Environment, segment: Segment, played: Any) -> Observations:
+        """Return what they have shown."""
+        return played
+
+    def for_steps(self, steps: int) -> Self:
+        """Return it for a job of so many steps, over all its seeds."""
+        return dataclasses.replace(self, quick=steps <= _FEW_STEPS and not self.leaps)
 
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
         """Return it without the code that such segments never need, at about this 1 − ρ."""

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr._compile.chunks import call
 from jaxlqr._kernels.lanes import in_tiles, is_wide, stored
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.controllers.contract.controller import exploring
@@ -121,7 +122,10 @@ def _kernel(style: Style) -> Callable[[ClosedLoop, _Feedback], Summed]:
 class SteppingNonlinear(Engine):
     """Plays every step of a world that has a `Nonlinearity`, and whose state is measured."""
 
-    def play(self, env: Environment, segment: Segment) -> Observations:
+    def play(self, env: Environment, segment: Segment, prepared: None) -> Observations:
+        return call(SteppingNonlinear._play, self, env, segment, effort=self.effort)
+
+    def _play(self, env: Environment, segment: Segment) -> Observations:
         assert env.nonlinearity is not None
         policy = segment.policy
         n, m = env.B.shape

@@ -10,7 +10,7 @@ Each way has programs of its own, so the host compiles only those that a run tak
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,9 @@ from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine, Observations, Segment, longest_call
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leaps import coarse, stationary
-from jaxlqr.engines.linear import close_loop, observe, style_of
+from jaxlqr.engines.linear import close_loop, observe, step_loop
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, no_moments
-from jaxlqr.engines.stepping.derivative import step
+from jaxlqr.plants.laws import Law
 
 _SHORT = 20_000  # steps, up to which the leap does without the fastest kernel
 _COARSE_STREAM = 8  # a segment's parts use the streams below this for their stationary draws
@@ -48,7 +48,6 @@ class _Progress(NamedTuple):
     rest: ClosedLoop  # those of them that may be stepped
 
 
-@program
 def _leap_stationary(env: Environment, segment: Segment) -> _Progress:
     loop, _ = close_loop(env, segment)
     outlook = stationary.survey(loop, env.mixing_times)
@@ -102,33 +101,11 @@ def _fill_grid(so_far: _Progress, grid: coarse.Grid, path: Moments, played: Play
     return select(found.ok, filled, so_far)
 
 
-@program
-def _conclude(
-    env: Environment, segment: Segment, so_far: _Progress, moments: Moments, played: Played
-) -> Observations:
-    """Return what a segment has shown, given what came of stepping its rest."""
-    was_stepped = so_far.wanted > 0
-    cut_short = played.steps < so_far.rest.length
-    tripped = so_far.tripped | cut_short
-    sums = select(was_stepped, (moments, played), (so_far.moments, so_far.played))
-    return observe(env, segment, *sums)._replace(
-        tripped=tripped,
-        leapt=so_far.leapt,
-        stalled=so_far.stalled | ((so_far.rest.length < so_far.wanted) & ~cut_short),
-        settled=so_far.settling & ~tripped,
-    )
-
-
-def _step(engine: Engine, loop: ClosedLoop) -> tuple[Moments, Played]:
-    nothing = no_moments(loop), Played(jnp.zeros_like(loop.length), jnp.zeros_like(loop.bound))
-    return if_any(loop.length > 0, lambda: step(loop, style_of(engine, len(loop.F))), nothing)
-
-
 def _step_in_pieces(engine: Engine, loop: ClosedLoop, most: int) -> tuple[Moments, Played]:
     """Step a chunk from the host, `most` steps at a time, so that it can be interrupted."""
     length = np.asarray(loop.length)
     piece = loop._replace(length=np.minimum(length, most))
-    moments, played = more, last = chunks.call(_step, engine, piece, effort=Effort.FULL)
+    moments, played = more, last = chunks.call(step_loop, engine, Law(), piece, effort=Effort.FULL)
     while True:
         done = np.asarray(played.steps)
         is_going = (np.asarray(last.steps) == most) & (done < length)
@@ -138,7 +115,7 @@ def _step_in_pieces(engine: Engine, loop: ClosedLoop, most: int) -> tuple[Moment
         piece = loop._replace(
             x=more.x, start=start, length=is_going * (length - done).clip(0, most)
         )
-        more, last = chunks.call(_step, engine, piece, effort=Effort.FULL)
+        more, last = chunks.call(step_loop, engine, Law(), piece, effort=Effort.FULL)
         moments = jax.tree.map(np.add, moments, more)._replace(x=more.x)
         peak = np.maximum(played.peak, last.peak)
         played = Played(done + np.asarray(last.steps), peak)
@@ -157,21 +134,40 @@ class Leaping(Engine):
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
         return dataclasses.replace(self, coarsens=coarse.may_be_needed(n, gap, longest))
 
-    def play(self, env: Environment, segment: Segment) -> Observations:
+    def prepare(self, env: Environment, segment: Segment) -> _Progress:
+        return _leap_stationary(env, segment)
+
+    def play(self, env: Environment, segment: Segment, prepared: _Progress) -> Any:
         def on_a_grid(so_far: _Progress) -> _Progress:
             grid = _lay_grid(env, segment, so_far)
             return _fill_grid(so_far, grid, *self.step(grid.loop, fastest=True))
 
-        so_far = _leap_stationary(env, segment)
+        so_far = prepared
         if self.coarsens:
             so_far = when(so_far.is_long, on_a_grid, so_far, rare=True)
-        return _conclude(env, segment, so_far, *self.step(so_far.rest))
+        drawn = so_far.moments, so_far.played
+        return so_far, when(so_far.rest.length, lambda _: self.step(so_far.rest), drawn)
+
+    def observe(self, env: Environment, segment: Segment, played: Any) -> Observations:
+        so_far, stepped = played
+        rest = so_far.rest.length
+        cut_short = stepped[1].steps < rest
+        tripped = so_far.tripped | cut_short
+        sums = select(rest > 0, stepped, (so_far.moments, so_far.played))
+        return observe(env, segment, *sums)._replace(
+            tripped=tripped,
+            leapt=so_far.leapt,
+            stalled=so_far.stalled | ((rest < so_far.wanted) & ~cut_short),
+            settled=so_far.settling & ~tripped,
+        )
 
     def step(self, loop: ClosedLoop, *, fastest: bool = False) -> tuple[Moments, Played]:
         """Step what cannot be leapt. That is seldom much, so the fastest kernel can wait."""
         if not chunks.is_driven():
-            return _step(self, loop)
+            return step_loop(self, Law(), loop)
         most = longest_call(loop.F.shape[-1], loop.explores.shape[-1])
-        if fastest or np.asarray(loop.length).max() > min(_SHORT, most):
+        is_brief = not fastest and int(np.asarray(loop.length).max()) <= min(_SHORT, most)
+        if not (is_brief or self.longest):
             return _step_in_pieces(self, loop, most)
-        return chunks.call(_step, dataclasses.replace(self, brief=True), loop, effort=Effort.QUICK)
+        engine = dataclasses.replace(self, brief=is_brief, quick=is_brief)
+        return chunks.call(step_loop, engine, Law(), loop, effort=engine.effort)

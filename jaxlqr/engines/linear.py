@@ -6,17 +6,19 @@ that a learner could have seen follows from those.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
+from jaxlqr._compile.chunks import call
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers.contract.controller import exploring
 from jaxlqr.engines.engine import COPIES, Engine, Observations, Segment, costs_of
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, Style
 from jaxlqr.engines.stepping.derivative import step
+from jaxlqr.plants.laws import Law
 
 _PAGE = 512  # numbers in 4 KiB. At that stride a block's steps would share their cache sets.
 _WIDTHS = 256, 128, 64, 32  # seeds in a tile. The widest that stays within a page is taken.
@@ -30,10 +32,9 @@ def is_large(n: int) -> bool:
 
 
 def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Array]:
-    """Return a segment's closed loop, and the H for which its signals are y = H (x, η)."""
+    """Return a segment's closed loop, and the E for which its signals are y = (x, E η)."""
     policy = segment.policy
-    n, m = env.B.shape
-    exploration = exploring(policy, jnp.eye(m, dtype=env.B.dtype))
+    exploration = exploring(policy, jnp.eye(len(policy.gain), dtype=env.B.dtype))
     loop = ClosedLoop(
         F=env.A + env.B @ policy.gain,
         G=jnp.hstack([env.root, env.B @ exploration]),
@@ -44,17 +45,17 @@ def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Array]:
         bound=segment.bound,
         explores=policy.probing | (exploration != 0).any(0),
     )
-    return loop, block_diag(jnp.eye(n, dtype=env.B.dtype), exploration)
+    return loop, exploration
 
 
 def observe(env: Environment, segment: Segment, moments: Moments, played: Played) -> Observations:
     """Turn the sums of x and ξ into those of the signals."""
-    loop, H = close_loop(env, segment)
-    by_noise = jnp.hstack([moments.M, moments.N])  # Σ ξ (x, η)ᵀ
-    by_probe = by_noise[loop.disturbances :]
-    by_state = jnp.hstack([moments.S, moments.M[loop.disturbances :].T])
-    gram = H @ jnp.vstack([by_state, by_probe]) @ H.T
-    cross = (loop.F @ by_state + loop.G @ by_noise) @ H.T
+    loop, E = close_loop(env, segment)
+    noise_y = jnp.hstack([moments.M, moments.N @ E.T])  # Σ ξ yᵀ
+    probe_y = E @ noise_y[loop.disturbances :]
+    state_y = jnp.hstack([moments.S, probe_y[:, : len(loop.F)].T])
+    gram = jnp.vstack([state_y, probe_y])
+    cross = loop.F @ state_y + loop.G @ noise_y
     cost, excess = costs_of(env, segment.policy.gain, gram)
     tripped = played.steps < segment.length
     return Observations(moments.x, played.steps, gram, cross, cost, excess, played.peak, tripped)
@@ -82,13 +83,22 @@ def style_of(engine: Engine, n: int) -> Style:
     )
 
 
+def step_loop(engine: Engine, law: Law, loop: ClosedLoop) -> tuple[Moments, Played]:
+    """Step a loop under this law of the noise."""
+    return step(loop, style_of(engine, len(loop.F))._replace(law=law))
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepping(Engine):
     """Plays every step of a linear world."""
 
-    def play(self, env: Environment, segment: Segment) -> Observations:
-        loop, _ = close_loop(env, segment)
+    def prepare(self, env: Environment, segment: Segment) -> ClosedLoop:
         # Copies take their noise from the first of them, which may have stopped earlier.
         start = lax.pmax(segment.start, COPIES) if self.copies > 1 else segment.start
-        style = style_of(self, len(loop.F))._replace(law=env.law)
-        return observe(env, segment, *step(loop._replace(start=start), style))
+        return close_loop(env, segment)[0]._replace(start=start)
+
+    def play(self, env: Environment, segment: Segment, prepared: ClosedLoop) -> Any:
+        return call(step_loop, self, env.law, prepared, effort=self.effort)
+
+    def observe(self, env: Environment, segment: Segment, played: Any) -> Observations:
+        return observe(env, segment, *played)

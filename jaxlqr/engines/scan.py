@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.node import select
+from jaxlqr._compile.chunks import call
 from jaxlqr._kernels.lanes import if_any, repeat_while
 from jaxlqr.controllers.contract.controller import control_law, exploring, trips_guard
 from jaxlqr.engines import noise
@@ -83,7 +84,10 @@ def _one_step(
 class Scanning(Engine):
     """Plays any world, step by step."""
 
-    def play(self, env: Environment, segment: Segment) -> Observations:
+    def play(self, env: Environment, segment: Segment, prepared: None) -> Observations:
+        return call(Scanning._play, self, env, segment, effort=self.effort)
+
+    def _play(self, env: Environment, segment: Segment) -> Observations:
         n, m = env.B.shape
         zero = jnp.zeros((), env.A.dtype)
         count = jnp.zeros_like(segment.length)

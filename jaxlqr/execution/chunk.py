@@ -29,26 +29,25 @@ from jaxlqr.plants.units import Units
 from jaxlqr.results.files import Arrays
 from jaxlqr.results.tally import tally
 
-_FEW_NUMBERS = (
-    100_000  # seeds × segments × (n + m), up to which compiling takes longer than running
-)
+_LITTLE_WORK = 250_000  # seeds × updates × (n + m)³, up to which compiling is most of the time
 
 
-def _effort(cell: Cell, size: int) -> Effort:
-    """Return how far to optimise the programs beside the step kernel."""
-    is_small = size * sum(cell.shape) ** 2 * cell.plan.update.sum() <= _FEW_NUMBERS
-    return Effort.ROUGH if is_small and not cell.lattice else Effort.QUICK
+def effort_for(size: int, dimension: int, plan: Plan) -> Effort:
+    """Return how far to optimise the programs beside the step kernel, for so many seeds."""
+    is_small = size * dimension**3 * max(plan.update.sum(), 1) <= _LITTLE_WORK
+    return Effort.ROUGH if is_small else Effort.QUICK
 
 
 @contextlib.contextmanager
 def working(cell: Cell, size: int, device: jax.Device, watch: Watch = unwatched) -> Iterator[None]:
     """Set this thread up for a cell's programs, on so many seeds."""
     fixed = () if cell.each else (Timeline, Environment, Controller, Known, Fallback, Units, Truth)
+    effort = Effort.QUICK if cell.lattice else effort_for(size, sum(cell.shape), cell.plan)
     with (
         jax.enable_x64(cell.settings.precision == "float64"),
         jax.default_device(device),
         user_code.within(cell.scope),
-        chunks.driving(size, _effort(cell, size), (Plan, *fixed), lambda: watch(None)),
+        chunks.driving(size, effort, (Plan, *fixed), lambda: watch(None)),
     ):
         yield
 
@@ -58,8 +57,8 @@ def _with_scope(cells: Sequence[Cell]) -> Cell:
     return next((cell for cell in cells if cell.scope), cells[0])
 
 
-def _begin(cells: Sequence[Cell], keys: np.ndarray, probe: Probe, first: int) -> list[Seeds]:
-    """Return each cell's seeds before step 1, with their programs compiled or being compiled."""
+def _prepared(cells: Sequence[Cell], keys: np.ndarray, probe: Probe, first: int) -> list[Seeds]:
+    """Return each cell's seeds, with their programs compiled or being compiled."""
     group = [Seeds(cell, keys, probe, first) for cell in cells]
     for seeds in () if cells[0].dense else group:
         seeds.compile_ahead(alone=len(group) == 1)
@@ -70,7 +69,7 @@ def help_compile(cells: Sequence[Cell], size: int, watch: Watch, device: jax.Dev
     """Compile for a chunk that another thread will run."""
     cells = cells[:1] if cells[0].reference else cells
     with working(_with_scope(cells), size, device, watch):
-        _begin(cells, np.zeros((size, 2), np.uint32), curves, 0)
+        _prepared(cells, np.zeros((size, 2), np.uint32), curves, 0)
 
 
 def _part_of(watch: Watch, place: int, parts: int) -> Watch:
@@ -91,9 +90,9 @@ def _play(
     cells: Sequence[Cell], keys: np.ndarray, first: int, probe: Probe, watch: Watch
 ) -> list[Arrays]:
     """Run one cell, or several that step on one draw of the noise."""
-    group = _begin(cells, keys, probe, first)
+    group = _prepared(cells, keys, probe, first)
     for seeds in group:
-        seeds.rehearse()
+        seeds.begin()
     if cells[0].dense:
         drive_in_blocks(cells[0], group[0], watch)
     else:

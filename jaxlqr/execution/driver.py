@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from jaxlqr.engines.engine import longest_call
 from jaxlqr.execution import workload
 from jaxlqr.execution.cell import Cell
+from jaxlqr.execution.scout import take_updates
 from jaxlqr.execution.seeds import BLOCK, Seeds, step_together
-from jaxlqr.execution.trigger import take_updates
 from jaxlqr.loop.plan import Plan, pieces
 from jaxlqr.loop.run import play_segment
 
@@ -24,42 +23,41 @@ def unwatched(share: float | None) -> None:
     """Report to no one."""
 
 
-class Clock(NamedTuple):
-    """Where the seeds stand. The seeds themselves change in place."""
-
-    t: int  # the coming step
-    updated: bool  # an update has been offered before it
-
-
 class HostMoves:
-    """The moves of some cells that have one plan, and step on the same noise."""
+    """The moves of some cells that have one plan, and step on the same noise.
+
+    The seeds change in place, and the state of the loop is only the coming step.
+    """
 
     def __init__(self, cell: Cell, group: Sequence[Seeds]) -> None:
         self.cell = cell
         self.group = group
 
-    def update(self, state: Clock) -> Clock:
+    def update(self, t: int) -> int:
         """Offer every seed an update."""
         for seeds in self.group:
             seeds.update()
-        return state._replace(updated=True)
+        return t
 
-    def advance(self, state: Clock, end: int) -> Clock:
-        """Play up to a step, with any updates on the way that must be searched for."""
+    def advance(self, t: int, segment: Plan) -> int:
+        """Play up to the segment's end, with any updates on the way that must be searched for."""
         first, *others = self.group
-        if self.cell.lattice:
-            take_updates(first, self.cell.lattice, state.t + state.updated, end)
         if others:
-            step_together(self.group, end)
+            step_together(self.group, segment.end)
+        elif not self.cell.lattice:
+            first.advance(segment.end)
+        elif first.engine.leaps:
+            take_updates(first, self.cell.lattice, t + segment.update, segment.end)
+            first.advance(segment.end)
         else:
-            first.advance(end)
-        return Clock(end, updated=False)
+            first.advance_and_update(segment)
+        return segment.end
 
-    def record(self, state: Clock, slot: int) -> Clock:
+    def record(self, t: int, slot: int) -> int:
         """Record a checkpoint."""
         for seeds in self.group:
             seeds.mark()
-        return state
+        return t
 
 
 def _segments(cell: Cell) -> Iterator[Plan]:
@@ -69,15 +67,15 @@ def _segments(cell: Cell) -> Iterator[Plan]:
 
 def drive(moves: HostMoves, watch: Watch = unwatched) -> None:
     """Play a whole plan, one segment at a time."""
-    clock = Clock(1, updated=False)
+    t = 1
     share_done = workload.share_done(moves.cell)
     for segment in _segments(moves.cell):
         for seeds in moves.group:
             seeds.enter(segment.end - 1)
         before = moves.group[0].run.t
-        clock = play_segment(moves, clock, segment)
+        t = play_segment(moves, t, segment)
         jax.block_until_ready(before)  # the host stays one segment ahead, and no more
-        watch(share_done(clock.t))
+        watch(share_done(t))
 
 
 def drive_in_blocks(cell: Cell, seeds: Seeds, watch: Watch) -> None:

@@ -1,4 +1,4 @@
-"""Checking pairs of a plant and a controller, and laying each out as a cell. Nothing is run."""
+"""Laying out checked pairs of a plant and a controller as cells. Nothing is run."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -106,7 +106,10 @@ def _for_blocks(engine: Engine, plan: Plan, n: int, *, careful: bool) -> Engine:
     """Return the engine for a plan whose segments are played many to a call."""
     lengths = np.diff(plan.end, prepend=1)
     is_fine = not engine.leaps and lengths.mean() <= _FINE
-    engine = dataclasses.replace(engine, careful=careful, brief=len(lengths) <= BLOCK, fine=is_fine)
+    is_brief = len(lengths) <= BLOCK
+    engine = dataclasses.replace(
+        engine, careful=careful, brief=is_brief, quick=is_brief, fine=is_fine
+    )
     return engine.for_segments(n, 0.0, lengths.max())
 
 
@@ -162,9 +165,10 @@ class Layout:
         plan = self._plan(updates, changes)
         traits = controller.run_traits()
         epochs = updates[traits.opening_updates :]
-        is_driven = lattice is not None or traits.on_host
-        is_dense = (self._brief or len(plan.end) > _MOST_DRIVEN) and not is_driven
-        engine = engine_for(self._settings.method, world)
+        is_crowded = len(plan.end) > _MOST_DRIVEN and lattice is None
+        needs_host = traits.on_host or (lattice is not None and self._settings.leaps)
+        is_dense = (self._brief or is_crowded) and not needs_host
+        engine = engine_for(self._settings.method, world).for_steps(self._seeds * horizon)
         if is_dense:
             engine = _for_blocks(engine, plan, world.n, careful=each or is_delicate(timeline))
         return Cell(
@@ -187,11 +191,8 @@ class Layout:
     def cell(
         self, name: str, plant: World | Plants, controller: Controller, *, quiet: bool
     ) -> Cell:
-        """Check a pair, and return its cell."""
+        """Return the cell of a checked pair."""
         pairs = members(plant, controller, self._seeds)
-        for world, own in pairs:
-            preflight.check_pair(world, own)
-            engine_for(self._settings.method, world)
         cell = self._cell(name, pairs, each=isinstance(plant, Plants), quiet=quiet)
         if pairs[0][0].has_optimal_cost:
             return cell
@@ -205,7 +206,8 @@ class Layout:
 
 
 def single_cell(plant: World, controller: Controller, settings: Settings, *, quiet: bool) -> Cell:
-    """Return the cell of one pair."""
+    """Check one pair, and return its cell."""
+    preflight.check_pair(plant, controller)
     cell = Layout(settings, 1).cell("0", plant, controller, quiet=quiet)
     preflight.warn_of_units([] if quiet else [(plant, controller)])
     return cell

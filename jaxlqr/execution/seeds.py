@@ -13,35 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.node import select
 from jaxlqr._compile import chunks
-from jaxlqr._compile.chunks import program
 from jaxlqr._compile.programs import Effort
-from jaxlqr.controllers import Controller
 from jaxlqr.engines.engine import COPIES, Engine
 from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.engines.linear import Stepping
 from jaxlqr.execution.cell import Cell
-from jaxlqr.loop import probes, traced
+from jaxlqr.loop import probes, traced, trigger
 from jaxlqr.loop import run as loop
 from jaxlqr.loop.advance import advance, first_part
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, Records
+from jaxlqr.loop.setup import rounded
 from jaxlqr.loop.state import Run, outcome, share_of_steps
 from jaxlqr.results.files import Arrays
 
 BLOCK = 128  # segments in one call, under a dense schedule
-
-
-_whole_update = program(loop.update)
-
-
-@program
-def _take_unless_due(
-    env: Environment, controller: Controller, run: Run, trial: Run, tried: Array
-) -> tuple[Run, Array]:
-    due = tried & loop.may_be_due(env, controller, trial)
-    return select(tried & ~due, trial, run), due
 
 
 @functools.lru_cache(16)
@@ -68,16 +55,16 @@ class Seeds:
             own = jax.tree.map(lambda a: a.take(first + np.arange(self.size), 0, mode="clip"), own)
         self._timeline: Timeline = own[0]
         self.controller = jax.device_put(own[1])
-        # Programs that other controllers share start sooner, and one of its own runs sooner.
-        self._shares = cell.controller.run_traits().in_programs and not cell.lattice
+        self.lattice = rounded(cell.lattice, np.dtype(cell.settings.precision))
         self._place = -1
         self._probe = probe
         self._marked: tuple[Environment, Run] | None = None
         self._judged: tuple[Environment, list[np.ndarray], Records] | None = None
         self._records = list[Records]()
         self.enter(1)
-        begin = loop.begin_shadowed if cell.shadowed else loop.begin
-        self.run = chunks.call(begin, self.env, self.controller, keys, effort=Effort.ROUGH)
+        self._keys = keys
+        self._first_run = loop.begin_shadowed if cell.shadowed else loop.begin
+        self.run: Run
 
     def enter(self, t: int) -> None:
         """Play in the environment of step t from now on."""
@@ -87,24 +74,24 @@ class Seeds:
 
     def compile_ahead(self, *, alone: bool) -> None:
         """Compile the programs that a sparse run is sure to need, the largest first."""
-        run = self.run
         with chunks.compiling_ahead():
+            self.run = self._first_run(self.env, self.controller, self._keys)
             if alone:
-                self._advanced(run, 1)
+                self._advanced(self.run, 1)
             self._updated(np.ones(self.size, bool))
-            self._seen(self.env, run)
+            self._seen(self.env, self.run)
         self._judged = None
 
-    def rehearse(self) -> None:
-        """Play a free warm-up, if the controller has one."""
-        self.run = loop.rehearsed(self.controller, self.run, self._advanced)
+    def begin(self) -> None:
+        """Put the seeds before step 1, after a free warm-up if the controller has one."""
+        first = self._first_run(self.env, self.controller, self._keys)
+        self.run = loop.rehearsed(self.controller, first, self._advanced)
 
     def _advanced(self, run: Run, end: Any) -> Run:
         return advance(self.engine, self.env, run, np.full(self.size, end, run.t.dtype))
 
     def _updated(self, offered: np.ndarray) -> Run:
-        update = loop.update if self._shares else _whole_update
-        return update(self.env, self.controller, self.run, offered)
+        return loop.update(self.env, self.controller, self.run, offered)
 
     def update(self, offered: np.ndarray | None = None) -> None:
         """Offer an update to all seeds, or to some."""
@@ -114,18 +101,20 @@ class Seeds:
         """Play up to a step, or to one for each seed."""
         self.run = self._advanced(self.run, end)
 
-    def try_advance(self, end: np.ndarray, tried: np.ndarray) -> np.ndarray:
-        """Advance the `tried` seeds, except those whose update is due by then. Name those."""
-        trial = self._advanced(self.run, end * tried)
-        self.run, due = _take_unless_due(self.env, self.controller, self.run, trial, tried)
-        return np.asarray(due)
+    def advance_and_update(self, segment: Plan) -> None:
+        """Step through a segment, and take the updates of the lattice that fall due within it."""
+        assert self.lattice
+        whole = self.run.t.dtype
+        segment = Plan(np.asarray(segment.end, whole), np.asarray(segment.update), None)
+        fixed = self.engine, self.env, self.controller, self.lattice
+        self.run = trigger.advance_and_update(*fixed, self.run, segment)
 
     def is_due_by(self, end: np.ndarray, asked: np.ndarray) -> np.ndarray:
         """Name those of the `asked` seeds whose update would be due by then. None of them moves."""
-        here = self.run
-        due = self.try_advance(end, asked) if asked.any() else asked
-        self.run = here
-        return due
+        if not asked.any():
+            return asked
+        trial = self._advanced(self.run, end * asked)
+        return asked & np.asarray(chunks.call(loop.may_be_due, self.env, self.controller, trial))
 
     def _seen(self, env: Environment, run: Run) -> Records:
         """The errors of a policy take a solver, and most checkpoints see the policy of the last."""
@@ -136,7 +125,9 @@ class Seeds:
         if not (last and last[0] is env and all(map(np.array_equal, last[1], policy))):
             errors = jax.device_get(probes.errors(env, *policy))
             last = self._judged = env, policy, errors
-        return probes.curves_from(jax.tree.map(np.asarray, run._replace(agent=None)), last[2])
+        accounts = {k: getattr(run, k) for k in ("stopped", "regret", "pseudo_regret", "shadow")}
+        on_host = run._replace(**jax.tree.map(np.asarray, accounts))
+        return probes.curves_from(on_host, last[2])
 
     def mark(self) -> None:
         """Record a checkpoint here. It is read at the next, when the device has finished it."""
@@ -152,8 +143,9 @@ class Seeds:
     def play_block(self, plan: Plan) -> None:
         """Play BLOCK segments in one call, with their updates and checkpoints."""
         fixed = self.engine, self._timeline, self.controller
-        effort = Effort.QUICK if self.engine.brief else Effort.FULL
-        self.run, seen = chunks.call(_block(self._probe), *fixed, self.run, plan, effort=effort)
+        self.run, seen = chunks.call(
+            _block(self._probe), *fixed, self.run, plan, self.lattice, effort=self.engine.effort
+        )
         count = plan.slot.max() + 1
         self._records.append({name: np.asarray(v)[:, :count].copy() for name, v in seen.items()})
 

@@ -20,6 +20,7 @@ _CPU_CHUNK = 256  # seeds. Few sizes are used, since each compiles its own progr
 _LEAPING_CHUNKS = 1024, 512  # a small plant's leap is so short that the host's calls count
 _FEW_ROWS = 8  # n + m, up to which that holds
 _FEW_SEEDS = 64  # a run of no more gets a chunk of this size
+_VECTOR = 8  # seeds, which fill a CPU's vectors
 _LARGEST_CHUNK = 2**17  # seeds, on an accelerator
 _MANY_ROWS = 24  # n + m, above which a seed's matrices fill the cache
 _MOST_THREADS = 2**16
@@ -65,6 +66,8 @@ def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None, cells: 
             for size in _LEAPING_CHUNKS:
                 if seeds >= size and cells * seeds >= size * max(workers, 2):
                     return size
+        if cell.dense and seeds <= _FEW_SEEDS:  # its one program is shared with no other run
+            return _VECTOR * math.ceil(seeds / _VECTOR)
         return _FEW_SEEDS if seeds <= _FEW_SEEDS else _CPU_CHUNK
     return _fitting(memory, _footprint(d) + 64 * len(cell.settings.times), seeds, workers)
 

@@ -48,12 +48,13 @@ def _in_chunks(run: Prepared, seeds: int, words: checks.Vector) -> Array:
         values = {k: leaves[k] for k in changes}
         if checks.is_traced(pair):
             return jax.jvp(lambda values: whole(_place(pair, values)), (values,), (changes,))
-        pair, values, plans, seed = jax.tree.map(np.asarray, (pair, values, run.plans, words))
+        pair, values, plans = jax.tree.map(np.asarray, (pair, values, run.plans))
+        seed = preflight.check_seed(np.asarray(words))
         workers = Workers()
         plant = pair[0].first
         d = plant.n + plant.m
         size = min(size_gradient_chunk(d, len(plans.own.end), seeds, workers), seeds)
-        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed).sample(
+        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed, d).sample(
             values, range(seeds), size, workers, differentiate=True
         )
         with np.errstate(invalid="ignore"):

@@ -14,7 +14,6 @@ from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, without_timing
 from jaxlqr.controllers import Controller, Learner
-from jaxlqr.engines import noise
 from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret, Sample
 from jaxlqr.loop import preflight, rollout
@@ -165,7 +164,7 @@ def make_objective(
     if isinstance(given, Physical) and parameters is None:
         parameters = [f"plant.{name}" for name in node.fields(given)]
     pair = Pair(*as_numpy((given, controller)))
-    words = noise.seed_words(preflight.check_seed(seed))
+    seed = preflight.check_seed(seed)
     values = _resolve(pair, parameters)
     with jax.enable_x64(True):
         run = rollout.prepare(as_numpy(plant), pair.controller, horizon, [horizon], method)
@@ -176,4 +175,5 @@ def make_objective(
     size = size_gradient_chunk(plant.n + plant.m, len(run.plans.own.end), seeds, Workers())
     fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
     place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
-    return Objective(pair, values, Regret(place, fixed, run.engine, run.plans, words), size)
+    regret = Regret(place, fixed, run.engine, run.plans, seed, plant.n + plant.m)
+    return Objective(pair, values, regret, size)

@@ -1,5 +1,10 @@
-"""Each seed's regret and its gradient, chunk by chunk on every core."""
+"""Each seed's regret and its gradient, chunk by chunk on every core.
 
+On a CPU the host takes a chunk through the small programs of `simulate`, and then back through
+their pullbacks. A run of many segments, or on an accelerator, is one program.
+"""
+
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,17 +15,27 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import user_code
-from jaxlqr._base.checks import Matrix, Real, Tree, Vector
-from jaxlqr._compile.programs import Program
-from jaxlqr._kernels.lanes import trace_settings
+from jaxlqr._base.checks import Matrix, Tree, Vector
+from jaxlqr._compile import chunks
+from jaxlqr._compile.programs import Effort, Program
+from jaxlqr._compile.tape import Tape, with_pullback
+from jaxlqr._kernels.lanes import is_wide, trace_settings
+from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine
+from jaxlqr.execution.chunk import effort_for
 from jaxlqr.execution.progress import Progress
 from jaxlqr.execution.workers import Workers, halving
-from jaxlqr.loop import rollout
+from jaxlqr.loop import traced
+from jaxlqr.loop.plan import Plan
+from jaxlqr.loop.rollout import mean_regret
 from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.traced import Plans
 
 Place = Callable[[Tree, Tree], Tree]
+
+_MOST_DRIVEN = 64  # segments. A longer run is one program, to spare the host its calls.
+_COST = 4  # of a gradient, in runs
+_COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
 
 class Sample(NamedTuple):
@@ -38,24 +53,56 @@ class Regret(NamedTuple):
     fixed: Tree
     engine: Engine
     plans: Plans
-    seed: Vector  # the two words of its key
+    seed: int
+    dimension: int  # n + m
 
-    def of_seeds(self, values: Tree, first: Real, size: int, *, differentiate: bool) -> Sample:
-        """Trace the seeds first, first + 1, and so on."""
+    def mean(self, values: Tree, seeds: int) -> Array:
+        """Trace the mean over the first seeds."""
+        pair = self.place(self.fixed, values)
+        return mean_regret(self.engine, seeds, *pair, self.plans, noise.seed_words(self.seed))
 
-        def regret(values: Tree, index: Array) -> tuple[Array, Outcome]:
-            plant, controller = self.place(self.fixed, values)
-            return rollout.final_regret(
-                self.engine, plant, controller, self.plans, self.seed, index
-            )
+    def _in_one_program(self, values: Tree, keys: np.ndarray, differentiate: bool) -> Sample:
+        program = _whole_run(self.place, differentiate)
+        return program(self.engine, self.fixed, self.plans, values, keys)
 
-        def one(index: Array) -> Any:
-            if differentiate:
-                return jax.value_and_grad(regret, has_aux=True)(values, index)
-            return regret(values, index), {}
+    def _through_programs(
+        self, values: Tree, keys: np.ndarray, plans: Plans, differentiate: bool
+    ) -> Sample:
+        """All seeds start from the same players, but each has a copy, for its own gradient."""
+        args = self.engine, self.fixed, values, keys
+        setting_up = _set_up(self.place, plans.compares).lowered(*jax.tree.flatten(args))
+        players, pullback = chunks.run(setting_up, jax.tree.leaves(args))
+        tape = Tape() if differentiate else None
+        with chunks.noting(tape):
+            regrets, outcomes = traced.final_regret(self.engine, players, keys, plans)
+        if tape is None:
+            return Sample(regrets, {}, outcomes)
+        weights = tape.gradient(regrets, players)
+        slopes = chunks.run_sequel(setting_up, _for_each_seed, pullback, weights)
+        return Sample(regrets, jax.tree.unflatten(jax.tree.structure(values), slopes), outcomes)
 
-        (regrets, outcomes), gradients = jax.vmap(one)(first + jnp.arange(size, dtype=jnp.uint32))
-        return Sample(regrets, gradients, outcomes)
+    def _driving(self, size: int) -> contextlib.AbstractContextManager[None]:
+        effort = effort_for(_COST * size, self.dimension, self.plans.own)
+        return chunks.driving(size, effort, (), lambda: None)
+
+    def _compile_ahead(self, values: Tree, size: int, differentiate: bool) -> None:
+        """One segment with an update has all the programs that a run is sure to need."""
+        brief = Plan(self.plans.own.end[:1], np.ones(1, bool), np.zeros(1, int))
+        plans = Plans(brief, self.plans.reference and brief)
+        with self._driving(size), chunks.compiling_ahead():
+            self._through_programs(values, np.zeros((size, 2), np.uint32), plans, differentiate)
+
+    def _by_the_host(self, values: Tree, keys: np.ndarray, differentiate: bool) -> Sample:
+        try:
+            self._compile_ahead(values, len(keys), differentiate)
+            with self._driving(len(keys)):
+                return self._through_programs(values, keys, self.plans, differentiate)
+        except ValueError as error:
+            # A pullback is for all of a program's numbers. A user's `while_loop` has none, but
+            # may not depend on the values at all, and one program sees that.
+            if "while_loop" not in str(error):
+                raise
+        return self._in_one_program(values, keys, differentiate)
 
     def sample(
         self,
@@ -70,18 +117,26 @@ class Regret(NamedTuple):
         """Run these seeds in chunks of `size`, in JAX's current precision."""
         x64 = trace_settings().x64
         scope = user_code.current()
+        is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
+        steps = _COST * len(seeds) * int(self.plans.own.end[-1])
+        sized = self._replace(engine=self.engine.for_steps(steps))
+        of_keys = sized._by_the_host if is_driven else sized._in_one_program
 
-        def attempt(first: int, count: int, size: int) -> Any:
-            program = _program(self.place, self.engine, size, differentiate)
-            args = self.fixed, self.plans, self.seed, values, np.uint32(first)
-            return jax.tree.map(lambda array: np.asarray(array)[:count], program(*args))
+        def attempt(first: int, count: int, size: int) -> Sample:
+            keys = noise.seed_keys(self.seed, first + np.arange(size))
+            found = of_keys(values, keys, differentiate)
+            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
-        def run(first: int, device: jax.Device) -> Any:
+        def on_a_worker(function: Callable[..., Any], *args: Any) -> Any:
+            *args, device = args  # type: ignore[assignment]
             with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
-                return halving(attempt, first, min(size, seeds.stop - first), size)
+                return function(*args)
 
+        for _ in range(min(workers.count, _COMPILERS) - len(seeds[::size]) if is_driven else 0):
+            workers.submit(on_a_worker, sized._compile_ahead, values, size, differentiate)
+        tasks = ((halving, attempt, k, min(size, seeds.stop - k), size) for k in seeds[::size])
         parts = []
-        for part in workers.in_order(run, ((first,) for first in seeds[::size])):
+        for part in workers.in_order(on_a_worker, tasks):
             parts += part
             if progress:
                 progress(sum(len(part.regret) for part in parts), len(seeds))
@@ -89,9 +144,33 @@ class Regret(NamedTuple):
 
 
 @functools.cache
-def _program(place: Place, engine: Engine, size: int, differentiate: bool) -> Program:
-    def chunk(fixed: Tree, plans: Plans, seed: Vector, values: Tree, first: Array) -> Sample:
-        regret = Regret(place, fixed, engine, plans, seed)
-        return regret.of_seeds(values, first, size, differentiate=differentiate)
+def _whole_run(place: Place, differentiate: bool) -> Program:
+    def one_seed(engine: Engine, fixed: Tree, plans: Plans, values: Tree, key: Array) -> Sample:
+        def regret(values: Tree) -> tuple[Array, Outcome]:
+            players = traced.set_up(engine, *place(fixed, values), plans.compares)
+            return traced.final_regret(engine, players, key, plans)
 
-    return Program(chunk)
+        if not differentiate:
+            found, outcome = regret(values)
+            return Sample(found, {}, outcome)
+        (found, outcome), gradients = jax.value_and_grad(regret, has_aux=True)(values)
+        return Sample(found, gradients, outcome)
+
+    return Program(jax.vmap(one_seed, (None, None, None, None, 0)))
+
+
+@functools.cache
+def _set_up(place: Place, compares: bool) -> Program:
+    def players(engine: Engine, fixed: Tree, values: Tree, keys: Array) -> Any:
+        def of_values(values: Tree) -> Tree:
+            players = traced.set_up(engine, *place(fixed, values), compares)
+            return jax.tree.map(jnp.asarray, players)
+
+        found, pullback = with_pullback(of_values, values)
+        return jax.vmap(lambda _: found)(keys), pullback
+
+    return Program(players, Effort.ROUGH)
+
+
+def _for_each_seed(pullback: Any, weights: list[Array]) -> list[Array]:
+    return jax.vmap(pullback)(weights)[0]

@@ -75,9 +75,7 @@ def _descend(
 
     def loss(free: Point) -> checks.Real:
         """Only an optimiser with a line search calls this."""
-        values = land.values(free)
-        traced = land.objective.regret.of_seeds(values, 0, len(land.seeds), differentiate=False)
-        return weight * traced.regret.mean()
+        return weight * land.objective.regret.mean(land.values(free), len(land.seeds))
 
     @jax.jit
     def propose(free: Point, state: optax.OptState, value: checks.Real, slopes: Values) -> Any:

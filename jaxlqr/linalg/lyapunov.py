@@ -1,6 +1,7 @@
 """The discrete Lyapunov equation X = F X Fᵀ + W, by doubling."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -87,15 +88,20 @@ def _series_jvp(careful: bool, primals: Tree, tangents: Tree) -> tuple[Series, S
 
 
 @functools.lru_cache(64)
-def _remembered(dtype: DTypeLike, n: int, *matrices: bytes) -> Series:
-    return on_host(sum_series, *(np.frombuffer(X, dtype).reshape(n, n) for X in matrices))
+def _remembered(kernel: Any, dtype: DTypeLike, n: int, *matrices: bytes) -> Series:
+    return on_host(kernel, *(np.frombuffer(X, dtype).reshape(n, n) for X in matrices))
+
+
+def _in_numpy(kernel: Any, F: Matrix, W: Matrix) -> Series:
+    """Calls on one plant ask for the same sums."""
+    dtype = np.result_type(F, W)
+    found = _remembered(kernel, dtype, len(F), *(np.asarray(X, dtype).tobytes() for X in (F, W)))
+    return found._replace(X=found.X.copy())
 
 
 def plain_on_host(F: Matrix, W: Matrix) -> Series:
-    """Sum the series in NumPy, with no second tier. Calls on one plant ask for the same sums."""
-    dtype = np.result_type(F, W)
-    found = _remembered(dtype, len(F), *(np.asarray(X, dtype).tobytes() for X in (F, W)))
-    return found._replace(X=found.X.copy())
+    """Sum the series in NumPy, with no second tier."""
+    return _in_numpy(sum_series, F, W)
 
 
 def series(F: Array, W: Array, *, careful: bool = True) -> Series:
@@ -105,7 +111,7 @@ def series(F: Array, W: Array, *, careful: bool = True) -> Series:
     """
     if namespace(F, W) is np:
         found = plain_on_host(F, W)
-        return on_host(_sum_wide, F, W) if _is_doubtful(found) else found
+        return _in_numpy(_sum_wide, F, W) if _is_doubtful(found) else found
     careful = careful and tiers.careful.value
     if not (careful and tiers.can_flag()):
         return _series(careful, F, W)

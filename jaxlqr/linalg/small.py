@@ -6,9 +6,9 @@ stay in NumPy.
 """
 
 import functools
-import operator
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,9 +21,23 @@ MOST_TERMS = 16  # of a sum that is written out, so that no program grows with t
 
 def add_all(terms: Iterable[Array]) -> Array:
     """Add arrays in one fused expression, or the many rows of one array in a loop."""
-    if isinstance(terms, Array | np.ndarray) and len(terms) > MOST_TERMS:
-        return terms.sum(0)
-    return functools.reduce(operator.add, terms)
+    if isinstance(terms, Array | np.ndarray):
+        is_long = len(terms) > MOST_TERMS or isinstance(terms, np.ndarray)
+        return terms.sum(0) if is_long else add_all(jnp.unstack(terms))
+    return functools.reduce(lax.add, terms)
+
+
+def sum_of_products(X: Array, Y: Array, axis: int) -> Array:
+    """Add up X Y along a short axis, in one fused expression. Their other axes broadcast.
+
+    `lax` is traced several times as fast as indexing and operators are.
+    """
+    return add_all(map(lax.mul, jnp.unstack(X, axis=axis), jnp.unstack(Y, axis=axis)))
+
+
+def with_axis(X: Array, axis: int) -> Array:
+    """Return an array with one more axis."""
+    return lax.expand_dims(X, [axis])
 
 
 def transposed(X: Array) -> Array:
@@ -48,11 +62,22 @@ def diagonal(X: Array) -> Array:
 
 def largest(X: Array) -> Array:
     """Return each lane's largest absolute entry, and inf where it has a NaN."""
-    xp = namespace(X)
-    sizes = xp.where(xp.isnan(X), xp.inf, xp.abs(X))
-    if xp is np or max(X.shape[:2]) > LARGEST_WRITTEN_OUT:
+    if namespace(X) is np:
+        return np.where(np.isnan(X), np.inf, np.abs(X)).max((0, 1))  # type: ignore[no-any-return]
+    return _largest(X)
+
+
+@jax.jit
+def _largest(X: Array) -> Array:
+    sizes = jnp.where(jnp.isnan(X), jnp.inf, jnp.abs(X))
+    if max(X.shape[:2]) > LARGEST_WRITTEN_OUT:
         return sizes.max((0, 1))
-    return functools.reduce(jnp.maximum, functools.reduce(jnp.maximum, sizes))
+    return functools.reduce(lax.max, jnp.unstack(functools.reduce(lax.max, jnp.unstack(sizes))))
+
+
+@jax.jit
+def _short_product(X: Array, Y: Array) -> Array:
+    return sum_of_products(with_axis(X, 2), with_axis(Y, 0), 1)
 
 
 def product(X: Array, Y: Array) -> Array:
@@ -62,7 +87,7 @@ def product(X: Array, Y: Array) -> Array:
         return (X[..., 0] @ Y[..., 0])[..., None]
     if len(Y) > LARGEST_WRITTEN_OUT:
         return jnp.einsum("ikl,kjl->ijl", X, Y, precision="highest")
-    return add_all(X[:, k, None] * Y[None, k] for k in range(len(Y)))
+    return _short_product(X, Y)
 
 
 def congruence(F: Array, X: Array) -> Array:

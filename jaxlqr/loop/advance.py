@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxlqr._compile import chunks
 from jaxlqr._compile.chunks import program
-from jaxlqr._compile.programs import Effort
 from jaxlqr._kernels.lanes import any_member
 from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
@@ -43,12 +42,6 @@ def next_segment(env: Environment, run: Run, end: Array) -> Segment:
     )
 
 
-@program
-def _next_part(env: Environment, last: _Position, end: Array) -> Segment:
-    return next_segment(env, last.run, end)._replace(part=last.part, settled=last.settled)
-
-
-@program
 def _account(env: Environment, last: _Position, seen: Observations, end: Array) -> _Position:
     """Add a part to the seed's costs and data. If that was cut short, see why."""
     run = last.run
@@ -85,11 +78,24 @@ def _account(env: Environment, last: _Position, seen: Observations, end: Array) 
     return _Position(run, last.part + 1, jnp.asarray(seen.settled), (stopped == 0) & (t < end))
 
 
+@program
+def _open(engine: Engine, env: Environment, last: _Position, end: Array) -> tuple[Segment, Any]:
+    segment = next_segment(env, last.run, end)._replace(part=last.part, settled=last.settled)
+    return segment, engine.prepare(env, segment)
+
+
+@program
+def _close(
+    engine: Engine, env: Environment, last: _Position, segment: Segment, played: Any, end: Array
+) -> tuple[_Position, Observations | None]:
+    seen = engine.observe(env, segment, played)
+    return _account(env, last, seen, end), last.run.shadow and seen
+
+
 def _play_part(engine: Engine, env: Environment, last: _Position, end: Array) -> _Position:
-    segment = _next_part(env, last, end)
-    seen = engine.play(env, segment)
-    onward = _account(env, last, seen, end)
-    if last.run.shadow is None:
+    segment, prepared = _open(engine, env, last, end)
+    onward, seen = _close(engine, env, last, segment, engine.play(env, segment, prepared), end)
+    if last.run.shadow is None or seen is None:
         return onward
     shadow = follow(cast(Leaping, engine), env, last.run.shadow, segment, seen)
     return onward._replace(run=onward.run._replace(shadow=shadow))
@@ -129,12 +135,12 @@ def _in_parts(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
 def advance(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
     """Play up to step `end`, exclusive.
 
-    A leap has several programs, and any other engine one. They do not see the controller's own
+    Stepping is one program, and a leap or a gradient several. They do not see the controller's own
     state, and so serve every controller.
     """
     bare = run.with_state(())
-    if engine.leaps:
+    if engine.leaps or engine.longest:
         moved = _in_parts(engine, env, bare, end)
     else:
-        moved = chunks.call(_in_parts, engine, env, bare, end, effort=Effort.FULL)
+        moved = chunks.call(_in_parts, engine, env, bare, end, effort=engine.effort)
     return moved.with_state(run.agent.state)

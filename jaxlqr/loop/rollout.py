@@ -23,10 +23,10 @@ from jaxlqr.engines.engine import Engine
 from jaxlqr.engines.environment import Timeline
 from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update_steps
-from jaxlqr.loop.probes import Records, curves, pseudo_regret_only
+from jaxlqr.loop.probes import Records, curves
 from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_timeline, rounded, slowest_gap
 from jaxlqr.loop.state import Outcome
-from jaxlqr.loop.traced import Plans, run_seed
+from jaxlqr.loop.traced import Plans, final_regret, run_seed, set_up
 from jaxlqr.plants.problem import as_numpy
 from jaxlqr.plants.table import Table, tabulated
 from jaxlqr.plants.world import World
@@ -137,16 +137,8 @@ def _as_real(leaf: Any, dtype: np.dtype) -> Any:
 def _one_run(
     engine: Engine, slots: int, table: Table, controller: Controller, plans: Plans, key: Array
 ) -> tuple[Records, Outcome]:
-    return run_seed(engine, curves, slots, table, controller, key, plans)
-
-
-def final_regret(
-    engine: Engine, table: Table, controller: Controller, plans: Plans, seed: Array, index: Array
-) -> tuple[Array, Outcome]:
-    """Return one seed's pseudo-regret at the plan's only checkpoint, and its outcome."""
-    key = noise.seed_key(seed, index)
-    records, outcome = run_seed(engine, pseudo_regret_only, 1, table, controller, key, plans)
-    return records["pseudo_regret"][0], outcome
+    players = set_up(engine, table, controller, plans.compares)
+    return run_seed(curves, slots, engine, players, key, plans)
 
 
 @functools.partial(transformable.jit, statics=2)
@@ -154,8 +146,9 @@ def mean_regret(
     engine: Engine, seeds: int, table: Table, controller: Controller, plans: Plans, seed: Array
 ) -> Array:
     """Return the mean of `final_regret` over the first seeds."""
-    one_seed = functools.partial(final_regret, engine, table, controller, plans, seed)
-    regrets, _ = jax.vmap(one_seed)(jnp.arange(seeds))
+    players = set_up(engine, table, controller, plans.compares)
+    keys = jax.vmap(noise.seed_key, (None, 0))(seed, jnp.arange(seeds))
+    regrets, _ = jax.vmap(lambda key: final_regret(engine, players, key, plans))(keys)
     return regrets.mean()
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.checks import Flag, is_traced
-from jaxlqr._compile.chunks import program
+from jaxlqr._compile.chunks import call, program
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.environment import Environment
 from jaxlqr.loop import agent as agents
@@ -35,8 +35,8 @@ class Moves(Protocol[State]):
     def update(self, state: State) -> State:
         """Offer the controller an update before the next step."""
 
-    def advance(self, state: State, end: Any) -> State:
-        """Play up to step `end`, exclusive."""
+    def advance(self, state: State, segment: Plan) -> State:
+        """Play up to the segment's end, with any updates on the way that must be searched for."""
 
     def record(self, state: State, slot: Any) -> State:
         """Record the checkpoint of this number."""
@@ -51,10 +51,11 @@ def _when(flag: Flag, move: Callable[[State], State], state: State) -> State:
 def play_segment(moves: Moves[State], state: State, segment: Plan) -> State:
     """Play one segment of a plan."""
     state = _when(segment.update, moves.update, state)
-    state = moves.advance(state, segment.end)
+    state = moves.advance(state, segment)
     return _when(segment.slot >= 0, lambda state: moves.record(state, segment.slot), state)
 
 
+@program
 def begin(env: Environment, controller: Controller, key: Array) -> Run:
     """Return a seed before step 1."""
     zero = jnp.zeros((), env.A.dtype)
@@ -75,6 +76,7 @@ def begin(env: Environment, controller: Controller, key: Array) -> Run:
     )
 
 
+@program
 def begin_shadowed(env: Environment, controller: Controller, key: Array) -> Run:
     """Likewise, with the reference controller beside it."""
     run = begin(env, controller, key)
@@ -97,8 +99,14 @@ def context_of(env: Environment, controller: Controller) -> agents.Context:
     return agents.Context(controller, env.known, env.fallback, env.units, Truth(env.A, env.B))
 
 
-def update(env: Environment, controller: Controller, run: Run, offered: Flag = True) -> Run:
-    """Offer an update before the seed's next step."""
+def update(env: Environment, controller: Controller, run: Run, offered: Flag = np.True_) -> Run:
+    """Offer an update before the seed's next step, by shared programs where the controller can."""
+    if controller.run_traits().in_programs:
+        return _update(env, controller, run, offered)
+    return call(_update, env, controller, run, offered)
+
+
+def _update(env: Environment, controller: Controller, run: Run, offered: Flag) -> Run:
     offered = _unless_stopped(offered, run.stopped)
     agent, is_sound = agents.update(context_of(env, controller), run.agent, run.t, run.key, offered)
     return run._replace(agent=agent, stopped=_failed_unless(is_sound, run.stopped))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.checks import Tree
+from jaxlqr._compile.chunks import call, is_driven, program
 from jaxlqr._kernels.lanes import KEPT, precise
 from jaxlqr._kernels.tiers import careful
 from jaxlqr.controllers.contract.controller import Controller
@@ -17,11 +19,13 @@ from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.loop import run as loop
 from jaxlqr.loop.advance import advance
 from jaxlqr.loop.plan import Plan
-from jaxlqr.loop.probes import Probe, Records
+from jaxlqr.loop.probes import Probe, Records, pseudo_regret_only
 from jaxlqr.loop.reference import against_reference, reference_for
 from jaxlqr.loop.setup import make_timeline
 from jaxlqr.loop.state import Outcome, Run, Status, outcome
+from jaxlqr.loop.trigger import advance_and_update
 from jaxlqr.plants.table import Table
+from jaxlqr.schedules import Lattice
 
 _FLAT_SEGMENTS = 256  # a longer plan is checkpointed in two levels
 
@@ -37,22 +41,34 @@ class _TracedMoves(NamedTuple):
     engine: Engine
     env: Environment
     controller: Controller
+    lattice: Lattice | None
     see: Probe
 
     def update(self, state: _Watched) -> _Watched:
         with careful(self.engine.careful):
             return state._replace(run=loop.update(self.env, self.controller, state.run))
 
-    def advance(self, state: _Watched, end: Array) -> _Watched:
-        return state._replace(run=advance(self.engine, self.env, state.run, end))
+    def advance(self, state: _Watched, segment: Plan) -> _Watched:
+        if self.lattice is None:
+            return state._replace(run=advance(self.engine, self.env, state.run, segment.end))
+        fixed = self.engine, self.env, self.controller, self.lattice
+        with careful(self.engine.careful):
+            return state._replace(run=advance_and_update(*fixed, state.run, segment))
 
     def record(self, state: _Watched, slot: Array) -> _Watched:
         def put(rows: Array, row: Array) -> Array:
             return lax.dynamic_update_index_in_dim(rows, row, slot, 0)
 
-        return state._replace(
-            records=jax.tree.map(put, state.records, self.see(self.env, state.run))
-        )
+        seen = self.see(self.env, state.run)
+        return state._replace(records=jax.tree.map(put, state.records, seen))
+
+
+def _as_one_row(seen: Records) -> Records:
+    return {name: value[None] for name, value in seen.items()}
+
+
+def _at(timeline: Timeline, t: Array) -> Environment:
+    return call(Timeline.at, timeline, t) if timeline.changes else timeline.environments
 
 
 def _scan_plan(play: Callable[[Tree, Plan], Tree], state: Tree, plan: Plan) -> Tree:
@@ -84,21 +100,29 @@ def play(
     controller: Controller,
     run: Run,
     plan: Plan,
+    lattice: Lattice | None = None,
 ) -> tuple[Run, Records]:
     """Play a plan's segments, which close `slots` checkpoints."""
 
-    @jax.jit
     def see(env: Environment, run: Run) -> Records:
         with careful(engine.careful):
-            return probe(env, run)
+            return call(probe, env, run)
 
     def play_segment(state: _Watched, segment: Plan) -> _Watched:
-        env = timeline.at(segment.end - 1)
-        return loop.play_segment(_TracedMoves(engine, env, controller, see), state, segment)
+        env = _at(timeline, segment.end - 1)
+        return loop.play_segment(
+            _TracedMoves(engine, env, controller, lattice, see), state, segment
+        )
 
     def play_number(k: Array, state: _Watched) -> _Watched:
         return play_segment(state, Plan(*(part[k] for part in plan)))
 
+    if is_driven():  # for a gradient, whose only checkpoint is the end
+        state = _Watched(run, {})
+        for segment in zip(plan.end.astype(run.t.dtype), plan.update, strict=True):
+            state = play_segment(state, Plan(*segment, slot=-1))
+        return state.run, call(_as_one_row, see(_at(timeline, plan.end[-1] - 1), state.run))
+    see = jax.jit(see)  # traced once
     seen = jax.eval_shape(see, timeline.at(1), run)
     blank = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), seen)
     if engine.longest:
@@ -113,39 +137,73 @@ class Plans(NamedTuple):
     own: Plan
     reference: Plan | None
 
+    @property
+    def compares(self) -> bool:
+        """Whether there is a reference."""
+        return self.reference is not None
+
+
+class Player(NamedTuple):
+    """A controller and its world, as a run plays them."""
+
+    timeline: Timeline
+    controller: Controller
+
+
+@precise
+def set_up(engine: Engine, table: Table, controller: Controller, compares: bool) -> list[Player]:
+    """Return the controller, and the reference if it `compares` and needs a run of its own."""
+    reference = [reference_for(table.first)] if compares and not engine.leaps else []
+    with careful(engine.careful):
+        return [Player(*make_timeline(table, each)) for each in (controller, *reference)]
+
 
 @precise
 def run_seed(
-    engine: Engine,
-    probe: Probe,
-    slots: int,
-    table: Table,
-    controller: Controller,
-    key: Array,
-    plans: Plans,
+    probe: Probe, slots: int, engine: Engine, players: list[Player], key: Array, plans: Plans
 ) -> tuple[Records, Outcome]:
-    """Run one seed from its start, in one traceable call."""
+    """Run one seed from its start."""
 
-    def alone(controller: Controller, plan: Plan, begin: Callable[..., Run]) -> tuple[Run, Records]:
-        with careful(engine.careful):
-            timeline, controller = make_timeline(table, controller)
-        env = timeline.at(1)
-        run = begin(env, controller, key)
+    def alone(player: Player, plan: Plan, begin: Callable[..., Run]) -> tuple[Run, Records]:
+        timeline, controller = player
+        env = _at(timeline, plan.end[0] - 1)
         run = loop.rehearsed(
-            controller, run, lambda run, end: advance(engine, env, run, jnp.array(end))
+            controller,
+            begin(env, controller, key),
+            lambda run, end: advance(engine, env, run, np.asarray(end, run.t.dtype)),
         )
         return play(probe, slots, engine, timeline, controller, run, plan)
 
-    has_shadow = engine.leaps and plans.reference is not None
-    run, records = alone(controller, plans.own, loop.begin_shadowed if has_shadow else loop.begin)
+    has_shadow = engine.leaps and plans.compares
+    own = alone(players[0], plans.own, loop.begin_shadowed if has_shadow else loop.begin)
+    theirs = alone(players[1], plans.reference, loop.begin) if players[1:] else None
+    return _ending(own, theirs)
+
+
+@program
+def _ending(
+    own: tuple[Run, Records], theirs: tuple[Run, Records] | None
+) -> tuple[Records, Outcome]:
+    run, records = own
     ending = outcome(run)
-    theirs: Records = {}
-    if run.shadow is not None:
-        is_lost = run.shadow.lost
-    elif plans.reference is not None:
-        reference, theirs = alone(reference_for(table.first), plans.reference, loop.begin)
-        is_lost = outcome(reference).status != Status.OK.value
+    if theirs is not None:
+        against = theirs[1], outcome(theirs[0]).status != Status.OK.value
+    elif run.shadow is not None:
+        against = {}, run.shadow.lost
     else:
         return records, ending
-    records, status = against_reference(records, ending.status, theirs, is_lost)
+    records, status = against_reference(records, ending.status, *against)
     return records, ending._replace(status=status)
+
+
+def final_regret(
+    engine: Engine, players: list[Player], key: Array, plans: Plans
+) -> tuple[Array, Outcome]:
+    """Return one seed's pseudo-regret at the plan's only checkpoint, its end, and its outcome."""
+    records, ending = run_seed(pseudo_regret_only, 1, engine, players, key, plans)
+    return _only(records["pseudo_regret"]), ending
+
+
+@program
+def _only(values: Array) -> Array:
+    return values[0]

@@ -16,11 +16,12 @@ from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
 from jaxlqr.engines.linear import Stepping, close_loop
 from jaxlqr.execution.cell import Cell, Settings
-from jaxlqr.execution.driver import Clock, HostMoves, drive
+from jaxlqr.execution.driver import HostMoves, drive
 from jaxlqr.execution.layout import single_cell
 from jaxlqr.execution.seeds import Seeds
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.loop.advance import next_segment
+from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.state import Run, Status, regrets
 from jaxlqr.plants.problem import Plant
 
@@ -98,7 +99,7 @@ class BlockedRun:
     def run(self, keys: np.ndarray) -> Trial:
         """Run seeds, given a key for each block. Call it within `chunk.working`."""
         seeds = Seeds(self.cell, keys[:, 0], _probe)
-        seeds.rehearse()
+        seeds.begin()
         drive(_BlockwiseMoves(self, seeds, keys))
         seen = Seen(**seeds.records())
         return _judge(seen, jax.tree.map(np.asarray, seeds.run), self.marks)
@@ -118,18 +119,18 @@ class _BlockwiseMoves(HostMoves):
         key = self._keys[:, np.searchsorted(self._blocked.edges, t)]
         self._seeds.run = self._seeds.run._replace(key=np.ascontiguousarray(key))
 
-    def update(self, state: Clock) -> Clock:
-        self._take_key(state.t)
-        return super().update(state)
+    def update(self, t: int) -> int:
+        self._take_key(t)
+        return super().update(t)
 
-    def advance(self, state: Clock, end: int) -> Clock:
-        self._take_key(state.t)
-        is_long = end - state.t > _SHORT and state.t > self._blocked.stepped
+    def advance(self, t: int, segment: Plan) -> int:
+        self._take_key(t)
+        is_long = segment.end - t > _SHORT and t > self._blocked.stepped
         self._seeds.engine = Leaping() if self.cell.settings.leaps and is_long else Stepping()
-        return super().advance(state, end)
+        return super().advance(t, segment)
 
-    def record(self, state: Clock, slot: int) -> Clock:
-        return super().record(state, slot) if state.t - 1 in self._marks else state
+    def record(self, t: int, slot: int) -> int:
+        return super().record(t, slot) if t - 1 in self._marks else t
 
 
 def _losses(seen: Seen, marks: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -76,6 +75,8 @@ def save(runs: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def _image(stored: xr.Dataset) -> memoryview:
     """Return a file's bytes. If HDF5 itself met a full disk, it would later crash the process."""
+    import h5netcdf  # a run that saves nothing need not wait for it
+
     image = io.BytesIO()
     # to_netcdf takes no buffer in an older xarray, nor in any while a Dask client is open.
     with h5netcdf.File(image, "w") as file:

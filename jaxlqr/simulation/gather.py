@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
 
 from jaxlqr._base.errors import warn
 from jaxlqr.engines.linear import is_large
@@ -171,8 +170,11 @@ def _chunks(
 
 def gather(
     job: Job, demand: Demand, workers: Workers, size: int, store: Store | None, progress: Progress
-) -> xr.Dataset:
-    """Run the seeds in chunks of `size`. Chunks merge in order, so timing never shows."""
+) -> tuple[int, dict[str, dataset.Variables]]:
+    """Run the seeds in chunks of `size`. Return their number, and each cell's variables.
+
+    Chunks merge in order, so timing never shows.
+    """
     cells = job.distinct
     monitor = Monitor(progress)
     gathered = {name: _Gathered(job.settings.summary_only) for name in cells}
@@ -192,4 +194,4 @@ def gather(
                 wanted = _more_seeds([g.relative_error() for g in gathered.values()], seeds, demand)
     finally:
         monitor.stop()
-    return dataset.make_dataset(job, seeds, {name: g.variables() for name, g in gathered.items()})
+    return seeds, {name: g.variables() for name, g in gathered.items()}

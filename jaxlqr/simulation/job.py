@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr._base import checks, limits
-from jaxlqr._base.errors import InputError, naming
+from jaxlqr._base import limits
+from jaxlqr._base.errors import naming
 from jaxlqr._base.node import POSITIVE
-from jaxlqr._base.user_code import afresh, holds_user_code
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
+from jaxlqr.engines.choice import engine_for
 from jaxlqr.execution import workload
 from jaxlqr.execution.cell import Cell, Settings
 from jaxlqr.execution.layout import Layout, identity, members
 from jaxlqr.loop import preflight
-from jaxlqr.plants.physical import as_physical
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 from jaxlqr.results.description import describe
 from jaxlqr.results.tally import CURVES
-from jaxlqr.simulation.sweep import expand
+from jaxlqr.simulation.sweep import Grid, expand
 
 _OUTCOME_BYTES = 100  # for a seed, besides its curves
 _BRIEF_SEEDS = 64  # a run within both of these is brief
@@ -81,23 +81,23 @@ def _is_corrected(plant: Any, controller: Controller) -> bool:
     return not np.array_equal(plant.covariance, plant.covariance[0, 0] * np.eye(plant.n))
 
 
-@afresh
-def make_job(
-    plant: Any,
-    controllers: Any,
-    sweep: Mapping[str, Any] | None,
-    settings: Settings,
-    seeds: int = 1,
-) -> Job:
-    """Check every pair and the room for this many seeds. Nothing is run."""
-    if checks.is_traced(plant, controllers):
-        raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
-    grid = expand(plant, controllers, sweep)
+def check(grid: Grid, settings: Settings, seeds: int) -> None:
+    """Refuse any pair that cannot run, and a result of so many seeds that would not fit."""
     limits.check_fits(
         result_bytes(settings, len(grid.pairs) * seeds),
         "Keeping every seed",
         "Use summary_only=True (--summary-only), or fewer seeds or checkpoints.",
     )
+    for label, pair in zip(grid.labels, grid.pairs, strict=True):
+        with naming(label):
+            for world, controller in members(*pair, seeds):
+                preflight.check_pair(world, controller)
+                engine_for(settings.method, world)
+    preflight.warn_of_units(members(*pair, 0)[0] for pair in grid.pairs)
+
+
+def lay_out(grid: Grid, settings: Settings, seeds: int) -> Job:
+    """Turn checked pairs into cells. Nothing is run."""
     # One program for a brief run is worth its compilation only if there is no second kind of
     # controller to share programs with.
     is_one_kind = len({type(controller) for _, controller in grid.pairs}) == 1
@@ -110,17 +110,20 @@ def make_job(
             name = names.setdefault(identity(members(*pair, seeds)), str(len(cells)))
             cells.append(layout.cell(name, *pair, quiet=False))
         workload.warn_if_it_must_stall(cells[-1])
-    preflight.warn_of_units(members(*pair, 0)[0] for pair in grid.pairs)
+    record = describe(grid.asked | dataclasses.asdict(settings))
+    tables = [w if isinstance(w, Plants) else layout.table(w) for w, _ in grid.pairs]
+    return Job(settings, grid.coords, cells, record, grid.pairs, tables, grid.holds_user_code)
 
-    asked = {
-        "plant": as_physical(plant, {k: v[0] for k, v in (sweep or {}).items()}),
-        "controllers": controllers,
-        "sweep": {k: list(v) for k, v in (sweep or {}).items()},
-    }
-    worlds = [world for world, _ in grid.pairs]
-    if callable(plant):  # its numbers are what matters of the function
-        asked["built"] = worlds
-    record = describe(asked | dataclasses.asdict(settings))
-    tables = [world if isinstance(world, Plants) else layout.table(world) for world in worlds]
-    is_users = holds_user_code((plant, controllers, sweep))
-    return Job(settings, grid.coords, cells, record, grid.pairs, tables, is_users)
+
+@afresh
+def make_job(
+    plant: Any,
+    controllers: Any,
+    sweep: Mapping[str, Any] | None,
+    settings: Settings,
+    seeds: int = 1,
+) -> Job:
+    """Expand the sweep, check it, and lay it out."""
+    grid = expand(plant, controllers, sweep)
+    check(grid, settings, seeds)
+    return lay_out(grid, settings, seeds)

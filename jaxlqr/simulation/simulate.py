@@ -3,8 +3,8 @@
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from jaxlqr.rare_events.risk import check_assessable
 from jaxlqr.results.folder import RUNS, open_store
 from jaxlqr.results.netcdf import save
 from jaxlqr.simulation import tails
+from jaxlqr.simulation.dataset import make_dataset
 from jaxlqr.simulation.gather import gather
 from jaxlqr.simulation.job import Demand, Job, make_job, result_bytes
 from jaxlqr.simulation.resume import take_up
@@ -115,11 +116,11 @@ def simulate(
     demand = Demand(seeds, target_error, max_seeds, checks.flag("risk", risk))
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
     workers = Workers(threads) if client is None else Cluster(client)
+
     job = make_job(plant, controllers, sweep, settings, demand.max_seeds)
     folder = None if out is None else Path(out)
-    return run_job(
-        job, demand, workers, folder, force=force, chunk_size=chunk_size, progress=progress
-    )
+    with running(job, demand, workers, folder, force, chunk_size, progress) as runs:
+        return runs
 
 
 def _announce(job: Job, demand: Demand, workers: Workers, size: int) -> None:
@@ -135,18 +136,17 @@ def _announce(job: Job, demand: Demand, workers: Workers, size: int) -> None:
         )
 
 
-def run_job(
+@contextmanager
+def running(
     job: Job,
     demand: Demand,
     workers: Workers,
     folder: Path | None,
-    *,
     force: bool = False,
     chunk_size: int | None = None,
     progress: bool = False,
-    after: Callable[[xr.Dataset], None] = lambda runs: None,
-) -> xr.Dataset:
-    """Run a job. `after(result)` is called while the folder is locked."""
+) -> Iterator[xr.Dataset]:
+    """Run a job, and yield its result. The folder stays locked within the block."""
     for pair in job.pairs if demand.risk else ():
         check_assessable(*pair)
     if demand.target_error is not None and any(tails.is_heavy(world) for world, _ in job.pairs):
@@ -164,10 +164,10 @@ def run_job(
         if progress:
             _announce(job, demand, workers, size)
         with progress_bar("seeds", progress) as bar:
-            runs = gather(job, demand, workers, size, store, bar)
+            seeds, found = gather(job, demand, workers, size, store, bar)
+        runs = make_dataset(job, seeds, found)
         if demand.risk is not False:
             runs = with_risk(runs, job, everywhere=bool(demand.risk), progress=progress)
         if store:
             save(runs, store.folder / RUNS)
-        after(runs)
-    return runs
+        yield runs

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sized
 from typing import Any, NamedTuple
 
 from jaxlqr._base import node
+from jaxlqr._base.checks import is_traced
 from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.loop import preflight
 from jaxlqr.plants.physical import as_physical, built
@@ -23,6 +25,8 @@ class Grid(NamedTuple):
     coords: dict[str, list[Any]]
     pairs: list[tuple[Any, Controller]]
     labels: list[str]  # what to call each pair in a message
+    asked: dict[str, Any]  # the arguments, as a result records them
+    holds_user_code: bool
 
 
 def _every_path(item: node.Node) -> list[str]:
@@ -74,13 +78,17 @@ def _coordinate(key: str, values: list[Any]) -> list[Any]:
 
 def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
     """Return every pair, each checked by its constructors."""
+    if is_traced(plant, controllers):
+        raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
+    is_users = holds_user_code((plant, controllers, sweep))
+    is_function = callable(plant)
     several = isinstance(controllers, Mapping)
     named = dict(controllers) if several else {"": controllers}
     if several and not (named and all(isinstance(name, str) and name for name in named)):
         raise InputError("A dict of controllers needs one or more entries, named by strings.")
     plant = as_physical(
         plant,
-        {k: v[0] for k, v in (sweep or {}).items() if _count(k, v)} if callable(plant) else None,
+        {k: v[0] for k, v in (sweep or {}).items() if _count(k, v)} if is_function else None,
     )
     if not isinstance(plant, Plants):
         preflight.check_any_plant(built(plant))
@@ -99,7 +107,10 @@ def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Gri
         raise unknown("sweep key", key, known)
 
     coords = {"controller": list(named)} if several else {}
-    grid = Grid(coords | {key: _coordinate(key, values) for key, values in swept.items()}, [], [])
+    coords |= {key: _coordinate(key, values) for key, values in swept.items()}
+    lists = {key: list(values) for key, values in (sweep or {}).items()}
+    asked = {"plant": plant, "controllers": controllers, "sweep": lists}
+    grid = Grid(coords, [], [], asked, is_users)
     for name, *point in itertools.product(named, *swept.values()):
         own_plant = plant
         controller = named[name]
@@ -113,4 +124,6 @@ def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Gri
         grid.pairs.append((built(own_plant), controller))
         words = [name, *(f"{key} = {value!s:.40}" for key, value in settings.items())]
         grid.labels.append(", ".join(filter(None, words)))
+    if is_function:  # its numbers are what matters of it
+        asked["built"] = [world for world, _ in grid.pairs]
     return grid

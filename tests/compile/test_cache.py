@@ -16,10 +16,10 @@ from jaxlqr.simulation.job import make_job
 
 SCRIPT = """
 import jax, numpy
-from jaxlqr._compile.programs import Compiled
+from jaxlqr._compile.programs import Program
 seen, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
-assert Compiled(lambda x: 2 * x)(numpy.float32(3)).item() == 6
+assert Program(lambda x: 2 * x)(numpy.float32(3)).item() == 6
 assert all(jax.config.values[name] == value for name, value in before.items())
 print(int(any("backend_compile" in event for event in seen)))
 """

@@ -18,6 +18,7 @@ from jaxlqr.controllers import Known, Sums, View
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.hints import Query
 from jaxlqr.loop import agent as agents
+from jaxlqr.loop.hinting import Source
 from jaxlqr.loop.setup import fallback_of
 from jaxlqr.plants.units import given_units
 
@@ -69,19 +70,20 @@ def test_the_contract(kind):
     controller, asked = KINDS[kind](K0), []
     real = {"ridge": 1.0} if isinstance(controller, controllers.Learner) else {}
 
-    def answer(hint, block, query, outward):
-        asked.append(block)
-        return jnp.asarray(TRUTH[:, columns(block, 2)])
+    class Noting(Source):
+        def answer(self, hint, block, query, outward):
+            asked.append(block)
+            return jnp.asarray(TRUTH[:, columns(block, 2)])
 
     @quickly
     @chex.assert_max_traces(n=1)
     def advance(controller, known, keys):
         fallback, units = fallback_of(controller, known), given_units(3, known.Q)
-        setting = agents.Setting(controller, known, fallback, units, answer)
+        context = agents.Context(controller, known, fallback, units, Noting())
 
         def one(key):
             before = agents.start(controller, known)._replace(sums=sums())
-            after, _ = agents.update(setting, before, jnp.array(61), key, jnp.array(True))
+            after, _ = agents.update(context, before, jnp.array(61), key, jnp.array(True))
             chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
             return after.policy
 

@@ -14,7 +14,7 @@ from jaxlqr.execution import chunk
 from jaxlqr.execution import cluster as clusters
 from jaxlqr.execution.cell import Settings
 from jaxlqr.simulation.job import Demand, make_job
-from jaxlqr.simulation.simulate import run_job
+from jaxlqr.simulation.simulate import running
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -79,7 +79,7 @@ def test_a_chunk_that_kills_every_worker_ends_clearly_and_loses_nothing(client, 
 
     job = make_job(PLANT, controllers.fixed(K0), None, Settings(300, times=[300]), 512)
     with pytest.raises(OSError, match="killed 4 Dask workers"):
-        run_job(job, Demand(512), Deadly(client), tmp_path)
+        running(job, Demand(512), Deadly(client), tmp_path).__enter__()
     assert [path.name for path in tmp_path.glob("chunks/*")] == ["cell0_seed0_256.npz"]
 
 

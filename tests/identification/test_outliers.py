@@ -246,11 +246,11 @@ def test_a_plant_that_is_held_at_its_wrap_is_never_fitted_in_silence():
 
 
 @pytest.mark.parametrize("course", [0, 3, 8])
-def test_a_heading_near_north_is_refused_or_fitted_rightly_and_its_wrap_is_named(blocked):
+def test_a_heading_near_north_is_refused_or_fitted_rightly_and_its_wrap_is_named(course):
     for seed in range(10):
         generator = np.random.default_rng(seed)
         rudder = generator.normal(size=200)
-        heading = blocked + driven(0.95, 1.5, rudder, 0.3 * generator.normal(size=(200, 1)))[:, 0]
+        heading = course + driven(0.95, 1.5, rudder, 0.3 * generator.normal(size=(200, 1)))[:, 0]
         try:
             fit = fitted({"heading": heading % 360, "rudder": rudder}, "heading", "rudder")
         except InputError as error:

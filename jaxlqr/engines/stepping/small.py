@@ -6,10 +6,11 @@ It is a short loop over arrays that stay in the cache, and each product is a sum
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.linalg.small import MOST_TERMS, add_all
+from jaxlqr.linalg.small import MOST_TERMS, sum_of_products, with_axis
 
 BLOCK = 16  # steps whose noise is drawn at once
 
@@ -18,12 +19,13 @@ def apply(F: Array, X: Array) -> Array:
     """Return F x for one vector (n, lanes), or for each of a block's (steps, n, lanes)."""
     if F.shape[1] > MOST_TERMS:
         return jnp.sum(F * X[..., None, :, :], axis=-2)
-    return add_all(F[:, j] * X[..., j, None, :] for j in range(F.shape[1]))
+    return sum_of_products(F if X.ndim == 2 else with_axis(F, 0), with_axis(X, -3), -2)
 
 
+@jax.jit
 def outer_sum(X: Array, Y: Array) -> Array:
     """Return Σ x yᵀ over a block."""
-    return add_all(X[t][:, None] * Y[t][None] for t in range(len(X)))
+    return sum_of_products(with_axis(X, 2), with_axis(Y, 1), 0)
 
 
 def powers(F: Array) -> Array:
@@ -48,13 +50,14 @@ def recur(F: Array, first: Array, drive: Array) -> Array:
     return in_turn(lambda _, x, push: apply(F, x) + push, first, drive)
 
 
+@jax.jit
 def sizes(X: Array) -> Array:
     """Return ‖x‖² for one vector, or for each of a block's."""
     if X.shape[-2] > MOST_TERMS:
         return jnp.sum(X**2, axis=-2)
-    return add_all(X[..., i, :] ** 2 for i in range(X.shape[-2]))
+    return sum_of_products(X, X, -2)
 
 
 def peak(X: Array) -> Array:
     """Return a block's largest ‖x‖²."""
-    return functools.reduce(jnp.maximum, map(sizes, X))
+    return functools.reduce(lax.max, map(sizes, jnp.unstack(X)))

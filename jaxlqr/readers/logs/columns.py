@@ -99,9 +99,13 @@ def is_nameless(frame: pd.DataFrame) -> bool:
     return all(isinstance(label, int | np.integer) for label in frame.columns)
 
 
+def _first_cell(column: pd.Series) -> str:
+    return str(column.iloc[0]) if len(column) else ""
+
+
 def _rises_evenly(column: pd.Series) -> bool:
     if column.dtype.kind not in "fiu":
-        return column.dtype.kind in "mM" or bool(re.search(r"\d:\d\d", str(column.iloc[0])))
+        return column.dtype.kind in "mM" or bool(re.search(r"\d:\d\d", _first_cell(column)))
     intervals = np.diff(column.dropna().to_numpy(float))
     if len(intervals) < 2 or (usual := np.median(intervals)) == 0:
         return False
@@ -179,7 +183,7 @@ def clock_columns(frame: pd.DataFrame, asked: Asked) -> list[Hashable]:
         if _TIME.fullmatch(str(k))
         and (str(k)[0] != "T" or str(k)[1:2].isalpha() or _rises_evenly(frame[k]))
     ]
-    if dates and times and ":" in str(frame[times[0]].iloc[0]):
+    if dates and times and ":" in _first_cell(frame[times[0]]):
         return [dates[0], times[0]]
     dated = [label for label in free if frame[label].dtype.kind in "mM"]
     counters = [k for k in free if _COUNTER.fullmatch(str(k)) and _rises_evenly(frame[k])]
