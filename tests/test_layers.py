@@ -38,3 +38,10 @@ def test_imports_point_down():
                 path,
                 name,
             )
+
+
+def test_only_public_modules_of_jax_are_imported_and_no_version_is_asked():
+    for path in Path(jaxlqr.__file__).parent.rglob("*.py"):
+        assert not [name for name in imported(path) if name.startswith("jax._")], path
+        names_a_program = path.name == "cache.py"
+        assert "jax.__version__" not in path.read_text("utf-8") or names_a_program, path

@@ -11,7 +11,7 @@ class Record(tuple[Any, ...]):
     """A pytree whose annotated attributes are its fields, as in a `NamedTuple`.
 
     As a tuple it has only the fields that it was released with: the first `unpacks` of them. A
-    later field is read by its name, and must default to None, so that it adds no leaf.
+    later field is read by its name, and needs a default. If that is None, it adds no leaf either.
     """
 
     _fields: ClassVar[tuple[str, ...]]

@@ -7,6 +7,7 @@ opens a `Scope`. No trace that was made outside a scope is served within it, and
 within it is served again.
 """
 
+import contextvars
 import functools
 import inspect
 import uuid
@@ -111,12 +112,18 @@ def in_scope(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
 
 def as_callback(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Tie a function that a program calls to this thread's scope, which notes what it raises."""
+    """Tie a function that a program calls to this thread's scope and precision.
+
+    The scope notes what it raises. It sees nothing else of the thread that happens to run it.
+    """
+
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     @in_scope
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
-            return function(*args, **kwargs)
+            with jax.enable_x64(x64):
+                return contextvars.Context().run(function, *args, **kwargs)
         except Exception as error:
             if scope := current():
                 scope.errors.append(error)

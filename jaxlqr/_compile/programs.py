@@ -24,6 +24,7 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_parallel_codegen_split_count": 2,  # programs compile side by side anyway
 }
+_MOST_KEPT = 4096  # programs, so that a long-lived process does not grow
 _unknown_options: set[str] = set()  # that this XLA has refused
 # jaxlib shares a batched LAPACK call among its threads, and waits for them. With such a call on
 # every thread, or a callback that calls JAX, none is left. So such programs take turns.
@@ -203,6 +204,8 @@ class Program:
         own = (scope or user_code.Scope()) if user_code.holds_user_code(args) else None
         kept = loaded.programs if own is None else own.kept
         with _tracing, user_code.within(own):
+            if len(loaded.programs) > _MOST_KEPT:
+                loaded.programs.clear()
             found = kept.get(key) or Lowered(self._function, self._effort, args)
             kept[key] = found
         if scope:

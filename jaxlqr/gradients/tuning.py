@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import optax
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import Progress, progress_bar
@@ -27,7 +28,7 @@ from jaxlqr.simulation import tails
 _HALVINGS = 12  # of a step that leaves the valid problems, before tuning stops
 
 
-class Estimate(NamedTuple):
+class Estimate(Record, unpacks=2):
     """A mean over seeds."""
 
     mean: float

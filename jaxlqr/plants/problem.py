@@ -106,7 +106,7 @@ class Plant(World):
 
     @property
     def has_optimal_cost(self) -> bool:
-        return True
+        return self.is_linear
 
     def with_linear(self, change: Callable[["Plant"], "Plant"]) -> World:
         return change(self)

@@ -42,24 +42,23 @@ class World(Node):
         return ()
 
     def _has_own(self, method: str) -> bool:
-        """Say whether it, or a part of it, has a method of its own."""
-        is_own = getattr(type(self), method) not in (vars(World)[method], vars(Wrapper)[method])
-        return is_own or any(part._has_own(method) for part in self._inner_worlds)
+        """Say whether its class has a method of its own."""
+        return getattr(type(self), method) not in (vars(World)[method], vars(Wrapper)[method])
 
     @property
     def limits_input(self) -> bool:
         """Whether `applied` may differ from the input asked for."""
-        return self._has_own("applied")
+        return self._has_own("applied") or any(w.limits_input for w in self._inner_worlds)
 
     @property
     def bends(self) -> bool:
         """Whether `next_state` may differ from A x + B u."""
-        return self._has_own("next_state")
+        return self._has_own("next_state") or any(w.bends for w in self._inner_worlds)
 
     @property
     def shows_state(self) -> bool:
         """Whether `measurement` is the state itself."""
-        return not self._has_own("measurement")
+        return not self._has_own("measurement") and all(w.shows_state for w in self._inner_worlds)
 
     @property
     def is_linear(self) -> bool:

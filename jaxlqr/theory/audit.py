@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array
 from jaxlqr import controllers, hints, plants
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.engines.environment import Environment
@@ -29,7 +30,7 @@ from jaxlqr.theory import bounds
 from jaxlqr.theory.bounds import Constants
 
 
-class Audit(NamedTuple):
+class Audit(Record, unpacks=4):
     """An algorithm's run against its theorem.
 
     Attributes:

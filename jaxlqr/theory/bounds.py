@@ -1,7 +1,7 @@
 """The two theorems' constants and regret bounds, and their controllers."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +11,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.record import Record
 from jaxlqr.loop.preflight import check_pair, check_plant
 from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.optimum import checked_optimum
@@ -22,14 +23,14 @@ from jaxlqr.theory.perturbation import (
 )
 
 
-class StrongStability(NamedTuple):
+class StrongStability(Record, unpacks=2):
     """‖K‖ ≤ k, and A + BK = H L H⁻¹ with ‖L‖ ≤ 1 − ℓ and ‖H‖‖H⁻¹‖ ≤ k."""
 
     k: float
     ell: float
 
 
-class Constants(NamedTuple):
+class Constants(Record, unpacks=22):
     """A theorem's constants for one plant, K0 and horizon, under the paper's names.
 
     Attributes:

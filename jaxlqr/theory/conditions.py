@@ -1,7 +1,6 @@
 """Whether a hint meets the theorems' conditions."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.controllers.learning.hinted import Hinted
@@ -22,7 +22,7 @@ from jaxlqr.plants.problem import Plant, as_numpy
 _SLACK = 1 + 1e-9  # a hint that meets a condition exactly must not fail by rounding
 
 
-class HintConditions(NamedTuple):
+class HintConditions(Record, unpacks=5):
     """Whether the conditions are `met`, and the `faults` if not.
 
     By epoch, `remainder` is 1 − γᵢ, `error` is ‖Eᵢ‖_F, and `allowed_error` is √((1 − γᵢ)/τᵢ).

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.record import Record
 from jaxlqr.controllers.contract.structure import least_excitation
 from jaxlqr.linalg.riccati import riccati
 from jaxlqr.loop.preflight import check_plant
@@ -22,7 +22,7 @@ ALGORITHMS = ("hint_b", "hint_a")
 _RADII = np.geomspace(1e-8, 2, 56)  # relative to ‖(A B)‖₂
 
 
-class Perturbation(NamedTuple):
+class Perturbation(Record, unpacks=3):
     """An *estimate*, from `samples` errors, of `C0` and `epsilon0` in Mania, Tu and Recht."""
 
     C0: float

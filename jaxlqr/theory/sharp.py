@@ -1,7 +1,6 @@
 """The sharp constant: the c with which expected regret grows as c·log T."""
 
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jaxlqr import controllers, schedules
 from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.record import Record
 from jaxlqr._compile.programs import Program
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import Block, columns
@@ -23,12 +23,7 @@ from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
 
 
-class _Pair(NamedTuple):
-    c: float
-    per_epoch: float
-
-
-class SharpConstant(_Pair):
+class SharpConstant(Record, unpacks=2):
     """With enough known, expected regret grows as c·log T.
 
     Attributes:
@@ -37,6 +32,8 @@ class SharpConstant(_Pair):
             is, the later log T sets in. It is inf if the optimal loop does not identify the plant.
     """
 
+    c: float
+    per_epoch: float
     conditioning: float = 1.0
 
     @property
@@ -48,9 +45,7 @@ class SharpConstant(_Pair):
 def from_rate(rate: float, conditioning: float, r: float) -> SharpConstant:
     """Return the constant if, after τ steps of data, each of the next (r²−1)τ costs `rate`/τ."""
     per_epoch = float((r * r - 1) * rate)
-    found = SharpConstant(c=per_epoch / math.log(r * r), per_epoch=per_epoch)
-    found.conditioning = conditioning
-    return found
+    return SharpConstant(per_epoch / math.log(r * r), per_epoch, conditioning)
 
 
 def _derivatives(model: Array, known: Known) -> Array:

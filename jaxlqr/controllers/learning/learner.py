@@ -122,8 +122,9 @@ class Learner(Options):
             choice = _or_the_last_gain(choice, policy)
         return self.guarded(choice, state), state
 
-    def decide(self, policy: Policy, state: Tree, view: View) -> tuple[Choice, Tree]:
+    def decide(self, policy: Policy, memory: Tree, view: View) -> tuple[Choice, Tree]:
         """Fit and choose. At the end of the warm-up, also fix the guard's bounds."""
+        state = memory  # the argument keeps its released name
         fit = self.run_fit(view)  # line 8
         if type(self).choose is Learner.choose:
             belief, guess, state = self.__believe_anew(fit, view, state)  # lines 9 and 10

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.record import Record
 from jaxlqr.readers.logs.origin import Origin, Source, of_rows
 
 # A column that the earlier ones explain up to this share of its variance has no motion of its own.
@@ -16,7 +17,7 @@ _CONDITIONED = 10.0  # an inflation of variance, up to which the normal equation
 _BLOCK = 2**16  # numbers
 
 
-class OperatingPoint(NamedTuple):
+class OperatingPoint(Record, unpacks=2):
     """A steady state, in the log's own units. The plant's x and u are measured from it."""
 
     x: np.ndarray
