@@ -87,9 +87,9 @@ class HintA(Hinted):
         threshold = _MARGIN * mu * 2 ** (1 - view.epoch) * jnp.eye(len(square), dtype=square.dtype)
         is_ready = choice.ok & ((mu == 0) | is_definite(square - threshold))
         stays = (last.warming & ~is_ready) | (~choice.ok & (not self.stabilizing))
-        unchanged = last._replace(model=choice.model)
-        chosen, _ = in_kind(view.known, (chosen, ()), (last, ()))
-        return select(stays, unchanged, chosen), mu
+        both = last._replace(model=choice.model), chosen
+        like = max(both, key=lambda policy: jnp.ndim(policy.exploration)), ()
+        return select(stays, *(in_kind(view.known, (policy, ()), like)[0] for policy in both)), mu
 
 
 class KnownA(HintA):

@@ -58,7 +58,7 @@ def in_numpy(measure, *, learns):
 def test_a_rule_may_explore_by_a_matrix():
     runs = simulate(PLANT, ByMatrix(K0, warmup=20), HORIZON, 4, times=[HORIZON])
     cost, _ = in_numpy(lambda x: x, learns=True)
-    assert runs.regret[0, -1] == pytest.approx(cost - HORIZON * runs.optimal_cost, rel=1e-9)
+    np.testing.assert_allclose(runs.regret[0, -1], cost - HORIZON * runs.optimal_cost, rtol=1e-9)
 
 
 @pytest.mark.slow
