@@ -24,7 +24,7 @@ def ratio_above_one(name: str, value: float) -> float:
             f"{name} only sets the update times, which are whole numbers, so it cannot be traced "
             "or differentiated. Sweep it instead, with simulate(..., sweep=...)."
         )
-    return Range(1, strict=True).check(name, value)
+    return float(Range(1, strict=True).check(name, value))
 
 
 def _check_count(count: float, horizon: int, most: int = MAX_UPDATES) -> int:

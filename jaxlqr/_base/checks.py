@@ -12,13 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr._base.errors import InputError
-
-# A NumPy value where it is concrete, so that it keeps float64, and otherwise a JAX tracer.
-Real = Any  # of shape ()
-Flag = Any  # a truth value, of shape ()
-Vector = Any
-Matrix = Any
-Tree = Any  # any pytree of those
+from jaxlqr._base.types import Matrix
 
 MAX_DIMENSION = 256  # of n + m
 _MOST_LOGGED = 5 * 10**7  # numbers in one array of a log
@@ -139,7 +133,7 @@ def weight(name: str, value: Any, size: int, reason: str, *, definite: bool) -> 
         result = result * np.eye(size, dtype=result.dtype)
     check_shape(name, result, (size, size), reason)
     if not is_traced(result):
-        _check_definite(name, result, definite)
+        _check_definite(name, np.asarray(result), definite)
     return (result + result.T) / 2
 
 

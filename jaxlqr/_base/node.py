@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.types import Real, SameTree, Tree
 
 
 class Range(NamedTuple):
@@ -27,7 +27,7 @@ class Range(NamedTuple):
     strict: bool = False  # `low` itself is excluded
     threshold: bool = False  # it only decides a branch, so it may be inf and has no gradient
 
-    def check(self, name: str, value: Any) -> checks.Real:
+    def check(self, name: str, value: Any) -> Real:
         """Return the value as a real scalar in this range."""
         number = checks.array(name, value, finite=not self.threshold)
         if number.ndim:
@@ -139,7 +139,8 @@ class Statics(tuple[Any, ...]):
         return hash(tuple(value for value in self if isinstance(value, str | int | float)))
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(real, static))
+# Not declared frozen: mypy would then read an inherited `Given` field as what was given for it.
+@dataclass_transform(eq_default=False, field_specifiers=(real, static))
 class Node:
     """Subclasses are frozen dataclasses and pytrees. JAX rebuilds them without the checks."""
 
@@ -174,7 +175,7 @@ class Node:
     def _set(self, **values: Any) -> None:
         self.__dict__.update(values)
 
-    def replace(self, **changes: Tree) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a copy with these arguments changed, checked as the constructor checks them."""
         for name in changes:
             _field(self, name)
@@ -273,7 +274,7 @@ def without_timing(node: Any) -> Any:
     return node
 
 
-def select(condition: Any, chosen: Tree, otherwise: Tree) -> Any:
+def select(condition: Any, chosen: SameTree, otherwise: Tree) -> SameTree:
     """Apply `where` to every leaf of two pytrees."""
     where = np.where if isinstance(condition, np.ndarray | np.bool_) else jnp.where
     return jax.tree.map(lambda a, b: where(condition, a, b), chosen, otherwise)

@@ -24,7 +24,7 @@ class Record(tuple[Any, ...]):
         if unpacks is None:  # a subclass that only adds methods
             return
         cls._every = tuple(types)
-        cls._fields = cls.__match_args__ = cls._every[:unpacks]  # type: ignore[misc]
+        cls._fields = cls.__match_args__ = cls._every[:unpacks]  # type: ignore[attr-defined, misc]
         cls._field_defaults = {name: vars(cls)[name] for name in types if name in vars(cls)}
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         defaults = dict.fromkeys(types, inspect.Parameter.empty) | cls._field_defaults

@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxlqr._base.checks import Flag
+from jaxlqr._base.types import Flag
 from jaxlqr._compile.programs import Effort, Lowered, Program
 from jaxlqr._compile.tape import Tape, with_pullback
 from jaxlqr._kernels.lanes import if_any, precise, repeat_while
@@ -96,7 +96,7 @@ def _for_all_seeds(
         axes = [None if isinstance(part, common) or not part.ndim else 0 for part in parts]
 
         def one_seed(*parts: Any) -> Any:
-            compute = functools.partial(function, *tree.unflatten(parts))
+            compute = functools.partial(function, *jax.tree.unflatten(tree, parts))
             return flagging(compute) if flags else (compute(), None)
 
         with _driven_by(None):

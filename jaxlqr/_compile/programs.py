@@ -113,7 +113,7 @@ class Lowered:
         shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
 
         def flat(*values: Any) -> list[Any]:
-            results, self._result = jax.tree.flatten(function(*tree.unflatten(values)))
+            results, self._result = jax.tree.flatten(function(*jax.tree.unflatten(tree, values)))
             return results
 
         lowered = _lower(flat, *shapes)
@@ -149,7 +149,7 @@ class Lowered:
         """Compile it, or load it. Without `wait`, leave that to a thread which is at it."""
         if self._make and self._lock.acquire(wait):
             try:
-                self._code = self._make() if self._make else self._code
+                self._code = self._make() if self._make is not None else self._code
                 self._make = None
             finally:
                 self._lock.release()
@@ -162,16 +162,16 @@ class Lowered:
 
     def blank(self) -> Any:
         """Return zeros in the shape of its result."""
-        return self._result.unflatten([*map(_zeros, self._shapes)])
+        return jax.tree.unflatten(self._result, [*map(_zeros, self._shapes)])
 
     def run(self, leaves: list[Any]) -> Any:
         """Return its result for the leaves of its arguments."""
         self.compile()
         self.has_run = True
         if not self._takes_turns:
-            return self._result.unflatten(self._code(*leaves))
+            return jax.tree.unflatten(self._result, self._code(*leaves))
         with _turns, user_code.own_errors():
-            return self._result.unflatten(jax.block_until_ready(self._code(*leaves)))
+            return jax.tree.unflatten(self._result, jax.block_until_ready(self._code(*leaves)))
 
 
 class Program:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import SameTree, Tree
 
 Pullback = Callable[[list[Any]], list[Array]]  # from the weights of the results to the arguments'
 
@@ -20,13 +20,14 @@ def reals(tree: Tree) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if leaf.dtype in _REAL]
 
 
-def with_pullback(function: Callable[..., Tree], *args: Tree) -> tuple[Tree, Any]:
+def with_pullback(function: Callable[..., SameTree], *args: Tree) -> tuple[SameTree, Any]:
     """Return a function's result, and JAX's pullback from its `reals` to those of the arguments."""
     leaves, tree = jax.tree.flatten(args)
 
-    def of_reals(values: list[Array]) -> tuple[list[Array], Tree]:
+    def of_reals(values: list[Array]) -> tuple[list[Array], SameTree]:
         moved = iter(values)
-        result = function(*tree.unflatten([next(moved) if reals(v) else v for v in leaves]))
+        every = [next(moved) if reals(v) else v for v in leaves]
+        result = function(*jax.tree.unflatten(tree, every))
         return reals(result), result
 
     _, pullback, result = jax.vjp(of_reals, reals(args), has_aux=True)

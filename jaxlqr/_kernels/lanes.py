@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.node import select
+from jaxlqr._base.types import Flag, SameTree, Tree
 from jaxlqr._base.user_code import library
 from jaxlqr._kernels import tiers
 
@@ -147,7 +147,9 @@ def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_member(flags), False
 
 
-def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state: Tree) -> Any:
+def repeat_while(
+    busy: Callable[[SameTree], Flag], step: Callable[[SameTree], SameTree], state: SameTree
+) -> SameTree:
     """Loop while any member of the batch is busy. `step` must leave the others as they are."""
 
     def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -158,7 +160,9 @@ def repeat_while(busy: Callable[[Any], Array], step: Callable[[Any], Any], state
     return last
 
 
-def if_any(flag: Array, compute: Callable[[], Any], otherwise: Tree, *, cheap: bool = False) -> Any:
+def if_any(
+    flag: Flag, compute: Callable[[], SameTree], otherwise: SameTree, *, cheap: bool = False
+) -> SameTree:
     """Return `compute()` if the flag holds for any member of the batch. Unlike `cond`, it skips.
 
     Where `compute` is `cheap`, and harmless without the flag, an accelerator never waits to skip.
@@ -193,6 +197,6 @@ def precise(function: Callable[..., Any]) -> Callable[..., Any]:
     return traced
 
 
-def kept(tree: Tree) -> Any:
+def kept(tree: SameTree) -> SameTree:
     """Mark a kernel's results, so that reverse mode stores them and needs no second copy of it."""
     return jax.tree.map(lambda value: checkpoint_name(value, KEPT), tree)

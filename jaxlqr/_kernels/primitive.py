@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import Tree
 from jaxlqr._base.user_code import holds_user_code, in_scope, library
 from jaxlqr._kernels.lanes import TraceSettings, precise, trace_settings
 

@@ -4,14 +4,14 @@
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import Tree
 
 _primitive = Primitive("jaxlqr_linear")
 _primitive.multiple_results = True
@@ -25,7 +25,7 @@ def linear_map(
     vectors, vector_tree = jax.tree.flatten(vector)
     results, result_tree = jax.tree.flatten(like)
 
-    def flat(function: Callable[..., Any], tree: Tree) -> Callable[..., list[Any]]:
+    def flat(function: Callable[..., Any], tree: Any) -> Callable[..., list[Any]]:
         def call(*args: Any) -> list[Any]:
             fixed = args[: len(points)]
             moving = args[len(points) :]
@@ -54,7 +54,7 @@ def _shapes(*args: Any, shapes: Any, **_: Any) -> Any:
     return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
 
 
-def _transpose(weights: Tree, *args: Any, backward: Any, points: int, **_: Any) -> Any:
+def _transpose(weights: Sequence[Any], *args: Any, backward: Any, points: int, **_: Any) -> Any:
     pulled = backward(*args[:points], *map(ad.instantiate_zeros, weights))
     wanted = map(ad.is_undefined_primal, args[points:])
     return [None] * points + [g if want else None for g, want in zip(pulled, wanted, strict=True)]

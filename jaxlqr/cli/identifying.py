@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr._base.errors import InputError, ResultWarning, printable
+from jaxlqr._base.types import Matrix
 from jaxlqr.cli import output
 from jaxlqr.identification.identify import Identification, identify
 from jaxlqr.readers.logs.reading import read_log
@@ -64,7 +65,7 @@ def periods(options: list[str] | None) -> dict[str, float] | None:
 def _study_text(fit: Identification) -> str:
     """A column's name only ever stands in a comment, on one printable line."""
 
-    def rows(matrix: np.ndarray) -> str:
+    def rows(matrix: Matrix) -> str:
         return "[\n" + "".join(f"  {json.dumps(row)},\n" for row in matrix.tolist()) + "]"
 
     plant = fit.plant

@@ -15,8 +15,8 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, real
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import Confident

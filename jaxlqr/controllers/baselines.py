@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Matrix, Real, Tree
+from jaxlqr._base.types import Given, Matrix, Real, UserTree, given
 from jaxlqr._base.user_code import overrides
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract.controller import Controller, Policy, Traits, View
@@ -32,7 +32,7 @@ class Fixed(Controller):
 
 
 @program
-def _true_problem(like: Array, view: View) -> tuple[Array, ...]:
+def _true_problem(like: Matrix, view: View) -> tuple[Array, ...]:
     """Return the arguments of `riccati_gain` for the true plant."""
     A, B = jnp.split(like, [len(like)], axis=1)
     model = jnp.hstack([view.ask(Exact(), "A", A), view.ask(Exact(), "B", B)])
@@ -50,7 +50,7 @@ class Optimal(Controller):
         True
     """
 
-    K0: Matrix = None  # it never falls back, so it needs none
+    K0: Given[Matrix] = given(None)  # it never falls back, so it needs none
 
     def __post_init__(self) -> None:
         self._set(K0=None)
@@ -64,7 +64,7 @@ class Optimal(Controller):
     def init(self, known: Any) -> tuple[Policy, Any]:
         return Policy(0.0), ()
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Any]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, Any]:
         model, *problem = _true_problem(policy.model, view)
         gain, _, _ = riccati_gain(model, *problem)
         return self._policy(policy, gain, model, view), state
@@ -83,7 +83,7 @@ class Optimal(Controller):
 
 def lost_beyond(
     loop: Matrix, covariance: Matrix, first_size: Real, before: Real, factor: Real = LOST
-) -> Real:
+) -> Array:
     """Return the ‖x‖² at which the reference counts as lost, given that bound `before` a change.
 
     It never falls, since a state may be left over from a time of more noise.

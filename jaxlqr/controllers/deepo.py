@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real, static
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning.exploring import Exploring

@@ -7,7 +7,7 @@ from then on: play u = dare(Â, B̂, Q, R) x, for the ridge fit (Â B̂) at τ�
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import UserTree
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.learning.learner import Learner
 
@@ -31,5 +31,5 @@ class ExploreThenCommit(Learner):
     def watches(self) -> bool:
         return False
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         return view.epoch == 1

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr import hints
-from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.node import THRESHOLD, real, select
+from jaxlqr._base.types import Real, UserTree
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract.controller import Choice, Policy, View, columns, in_kind
 from jaxlqr.controllers.contract.known import Known
@@ -61,16 +61,16 @@ class HintA(Hinted):
         model, ok = view.sums.refit(hinted, B, *self.penalty(view.known))
         return Belief(model, ok)
 
-    def init(self, known: Known) -> tuple[Policy, Tree]:
+    def init(self, known: Known) -> tuple[Policy, UserTree]:
         policy, own = super().init(known)
         mu = jnp.zeros_like(own.log_det) if self.mu is None else self.mu
         return policy, (own, mu)  # saved loops hold this pair by position
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         own, _ = state
         return super().due(own, view)
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, UserTree]:
         own, mu = state
         choice, own = self.decide(policy, own, view)
         policy, mu = self.__once_ready(policy, choice, self.guarded(choice, own), mu, view)

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import hints
-from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.node import static
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.sums import Fit

@@ -8,8 +8,8 @@ from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import OpeningPhase

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import POSITIVE, real, select
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr._kernels.lanes import repeat_while, traced_once
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
@@ -39,8 +39,8 @@ class _Problem(NamedTuple):
     A: Array
     B: Array
     cost: Array
-    spread: Array  # β W^−½
-    covariance: Array
+    spread: Matrix  # β W^−½
+    covariance: Matrix
 
 
 class _Point(NamedTuple):

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base import checks, limits
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, THRESHOLD, real, select, static
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.generator import uniform
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.known import Known

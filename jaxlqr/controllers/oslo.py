@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import OpeningPhase
@@ -41,7 +41,7 @@ class _Polished(NamedTuple):
     ok: Array
 
 
-def _find_root(model: Array, rebate: Rebate, mu: Array, N: Array) -> _Secant:
+def _find_root(model: Array, rebate: Rebate, mu: Real, N: Matrix) -> _Secant:
     """Take secant steps on tr(P(s) N) − s, which falls with a slope of −1 or steeper."""
     values, vectors = eigh(rebate.relative)
     axes = rebate.root @ vectors

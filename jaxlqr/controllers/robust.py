@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr import hints
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, Range, real, select
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.known import Known

@@ -8,10 +8,11 @@ Misspecification".
         play that model's Riccati gain
 """
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
+from jaxlqr._base.types import Given, Matrix
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.sums import Fit
@@ -33,8 +34,8 @@ class Structured(Partial):
         (1, 1, 2)
     """
 
-    offset: Matrix
-    basis: Matrix
+    offset: Given[Matrix]
+    basis: Given[Matrix]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,4 +48,4 @@ class Structured(Partial):
         return self.basis
 
     def _start(self, fit: Fit, view: View) -> Array:
-        return self.local(self.offset)
+        return jnp.asarray(self.local(self.offset))

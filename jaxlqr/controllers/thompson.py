@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import THRESHOLD, real, static
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import repeat_while
 from jaxlqr.controllers.contract.controller import View
@@ -75,7 +75,7 @@ class Thompson(Confident):
         bound = self.cost_bound if self._has_option("cost_bound") else None
         known, bound = lax.stop_gradient((view.known, bound))
 
-        def batch_of(number: Array, centre: Array, width: Array) -> Array:
+        def batch_of(number: Array, centre: Array, width: Matrix) -> Array:
             key = view.key
             if most > _BATCH:
                 key = lax.select(number < _BATCH, key, jax.random.fold_in(key, number // _BATCH))

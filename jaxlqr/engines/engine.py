@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr._base.types import AnyArray, Matrix
 from jaxlqr._compile.programs import Effort
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers.contract.controller import Policy
@@ -26,7 +27,7 @@ class Segment(NamedTuple):
     length: Array
     bound: Array  # stop before a step at which ‖x‖² exceeds this
     # Only the leap needs the rest.
-    allowance: Array  # the steps that the seed may still take one by one
+    allowance: AnyArray  # the steps that the seed may still take one by one
     part: Array  # so many parts of these steps have been played already
     settled: Array  # the last part stepped past a large first state
 
@@ -40,7 +41,7 @@ class Observations(NamedTuple):
     cross: Array  # Σ x' yᵀ
     cost: Array
     excess: Array  # Σ (cost + E[x'ᵀPx'] − xᵀPx − J*), which is regret without its noise
-    peak: Array  # the largest ‖x‖² before a step that was played one by one
+    peak: AnyArray  # the largest ‖x‖² before a step that was played one by one
     tripped: Array  # the bound cut it short
     limited: Array | None = None  # steps at which an input was at its limit
     leapt: Array | int = 0  # steps that were not played one by one
@@ -94,13 +95,13 @@ class Engine:
         return self
 
 
-def costs_of(env: Environment, gain: Array, gram: Array) -> tuple[Array, Array]:
+def costs_of(env: Environment, gain: Matrix, gram: Array) -> tuple[Array, Array]:
     """Return the cost of some steps, and Σ (u − K*x)ᵀ Λ (u − K*x), given their Σ y yᵀ."""
     known = env.known
     best = env.best
     m, n = gain.shape
 
-    def input_rows(K: Array) -> Array:
+    def input_rows(K: Matrix) -> Array:
         return jnp.hstack([K, jnp.eye(m, dtype=K.dtype)])
 
     to_input = input_rows(gain)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Matrix, Real, Vector
 from jaxlqr._base.node import Node
+from jaxlqr._base.types import AnyArray, Matrix, Real, Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.controllers.contract.known import Known
@@ -28,7 +28,7 @@ class Nonlinearity(Node):
         if self.units is None:
             return self.world.measurement(x)
         states = slice(len(x))
-        true = self.units.outward[states, states] @ x
+        true = jnp.asarray(self.units.outward[states, states] @ x)
         return x + self.units.inward[states, states] @ (self.world.measurement(true) - true)
 
     def applied(self, u: Array) -> Array:
@@ -36,7 +36,7 @@ class Nonlinearity(Node):
         if self.units is None:
             return self.world.applied(u)
         inputs = slice(-len(u), None)
-        asked = self.units.outward[inputs, inputs] @ u
+        asked = jnp.asarray(self.units.outward[inputs, inputs] @ u)
         return u + self.units.inward[inputs, inputs] @ (self.world.applied(asked) - asked)
 
     def next_state(self, x: Array, u: Array) -> Array:
@@ -44,8 +44,8 @@ class Nonlinearity(Node):
         if self.units is None:
             return self.world.next_state(x, u)
         n = len(x)
-        z = self.units.outward @ jnp.concatenate([x, u])
-        return self.units.inward[:n, :n] @ self.world.next_state(z[:n], z[n:])
+        z = jnp.asarray(self.units.outward @ jnp.concatenate([x, u]))
+        return jnp.asarray(self.units.inward[:n, :n] @ self.world.next_state(z[:n], z[n:]))
 
 
 class Environment(NamedTuple):
@@ -55,18 +55,18 @@ class Environment(NamedTuple):
     B: Matrix
     root: Matrix  # the noise is this times a standard vector
     x1: Vector
-    scale: Real  # of ‖x‖²: the first state's and a step's noise, at their largest so far
+    scale: AnyArray  # of ‖x‖²: the first state's and a step's noise, at their largest so far
     known: Known
     best: Optimum
     units: Units
     fallback: Fallback
-    step_budget: Real
-    mixing_times: Real
+    step_budget: AnyArray
+    mixing_times: AnyArray
     law: Law
     nonlinearity: Nonlinearity | None
 
     @property
-    def overflow(self) -> Array:
+    def overflow(self) -> AnyArray:
         """The ‖x‖² at which a step's noise is lost in the rounding of the state."""
         return jax.lax.stop_gradient(self.scale) / float(jnp.finfo(self.scale.dtype).eps) ** 2
 
@@ -88,7 +88,7 @@ class Timeline(NamedTuple):
         """Whether there are several."""
         return self.starts.shape[-1] > 1
 
-    def place(self, t: Real) -> Real:
+    def place(self, t: Real) -> int | AnyArray:
         """Return the number of the one that holds at step t."""
         if not self.changes:
             return 0

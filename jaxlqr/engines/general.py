@@ -130,14 +130,16 @@ class SteppingNonlinear(Engine):
         policy = segment.policy
         n, m = env.B.shape
         exploration = exploring(policy, jnp.eye(m, dtype=env.A.dtype))
-        explores = policy.probing | (exploration != 0).any(0)
+        explores = jnp.asarray(policy.probing | (exploration != 0).any(0))
+        A, B, root, gain, E = map(jnp.asarray, (env.A, env.B, env.root, policy.gain, exploration))
         steps = segment.x, segment.key, segment.start, segment.length, segment.bound
-        plant = ClosedLoop(env.A, env.root, *steps, explores)
-        feedback = _Feedback(env.B, policy.gain, exploration, env.best.P, env.nonlinearity)
+        plant = ClosedLoop(A, root, *steps, explores)
+        feedback = _Feedback(B, gain, E, env.best.P, env.nonlinearity)
         # Its recurrence is sequential on any device, and has its seeds side by side at any size.
         style = style_of(self, n)
         style = style._replace(width=max(style.width, NARROWEST), wide=False, law=env.law)
-        x, played, totals = _kernel(style)(plant, feedback)
+        x, played, sums = _kernel(style)(plant, feedback)
+        totals = _Totals(*sums)
 
         gram = jnp.block([[totals.x_x, totals.x_v], [totals.x_v.T, totals.v_v]])
         cost, excess = costs_of(env, policy.gain, gram)

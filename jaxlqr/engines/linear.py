@@ -9,8 +9,9 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import call
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers.contract.controller import exploring
@@ -31,19 +32,19 @@ def is_large(n: int) -> bool:
     return n > _LARGEST_SIDE_BY_SIDE
 
 
-def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Array]:
+def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Matrix]:
     """Return a segment's closed loop, and the E for which its signals are y = (x, E η)."""
     policy = segment.policy
     exploration = exploring(policy, jnp.eye(len(policy.gain), dtype=env.B.dtype))
     loop = ClosedLoop(
-        F=env.A + env.B @ policy.gain,
+        F=jnp.asarray(env.A + env.B @ policy.gain),
         G=jnp.hstack([env.root, env.B @ exploration]),
         x=segment.x,
         key=segment.key,
         start=segment.start,
         length=segment.length,
         bound=segment.bound,
-        explores=policy.probing | (exploration != 0).any(0),
+        explores=jnp.asarray(policy.probing | (exploration != 0).any(0)),
     )
     return loop, exploration
 

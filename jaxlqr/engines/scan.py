@@ -57,7 +57,7 @@ def _one_step(
     plays = is_due & ~trips
     x = jnp.where(plays, so_far.x, 0)  # so that no overflow reaches a gradient
 
-    asked = control_law(policy, measure(x), draws.eta)
+    asked = jnp.asarray(control_law(policy, measure(x), draws.eta))
     u = world.applied(asked) if world else asked
     linear = env.A @ x + env.B @ u
     expected = world.next_state(x, u) if world and world.world.bends else linear

@@ -96,7 +96,8 @@ class Cell:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of states and of inputs."""
-        return self.timeline.environments.B.shape[-2:]
+        n, m = self.timeline.environments.B.shape[-2:]
+        return n, m
 
     @property
     def has_reference(self) -> bool:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxlqr import schedules
 from jaxlqr._base import user_code
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Statics, assign, without_timing
+from jaxlqr._base.types import Tree
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.choice import engine_for
 from jaxlqr.engines.engine import Engine
@@ -198,6 +198,7 @@ class Layout:
             return cell
         if self._settings.leaps:
             return dataclasses.replace(cell, shadowed=True)
+        assert not isinstance(plant, Plants)  # its members have an optimal cost
         key = identity(self.table(plant))
         if key not in self._references:
             pair = plant, reference_for(plant)

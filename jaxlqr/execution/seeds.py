@@ -60,7 +60,7 @@ class Seeds:
         self._probe = probe
         self._marked: tuple[Environment, Run] | None = None
         self._judged: tuple[Environment, list[np.ndarray], Records] | None = None
-        self._records = list[Records]()
+        self._records = list[Arrays]()
         self.enter(1)
         self._keys = keys
         self._first_run = loop.begin_shadowed if cell.shadowed else loop.begin
@@ -69,7 +69,7 @@ class Seeds:
     def enter(self, t: int) -> None:
         """Play in the environment of step t from now on."""
         if self._timeline.place(t) != self._place:
-            self._place = self._timeline.place(t)
+            self._place = int(self._timeline.place(t))
             self.env = jax.device_put(self._timeline.at(t))
 
     def compile_ahead(self, *, alone: bool) -> None:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlqr._base import checks, limits
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import SameTree, Tree, Vector
 from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
@@ -23,24 +23,25 @@ from jaxlqr.execution.workers import Workers, size_gradient_chunk
 from jaxlqr.gradients.samples import Regret
 from jaxlqr.loop import preflight
 from jaxlqr.loop.rollout import Prepared, mean_regret, prepare, undifferentiated
+from jaxlqr.plants.table import Table
 from jaxlqr.plants.world import World
 
 _LEAST_BYTES = 40  # that a seed takes for each of the (n + m)² entries of its matrices
 
 
-def _place(pair: Tree, values: dict[int, Any]) -> Any:
+def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
     leaves, tree = jax.tree.flatten(pair)
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _in_chunks(run: Prepared, seeds: int, words: checks.Vector) -> Array:
-    def whole(pair: Tree) -> Array:
+def _in_chunks(run: Prepared, seeds: int, words: Vector) -> Array:
+    def whole(pair: tuple[Table, Controller]) -> Array:
         return mean_regret(run.engine, seeds, *pair, run.plans, words)
 
     mean = jax.custom_jvp(whole)
 
     @functools.partial(mean.defjvp, symbolic_zeros=True)
-    def slope(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def slope(primals: tuple[tuple[Table, Controller]], tangents: Tree) -> tuple[Array, Array]:
         changes = dict(enumerate(jax.tree.leaves(tangents)))
         changes = {k: change for k, change in changes.items() if type(change) is not SymbolicZero}
         pair = primals[0]
@@ -65,11 +66,11 @@ def _in_chunks(run: Prepared, seeds: int, words: checks.Vector) -> Array:
 
 
 @jax.jit
-def _along(slopes: Tree, changes: Tree) -> Any:
+def _along(slopes: dict[int, Array], changes: dict[int, Array]) -> Any:
     return sum(jnp.sum(slopes[k] * changes[k]) for k in changes)
 
 
-def _key_words(seed: int | Array) -> checks.Vector:
+def _key_words(seed: int | Array) -> Vector:
     """Return the two words of a key, or those of a whole number, which may be traced."""
     if not checks.is_traced(seed):
         return noise.seed_words(preflight.check_seed(seed))

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
-from jaxlqr.gradients.objective import Objective, Values, allowed_range
+from jaxlqr._base.types import Matrix, Real
+from jaxlqr.gradients.objective import Objective, allowed_range
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.plants.physical import Physical, built
 from jaxlqr.rare_events.risk import assess, is_assessable
@@ -61,7 +61,7 @@ class Landscape:
         self.start = self.project({k: c.free(objective.values[k]) for k, c in self.charts.items()})
         self.tripped = False  # some seed did, at some point that was tried
 
-    def values(self, point: Point) -> Values:
+    def values(self, point: Point) -> dict[str, Matrix]:
         """Return the parameters at a point."""
         return {name: chart.value(point[name]) for name, chart in self.charts.items()}
 
@@ -84,7 +84,7 @@ class Landscape:
     def cross_plateau(self, point: Point) -> Point:
         """Scan each positive parameter over twelve decades. A point counts with its neighbours."""
 
-        def regret(point: Point) -> float:
+        def regret(point: Point) -> Real:
             found = self.sample(point)
             return math.inf if found is None else self.sign * found.regret.mean()
 
@@ -99,7 +99,7 @@ class Landscape:
     def back_off(self, end: Point, start: Point, horizon: int) -> Point:
         """Return the point on the way back to the start with the least regret, risk included."""
         best = end
-        least = math.inf
+        least: Real = math.inf
         for share in _RETREATS:
             point = {name: end[name] + share * (start[name] - end[name]) for name in end}
             found = self.sample(point)

@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import user_code
-from jaxlqr._base.checks import Matrix, Tree, Vector
+from jaxlqr._base.types import AnyArray, Tree, Vector
 from jaxlqr._compile import chunks
 from jaxlqr._compile.programs import Effort, Program
 from jaxlqr._compile.tape import Tape, with_pullback
 from jaxlqr._kernels.lanes import is_wide, trace_settings
+from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine
 from jaxlqr.execution.chunk import effort_for
@@ -30,8 +31,9 @@ from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.rollout import mean_regret
 from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.traced import Plans
+from jaxlqr.plants.table import Table
 
-Place = Callable[[Tree, Tree], Tree]
+Place = Callable[[Any, Any], tuple[Table, Controller]]
 
 _MOST_DRIVEN = 64  # segments. A longer run is one program, to spare the host its calls.
 _COST = 4  # of a gradient, in runs
@@ -42,7 +44,7 @@ class Sample(NamedTuple):
     """Per seed: the pseudo-regret at the horizon, its gradients if asked for, and the outcome."""
 
     regret: Vector
-    gradients: dict[Any, Matrix]
+    gradients: dict[Any, AnyArray]
     outcome: Outcome
 
 

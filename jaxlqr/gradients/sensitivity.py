@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.types import AnyArray
 from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.layout import identity
@@ -87,7 +88,7 @@ class Sensitivity:
         return figure
 
 
-def mean_and_error(values: np.ndarray) -> tuple[Any, Any]:
+def mean_and_error(values: AnyArray) -> tuple[Any, Any]:
     """Return the mean over seeds, and its standard error."""
     with np.errstate(invalid="ignore"):
         return values.mean(0), values.std(0, ddof=1) / math.sqrt(len(values))
@@ -218,7 +219,7 @@ def sensitivity(
         2.0
     """
     count = preflight.check_seeds("seeds", seeds, low=2)
-    relative = None if difference is None else POSITIVE.check("difference", difference)
+    relative = None if difference is None else float(POSITIVE.check("difference", difference))
     objective = make_objective(plant, controller, parameters, horizon, count, seed, method)
     with progress_bar("seeds", progress) as bar:
         sample = objective.sample(objective.values, range(count), differentiate=True, progress=bar)

@@ -13,6 +13,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import Real, Vector
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import Progress, progress_bar
@@ -56,7 +57,7 @@ class Tuning:
     history: np.ndarray
 
 
-def _mean(regret: np.ndarray, has_error: bool) -> Estimate:
+def _mean(regret: Vector, has_error: bool) -> Estimate:
     mean, error = map(float, mean_and_error(regret))
     return Estimate(mean, error if has_error else math.nan)
 
@@ -74,12 +75,12 @@ def _descend(
     # So that a learning rate means the same on any plant.
     weight = land.sign / abs(sample.regret.mean())
 
-    def loss(free: Point) -> checks.Real:
+    def loss(free: Point) -> Real:
         """Only an optimiser with a line search calls this."""
         return weight * land.objective.regret.mean(land.values(free), len(land.seeds))
 
     @jax.jit
-    def propose(free: Point, state: optax.OptState, value: checks.Real, slopes: Values) -> Any:
+    def propose(free: Point, state: optax.OptState, value: Real, slopes: Values) -> Any:
         _, pull_back = jax.vjp(land.values, free)
         (gradient,) = pull_back(slopes)
         return optimizer.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
@@ -101,7 +102,7 @@ def _descend(
         else:
             warn(f"Tuning stopped after {step} steps: every further step left the valid problems.")
             break
-        history.append(sample.regret.mean())
+        history.append(float(sample.regret.mean()))
         if land.sign * history[-1] < land.sign * least:
             best = free
             least = history[-1]
@@ -185,7 +186,7 @@ def tune(
     """
     count = preflight.check_seeds("seeds", seeds, low=2)
     steps = checks.whole("steps", steps)
-    bound = math.inf if max_norm is None else POSITIVE.check("max_norm", max_norm)
+    bound = math.inf if max_norm is None else float(POSITIVE.check("max_norm", max_norm))
     objective = make_objective(plant, controller, parameters or (), horizon, count, seed, method)
     # NovoGrad scales a matrix's gradient as a whole. Adam scales each entry, and on a norm's
     # bound that comes to rest where the entries are equal in size, not at the optimum.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import Node
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import traced_once
 
@@ -62,7 +62,7 @@ class Query(Record, unpacks=6):
         """Return a random key of this seed that is the same at every update."""
         return self.key
 
-    def move(self, remainder: Array) -> Array:
+    def move(self, remainder: Real) -> Array:
         """Return the estimate with its error shrunk by `remainder`, which is 1 − γ."""
         return self.truth + remainder * (self.estimate - self.truth)
 

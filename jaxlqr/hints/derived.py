@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import static
+from jaxlqr._base.types import Real
 from jaxlqr.hints.contract import Hint, Query
 
 
@@ -43,4 +43,5 @@ class StandardError(Hint):
     of: Hint
 
     def __call__(self, query: Query) -> Array:
-        return query.scaled(self.of.standard_error(query) * jnp.ones_like(query.estimate))
+        error = self.of.standard_error(query) * jnp.ones_like(query.estimate)
+        return query.scaled(jnp.asarray(error))

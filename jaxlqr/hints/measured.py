@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, real
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.generator import brownian
 from jaxlqr.hints.contract import Hint, Query
 

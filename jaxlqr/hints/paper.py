@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import FRACTION, NONNEGATIVE, real
+from jaxlqr._base.types import Real
 from jaxlqr.hints.contract import Hint, Query, hinted_entries
 from jaxlqr.linalg.factor import safe_sqrt
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.node import FRACTION, NONNEGATIVE, real
+from jaxlqr._base.types import Given, Matrix, Real
 from jaxlqr.hints.contract import Hint, Query
 
 
@@ -38,7 +38,7 @@ class Biased(Hint):
         0.0
     """
 
-    bias: Matrix
+    bias: Given[Matrix]
     decay: Real = real(FRACTION, default=0.0)
 
     def __post_init__(self) -> None:

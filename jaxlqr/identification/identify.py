@@ -11,9 +11,9 @@ import pandas as pd
 import scipy.special
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix, Tree
 from jaxlqr._base.errors import InputError, printable, warn
 from jaxlqr._base.node import Range, fields
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr.identification import findings
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.plants.optimum import checked_optimum
@@ -128,7 +128,7 @@ class Identification:
         return draw_fit(self.plant, self.log, self.operating_point, self.residuals, path)
 
     def __repr__(self) -> str:
-        def entries(values: np.ndarray, errors: np.ndarray) -> Iterator[str]:
+        def entries(values: Matrix, errors: np.ndarray) -> Iterator[str]:
             for row in np.stack([values, errors], axis=-1):
                 yield "  " + "  ".join(
                     f"{v:.6g} ± {e:.2g}" if e < np.inf else "unknown" for v, e in row
@@ -155,7 +155,7 @@ class Identified(Plant):
 
     fit: ClassVar[Identification]
 
-    def replace(self, **changes: Tree) -> Any:
+    def replace(self, **changes: object) -> Any:
         return Plant(**{name: getattr(self, name) for name in fields(self)}).replace(**changes)
 
 
@@ -173,7 +173,12 @@ def _table(log: Log, found: Outliers) -> pd.DataFrame:
 
 
 def identify(
-    log: Any, Q: Matrix = 1.0, R: Matrix = 1.0, *, S: Matrix = None, keep_outliers: bool = False
+    log: Any,
+    Q: ArrayLike = 1.0,
+    R: ArrayLike = 1.0,
+    *,
+    S: ArrayLike | None = None,
+    keep_outliers: bool = False,
 ) -> Identified:
     """Fit x' = A x + B u + c to a log by least squares, and return the plant about a steady state.
 

@@ -1,13 +1,13 @@
 """Factors that report failure by a flag, since a NaN would spread through gradients."""
 
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._base.checks import Matrix
+from jaxlqr._base.types import Matrix, SameArray
 from jaxlqr._kernels.lanes import kept, namespace, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import elimination
@@ -19,16 +19,16 @@ _solve = over_lanes(alone_if_large(elimination.solve_pivoted))
 _definite = over_lanes(alone_if_large(elimination.definite))
 
 
-class Cholesky(NamedTuple):
+class Cholesky(NamedTuple, Generic[SameArray]):
     """X = L Lᵀ. Where X is not positive definite, `ok` is false and L = I."""
 
-    root: Matrix  # L
-    inverse: Matrix  # L⁻¹
-    ok: Array
+    root: SameArray  # L
+    inverse: SameArray  # L⁻¹
+    ok: SameArray
 
 
 @jax.custom_jvp
-def cholesky(X: Array) -> Cholesky:
+def cholesky(X: Array) -> Cholesky[Array]:
     """Factor the symmetric part of a matrix."""
     table, ok = _factor(symmetric(X))
     eye = jnp.eye(len(X), dtype=X.dtype)
@@ -51,7 +51,7 @@ def is_definite(X: Array) -> Array:
     return _definite(lax.stop_gradient(X))
 
 
-def _cholesky_on_host(X: Matrix) -> Cholesky:
+def _cholesky_on_host(X: Matrix) -> Cholesky[np.ndarray]:
     """Factor a matrix that has been checked, and is semidefinite within the checks' tolerance."""
     try:
         root = np.linalg.cholesky(X)
@@ -62,13 +62,14 @@ def _cholesky_on_host(X: Matrix) -> Cholesky:
     return Cholesky(root, inverse, np.True_)  # type: ignore[arg-type]
 
 
-def covariance_root(X: Matrix) -> Cholesky:
+def covariance_root(X: SameArray) -> Cholesky[SameArray]:
     """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
     xp = namespace(X)
     variances = xp.diag(X)
     rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
     raised = X + xp.diag(xp.where(variances == 0, 1, rounding * variances))
-    root, inverse, ok = _cholesky_on_host(raised) if xp is np else cholesky(raised)
+    factors: Cholesky[Any] = _cholesky_on_host(raised) if xp is np else cholesky(raised)
+    root, inverse, ok = factors
     present = variances[:, None] != 0
     return Cholesky(root * present, inverse * present, ok)
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxlqr._base.checks import Matrix, Tree
 from jaxlqr._base.node import select
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels import tiers
 from jaxlqr._kernels.lanes import if_any, in_tiles, kept, namespace, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
@@ -79,7 +79,9 @@ _series = jax.custom_jvp(_sum, nondiff_argnums=(0,))
 
 @_series.defjvp
 @precise
-def _series_jvp(careful: bool, primals: Tree, tangents: Tree) -> tuple[Series, Series]:
+def _series_jvp(
+    careful: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Series, Series]:
     X, ok, gap, _ = solution = kept(_series(careful, *primals))
     F = jnp.where(ok, primals[0], 0)
     dF, dW = (jnp.where(ok, tangent, 0) for tangent in tangents)
@@ -104,7 +106,7 @@ def plain_on_host(F: Matrix, W: Matrix) -> Series:
     return _in_numpy(sum_series, F, W)
 
 
-def series(F: Array, W: Array, *, careful: bool = True) -> Series:
+def series(F: Matrix, W: Matrix, *, careful: bool = True) -> Series:
     """Solve one equation, with no NaN in a failure's value or derivative.
 
     Without `careful`, a doubtful answer is not solved again, and the caller must read its error.
@@ -129,7 +131,7 @@ def _solve(F: Array, W: Array) -> LyapunovSolution:
 _solve_batch = batched(_solve)
 
 
-def lyapunov(F: Matrix, W: Matrix) -> LyapunovSolution:
+def lyapunov(F: ArrayLike, W: ArrayLike) -> LyapunovSolution:
     """Solve the discrete Lyapunov equation X = F X Fᵀ + W.
 
     Leading axes broadcast, and derivatives are implicit.

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from jaxlqr._base.types import Matrix
+
 _RANK_TOLERANCE = 1e-10  # of the largest singular value, below which one counts as zero
 _CIRCLE_TOLERANCE = 1e-12  # a mode so near the unit circle counts as on it
 
 
-def spectral_radius(F: np.ndarray) -> float:
+def spectral_radius(F: Matrix) -> float:
     """Return the largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(F)).max())
 
@@ -16,7 +18,7 @@ def is_stable(radius: float) -> bool:
     return radius < 1 - _CIRCLE_TOLERANCE
 
 
-def unreachable_modes(A: np.ndarray, B: np.ndarray) -> list[complex]:
+def unreachable_modes(A: Matrix, B: Matrix) -> list[complex]:
     """Return the eigenvalues on or outside the unit circle that B cannot move, largest first.
 
     This is the Popov–Belevitch–Hautus test, after scaling each state by how strongly the inputs
@@ -43,7 +45,7 @@ def unreachable_modes(A: np.ndarray, B: np.ndarray) -> list[complex]:
     return sorted((complex(m) for m in modes if not is_stable(abs(m))), key=abs, reverse=True)
 
 
-def unseen_modes(A: np.ndarray, Q: np.ndarray) -> list[complex]:
+def unseen_modes(A: Matrix, Q: Matrix) -> list[complex]:
     """Return the eigenvalues on or outside the unit circle that cost nothing under Q."""
     size = np.sqrt(np.abs(np.diag(Q)))
     return unreachable_modes(A.T, Q / np.where(size > 0, size, 1))

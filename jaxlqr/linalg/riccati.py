@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.node import select
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels import tiers
 from jaxlqr._kernels.lanes import if_any, in_tiles, kept, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
@@ -44,7 +44,7 @@ _newton = over_lanes(_polish, _like)
 _Answer = tuple[DareSolution, Array]  # and whether the first tier was sure of it
 
 
-def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Array) -> _Answer:
+def _in_two_tiers(doubling: Any, newton: Any, effort: int, *matrices: Matrix) -> _Answer:
     """Solve by doubling. Effort 1 restarts a failure, and 2 solves again whatever is doubtful."""
     found, sure = doubling(*matrices, effort > 0)
 
@@ -59,7 +59,9 @@ def _solve(effort: int, *matrices: Array) -> _Answer:
     return _in_two_tiers(_doubling, _newton, effort, *matrices)
 
 
-def riccati_on_host(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:
+def riccati_on_host(
+    A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix | None = None
+) -> DareSolution:
     """Solve one equation in NumPy, by the same kernels, so that nothing is compiled."""
     S = 0 * B if S is None else S
     doubling, newton = (functools.partial(on_host, k) for k in (solve_lanes, polish_lanes))
@@ -87,11 +89,11 @@ def _solve_jvp(
 
 
 def riccati(
-    A: Array,
-    B: Array,
-    Q: Array,
-    R: Array,
-    S: Array | None = None,
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix,
+    S: Matrix | None = None,
     *,
     retry: bool = True,
     start: Array | None = None,
@@ -109,7 +111,7 @@ def riccati(
     return found
 
 
-def riccati_of_model(model: Array, cost: Array, **options: Any) -> DareSolution:
+def riccati_of_model(model: Matrix, cost: Matrix, **options: Any) -> DareSolution:
     """Likewise for a model (A B) and the cost zᵀ cost z, with z = (x, u)."""
     n = len(model)
     return riccati(model[:, :n], model[:, n:], cost[:n, :n], cost[n:, n:], cost[:n, n:], **options)
@@ -123,7 +125,9 @@ def _solve_or_nan(*problem: Array) -> DareSolution:
 _solve_batch = batched(_solve_or_nan)
 
 
-def dare(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, S: Matrix = None) -> DareSolution:
+def dare(
+    A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, S: ArrayLike | None = None
+) -> DareSolution:
     """Solve the discrete algebraic Riccati equation for its stabilizing root.
 
     It is P = AᵀPA − (AᵀPB + S)(R + BᵀPB)⁻¹(AᵀPB + S)ᵀ + Q. The gain is that of **u = K x**, the

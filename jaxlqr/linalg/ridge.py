@@ -7,6 +7,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
+from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.linalg.factor import Cholesky, cholesky
 
@@ -20,7 +21,7 @@ class RidgeSolution(NamedTuple):
     factors: Cholesky  # of gram + penalty
 
 
-def solve_ridge(gram: Array, cross: Array, penalty: Array, centre: Array) -> RidgeSolution:
+def solve_ridge(gram: Array, cross: Array, penalty: Matrix, centre: Array) -> RidgeSolution:
     """Minimise Σ‖y − Θz‖² + tr((Θ − centre) penalty (Θ − centre)ᵀ), given Σzzᵀ and Σyzᵀ."""
     factors = cholesky(gram + penalty)
     coefficients = (cross + centre @ penalty) @ factors.inverse.T @ factors.inverse

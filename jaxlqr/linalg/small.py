@@ -63,7 +63,7 @@ def diagonal(X: Array) -> Array:
 def largest(X: Array) -> Array:
     """Return each lane's largest absolute entry, and inf where it has a NaN."""
     if namespace(X) is np:
-        return np.where(np.isnan(X), np.inf, np.abs(X)).max((0, 1))  # type: ignore[no-any-return]
+        return np.where(np.isnan(X), np.inf, np.abs(X)).max((0, 1))
     return _largest(X)
 
 

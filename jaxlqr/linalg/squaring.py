@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlqr._base.checks import Matrix
 from jaxlqr._kernels.lanes import namespace, while_any
 from jaxlqr.linalg import extended
 from jaxlqr.linalg.extended import Wide
@@ -43,7 +42,7 @@ def tolerance(dtype: DTypeLike) -> float:
     return 1e-8 if dtype == np.float64 else 1e-3
 
 
-def _square(first: Any, W: Matrix, double: Any, high: Any, rounding: float) -> Series:
+def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Series:
     F = high(first)
     xp = namespace(F)
     eps = float(np.finfo(F.dtype).eps)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlqr._base.types import AnyArray
 from jaxlqr._compile import chunks
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.lanes import any_member
@@ -27,12 +28,12 @@ class _Position(NamedTuple):
     busy: Array  # there is more to play
 
 
-def next_segment(env: Environment, run: Run, end: Array) -> Segment:
+def next_segment(env: Environment, run: Run, end: AnyArray) -> Segment:
     """Return the steps that a seed has to play before step `end`."""
     return Segment(
         policy=run.agent.policy,
         x=run.x,
-        key=run.key,
+        key=jnp.asarray(run.key),
         start=run.t,
         length=jnp.where(run.stopped == 0, jnp.maximum(end - run.t, 0), 0),
         bound=lax.stop_gradient(jnp.minimum(run.agent.policy.state_bound, env.overflow)),
@@ -42,7 +43,7 @@ def next_segment(env: Environment, run: Run, end: Array) -> Segment:
     )
 
 
-def _account(env: Environment, last: _Position, seen: Observations, end: Array) -> _Position:
+def _account(env: Environment, last: _Position, seen: Observations, end: AnyArray) -> _Position:
     """Add a part to the seed's costs and data. If that was cut short, see why."""
     run = last.run
     t = run.t + seen.steps
@@ -79,20 +80,20 @@ def _account(env: Environment, last: _Position, seen: Observations, end: Array) 
 
 
 @program
-def _open(engine: Engine, env: Environment, last: _Position, end: Array) -> tuple[Segment, Any]:
+def _open(engine: Engine, env: Environment, last: _Position, end: AnyArray) -> tuple[Segment, Any]:
     segment = next_segment(env, last.run, end)._replace(part=last.part, settled=last.settled)
     return segment, engine.prepare(env, segment)
 
 
 @program
 def _close(
-    engine: Engine, env: Environment, last: _Position, segment: Segment, played: Any, end: Array
+    engine: Engine, env: Environment, last: _Position, segment: Segment, played: Any, end: AnyArray
 ) -> tuple[_Position, Observations | None]:
     seen = engine.observe(env, segment, played)
     return _account(env, last, seen, end), last.run.shadow and seen
 
 
-def _play_part(engine: Engine, env: Environment, last: _Position, end: Array) -> _Position:
+def _play_part(engine: Engine, env: Environment, last: _Position, end: AnyArray) -> _Position:
     segment, prepared = _open(engine, env, last, end)
     onward, seen = _close(engine, env, last, segment, engine.play(env, segment, prepared), end)
     if last.run.shadow is None or seen is None:
@@ -112,7 +113,7 @@ def first_part(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
     return _play_part(engine, env, _beginning(run), end).run
 
 
-def _in_parts(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
+def _in_parts(engine: Engine, env: Environment, run: Run, end: AnyArray) -> Run:
     def onward(last: _Position) -> _Position:
         return _play_part(engine, env, last, end)
 
@@ -132,7 +133,7 @@ def _in_parts(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
     return lax.while_loop(is_busy, onward, position).run
 
 
-def advance(engine: Engine, env: Environment, run: Run, end: Array) -> Run:
+def advance(engine: Engine, env: Environment, run: Run, end: AnyArray) -> Run:
     """Play up to step `end`, exclusive.
 
     Stepping is one program, and a leap or a gradient several. They do not see the controller's own

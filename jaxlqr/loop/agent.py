@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlqr._base.node import select
+from jaxlqr._base.types import AnyArray, Flag, Vector
 from jaxlqr._compile.chunks import call, program, when
 from jaxlqr._kernels.lanes import if_any, traced_once
 from jaxlqr.controllers.contract.controller import (
@@ -68,7 +70,7 @@ def _trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
     """
     flag = reason > 0
     gain, exploration, recovers = fallback
-    if agent.policy.exploration.ndim:
+    if np.ndim(agent.policy.exploration):
         exploration = exploration * jnp.eye(len(gain), dtype=gain.dtype)
     fallen = Policy(gain, exploration, agent.policy.model, probing=recovers)
     return agent._replace(
@@ -102,20 +104,20 @@ class Context(NamedTuple):
 
 @program
 def _moment(
-    agent: Agent, t: Array, key: Array, offered: Array | None
+    agent: Agent, t: Array, key: AnyArray, offered: Flag | None
 ) -> tuple[Sums, Clock, Array, Array]:
     """Return the data and the clock that a controller sees, its key, and whether it is learning."""
     first = jnp.where(agent.epoch == 0, t, agent.first_update)
     epoch, time, first_time = (v.astype(agent.sums.gram.dtype) for v in (agent.epoch + 1, t, first))
-    clock = Clock(epoch, time, first_time, t, key)
+    clock = Clock(epoch, time, first_time, t, jnp.asarray(key))
     is_learning = jnp.array(True) if offered is None else offered & (agent.abort_time == 0)
     # A seed that has stopped learning may hold huge sums, whose fit would put NaN in a gradient.
     sums = jax.tree.map(lambda values: jnp.where(is_learning, values, 0), agent.sums)
-    return sums, clock, clock.subkey(0), is_learning
+    return sums, clock, clock.subkey(0), jnp.asarray(is_learning)
 
 
 def view_at(
-    context: Context, agent: Agent, t: Array, key: Array, offered: Array | None
+    context: Context, agent: Agent, t: Array, key: AnyArray, offered: Flag | None
 ) -> tuple[View, Array]:
     """Return what the controller sees before step t, and whether it may take an update.
 
@@ -157,7 +159,7 @@ def _settle(
         n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
         recovering=jnp.array(False),
     )
-    moved = _trip(fallback, moved, policy.abort, t)
+    moved = _trip(fallback, moved, jnp.asarray(policy.abort), t)
     policy = moved.policy
     sound = jnp.isfinite(policy.gain).all() & jnp.isfinite(policy.exploration).all()
     sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
@@ -166,7 +168,7 @@ def _settle(
 
 
 def update(
-    context: Context, agent: Agent, t: Array, key: Array, offered: Array
+    context: Context, agent: Agent, t: Array, key: AnyArray, offered: Flag
 ) -> tuple[Agent, Array]:
     """Offer the controller the update that is scheduled before step t.
 
@@ -187,7 +189,7 @@ def update(
     return when(due, take, (agent, is_sound))
 
 
-def probe(policy: Policy, key: Array, t: Array) -> Array:
+def probe(policy: Policy, key: AnyArray, t: Array) -> Vector:
     """Return the exploring input of step t: the same draw that the step kernel makes."""
     streams = noise.streams(0, len(policy.gain))
-    return exploring(policy, noise.at_step(key, t, streams, policy.gain.dtype))
+    return exploring(policy, noise.at_step(jnp.asarray(key), t, streams, policy.gain.dtype))

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Node
+from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import traced_once
 from jaxlqr.controllers.contract.controller import Block, columns
 from jaxlqr.engines import noise
@@ -35,8 +36,8 @@ class Source(Node):
 class Truth(Source):
     """The true plant, in the controller's units."""
 
-    A: Array
-    B: Array
+    A: Matrix
+    B: Matrix
 
     def answer(
         self, hint: Hint, block: Block, query: Query, outward: Callable[[Array], Array]
@@ -66,7 +67,7 @@ def ask_hint(
     part = columns(block, len(query.estimate))
 
     def convert(matrix: Array, back: bool) -> Array:
-        return matrix if units is None else units.model(matrix, part, back=back)
+        return matrix if units is None else jnp.asarray(units.model(matrix, part, back=back))
 
     outward = functools.partial(convert, back=True)
 

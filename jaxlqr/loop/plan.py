@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxlqr._base import checks, limits
-from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import ArrayLike
 from jaxlqr.controllers.contract.controller import Controller
 
 MAX_HORIZON = 10**15  # float64 counts steps exactly up to 9e15
@@ -55,7 +55,7 @@ def _beyond_float32(what: str, limit: int) -> InputError:
     )
 
 
-def checkpoints(times: Vector, horizon: int) -> np.ndarray:
+def checkpoints(times: ArrayLike | None, horizon: int) -> np.ndarray:
     """Return the given checkpoints in order, or log-spaced ones.
 
     The default steps down from the horizon by a root of four. Four is the paper's epoch ratio, so
@@ -70,7 +70,8 @@ def checkpoints(times: Vector, horizon: int) -> np.ndarray:
         raise InputError("times must be concrete whole numbers: they cannot be traced.")
     if isinstance(times, range):
         limits.check_fits(_TIME_BYTES * len(times), f"{len(times):,} times", "Ask for fewer.")
-    steps = np.unique([checks.whole("Each of times", t) for t in np.ravel(times).tolist()])
+    listed = np.asarray(times).ravel().tolist()
+    steps = np.unique([checks.whole("Each of times", t) for t in listed])
     if not len(steps) or steps[-1] > horizon:
         raise InputError(f"times must hold one or more steps from 1 to the horizon, {horizon}.")
     return steps.astype(np.int64)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.types import Matrix, Vector
 from jaxlqr.controllers import Controller, Fixed, Known
 from jaxlqr.controllers.contract.sums import lift
 from jaxlqr.engines.environment import Environment
@@ -143,7 +143,7 @@ def warn_if_unexciting(controller: Controller, env: Environment) -> None:
         warn(fault)
 
 
-def _is_far(ratios: checks.Vector) -> bool:
+def _is_far(ratios: Vector) -> bool:
     return bool(ratios.max() > _FAR or ratios.min() < 1 / _FAR)
 
 

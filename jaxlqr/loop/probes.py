@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import program
 from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.factor import safe_sqrt
@@ -16,7 +17,7 @@ Probe = Callable[[Environment, Run], Records]
 
 
 @program
-def errors(env: Environment, gain: Array, model: Array) -> Records:
+def errors(env: Environment, gain: Matrix, model: Matrix) -> Records:
     """Return how far a policy's gain and model are from the best."""
     error = env.units.model(model - jnp.hstack([env.A, env.B]), back=True)
     square = jnp.sum(error**2)

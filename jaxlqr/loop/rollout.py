@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Tree, Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import without_timing
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import ArrayLike, SameTree
 from jaxlqr._base.user_code import afresh, library
 from jaxlqr._compile import transformable
 from jaxlqr.controllers import Controller
@@ -72,7 +72,7 @@ class Prepared(NamedTuple):
     times: np.ndarray
 
 
-def undifferentiated(tree: Tree) -> Any:
+def undifferentiated(tree: SameTree) -> SameTree:
     """Strip derivatives. That leaves plain values under `grad`, but not under `jit` or `vmap`."""
     return jax.tree.map(
         lambda leaf: lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, tree
@@ -89,7 +89,7 @@ def _known_timeline(table: Table, controller: Controller, dtype: np.dtype) -> Ti
 
 
 def prepare(
-    world: World, controller: Controller, horizon: Any, times: Vector, method: str
+    world: World, controller: Controller, horizon: Any, times: ArrayLike | None, method: str
 ) -> Prepared:
     """Check the arguments, and lay out the run."""
     preflight.check_pair(world, controller)
@@ -159,7 +159,7 @@ def rollout(
     key: Array,
     horizon: int,
     *,
-    times: Vector = None,
+    times: ArrayLike | None = None,
     method: str = "step",
 ) -> Rollout:
     """Run one seed, in a function that `jit`, `vmap` and `grad` can transform.

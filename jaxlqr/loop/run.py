@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._base.checks import Flag, is_traced
+from jaxlqr._base.checks import is_traced
+from jaxlqr._base.types import AnyArray, Flag
 from jaxlqr._compile.chunks import call, program
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.environment import Environment
@@ -56,14 +57,14 @@ def play_segment(moves: Moves[State], state: State, segment: Plan) -> State:
 
 
 @program
-def begin(env: Environment, controller: Controller, key: Array) -> Run:
+def begin(env: Environment, controller: Controller, key: AnyArray) -> Run:
     """Return a seed before step 1."""
     zero = jnp.zeros((), env.A.dtype)
     count = jnp.zeros((), int)
     return Run(
         key=key,
         t=count + 1,
-        x=env.x1,
+        x=jnp.asarray(env.x1),
         agent=agents.start(controller, env.known),
         stopped=jnp.where(env.best.ok, 0, Status.FAILED.value).astype(int),
         regret=zero,
@@ -77,7 +78,7 @@ def begin(env: Environment, controller: Controller, key: Array) -> Run:
 
 
 @program
-def begin_shadowed(env: Environment, controller: Controller, key: Array) -> Run:
+def begin_shadowed(env: Environment, controller: Controller, key: AnyArray) -> Run:
     """Likewise, with the reference controller beside it."""
     run = begin(env, controller, key)
     zero = run.regret
@@ -113,7 +114,7 @@ def _update(env: Environment, controller: Controller, run: Run, offered: Flag) -
 
 
 @program
-def _unless_stopped(flag: Flag, stopped: Array) -> Array:
+def _unless_stopped(flag: Flag, stopped: Array) -> Flag:
     return flag & (stopped == 0)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlqr._base.checks import Tree, is_traced
+from jaxlqr._base.checks import is_traced
+from jaxlqr._base.types import SameTree
 from jaxlqr._compile import transformable
 from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.controllers.contract.controller import Controller, Fallback
@@ -174,7 +175,7 @@ def slowest_gap(env: Environment) -> float:
     return min(float(plain_on_host(F, F).gap) for F in usual_loops(env))
 
 
-def rounded(tree: Tree, dtype: np.dtype | type) -> Tree:
+def rounded(tree: SameTree, dtype: np.dtype | type) -> SameTree:
     """Return a NumPy pytree with its real and whole numbers in the precision of a run."""
     types = {"f": np.dtype(dtype), "i": np.dtype(f"i{np.dtype(dtype).itemsize}")}
     arrays = jax.tree.map(np.asarray, tree)

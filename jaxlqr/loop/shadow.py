@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base.node import select
+from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import if_any
@@ -79,7 +80,8 @@ def _drawn(
     F, G, *_ = close_loop(env, segment)[0]
     best_loop = env.A + env.B @ best.K
     push = env.B @ (segment.policy.gain - best.K)
-    joint_loop = jnp.block([[F, jnp.zeros_like(F)], [push, best_loop]])
+    rows: list[list[Matrix]] = [[F, jnp.zeros_like(F)], [push, best_loop]]
+    joint_loop = jnp.block(rows)
     joint_noise = jnp.vstack([G, G.at[:, :n].set(0)])
     transition, covariance = _after(joint_loop, joint_noise @ joint_noise.T, steps)
     mean = transition @ jnp.concatenate([segment.x, segment.x - x])

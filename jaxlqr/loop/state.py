@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Real, Tree
+from jaxlqr._base.types import AnyArray, SameArray, UserTree
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.engines.environment import Environment
 from jaxlqr.loop.agent import Agent
@@ -52,7 +52,7 @@ class Shadow(NamedTuple):
 class Run(NamedTuple):
     """A seed before step t."""
 
-    key: Array
+    key: AnyArray
     t: Array
     x: Array
     agent: Agent
@@ -66,7 +66,7 @@ class Run(NamedTuple):
     limited: Array | None  # steps with an input at its limit; None where there is no limit
     shadow: Shadow | None = None
 
-    def with_state(self, state: Tree) -> "Run":
+    def with_state(self, state: UserTree) -> "Run":
         """Return it with another state of its controller."""
         return self._replace(agent=self.agent._replace(state=state))
 
@@ -108,7 +108,7 @@ def outcome(run: Run) -> Outcome:
     )
 
 
-def unless_stopped(stopped: Real, value: Real) -> Real:
+def unless_stopped(stopped: AnyArray, value: SameArray) -> SameArray:
     """Return the value, or inf if the seed diverged, or NaN if it stopped otherwise."""
     xp = namespace(stopped, value)
     lost = xp.where(stopped == Status.DIVERGED.value, jnp.inf, jnp.nan).astype(value.dtype)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import AnyArray, SameTree
 from jaxlqr._compile.chunks import call, is_driven, program
 from jaxlqr._kernels.lanes import KEPT, precise
 from jaxlqr._kernels.tiers import careful
@@ -71,7 +71,7 @@ def _at(timeline: Timeline, t: Array) -> Environment:
     return call(Timeline.at, timeline, t) if timeline.changes else timeline.environments
 
 
-def _scan_plan(play: Callable[[Tree, Plan], Tree], state: Tree, plan: Plan) -> Tree:
+def _scan_plan(play: Callable[[SameTree, Plan], SameTree], state: SameTree, plan: Plan) -> SameTree:
     """Scan over the segments, so that reverse mode stores O(√segments) states and no more."""
     kernels = jax.checkpoint_policies.save_only_these_names(KEPT)
     body = jax.checkpoint(lambda *args: (play(*args), None), policy=kernels, prevent_cse=False)
@@ -164,7 +164,8 @@ def run_seed(
 ) -> tuple[Records, Outcome]:
     """Run one seed from its start."""
 
-    def alone(player: Player, plan: Plan, begin: Callable[..., Run]) -> tuple[Run, Records]:
+    def alone(player: Player, plan: Plan | None, begin: Callable[..., Run]) -> tuple[Run, Records]:
+        assert plan is not None
         timeline, controller = player
         env = _at(timeline, plan.end[0] - 1)
         run = loop.rehearsed(
@@ -197,7 +198,7 @@ def _ending(
 
 
 def final_regret(
-    engine: Engine, players: list[Player], key: Array, plans: Plans
+    engine: Engine, players: list[Player], key: AnyArray, plans: Plans
 ) -> tuple[Array, Outcome]:
     """Return one seed's pseudo-regret at the plan's only checkpoint, its end, and its outcome."""
     records, ending = run_seed(pseudo_regret_only, 1, engine, players, key, plans)

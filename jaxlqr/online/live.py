@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxlqr import controllers
 from jaxlqr._base import checks, user_code
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import static, without_timing
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._compile.programs import Program, digest_of_text
 from jaxlqr._kernels.lanes import precise
@@ -142,12 +142,12 @@ class Online:
     def __init__(
         self,
         controller: Controller,
-        Q: Matrix,
-        R: Matrix,
+        Q: ArrayLike,
+        R: ArrayLike,
         sigma: float = 1.0,
         *,
-        noise_cov: Matrix = None,
-        S: Matrix = None,
+        noise_cov: ArrayLike | None = None,
+        S: ArrayLike | None = None,
         seed: int = 0,
         index: int = 0,
     ) -> None:
@@ -191,7 +191,7 @@ class Online:
         @precise
         def first_update(fixed: _Fixed, t: Array, agent: agents.Agent) -> Any:
             first = agents.start(fixed.controller, fixed.known)
-            return first, _offer(asked, fixed, agent, t, agent.policy.model)
+            return first, _offer(asked, fixed, agent, t, jnp.asarray(agent.policy.model))
 
         self._description = describe(controller)
         self._first = agent = self._run(_START, fixed.controller, known)
@@ -225,12 +225,12 @@ class Online:
     @property
     def gain(self) -> np.ndarray:
         """The gain in force, with u = K x."""
-        return self._fixed.units.gain(self._state.agent.policy.gain, back=True)
+        return np.asarray(self._fixed.units.gain(self._state.agent.policy.gain, back=True))
 
     @property
     def model(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest model (A, B)."""
-        model = self._fixed.units.model(self._state.agent.policy.model, back=True)
+        model = np.asarray(self._fixed.units.model(self._state.agent.policy.model, back=True))
         return model[:, : len(model)], model[:, len(model) :]
 
     @property
@@ -296,7 +296,7 @@ class Online:
             self._noise = first, self._run(self._draw, self._fixed, np.int64(first))
         return self._noise[1][t - self._noise[0]]
 
-    def _checked_hint(self, hint: Any) -> np.ndarray:
+    def _checked_hint(self, hint: Any) -> Matrix:
         if self._block is None:
             raise InputError("This controller takes no hint. Leave it out.")
         n = len(self._state.x)
@@ -326,7 +326,7 @@ class Online:
         if size < _HUGE and math.hypot(*u.tolist()) < _HUGE:
             agent = agent._replace(sums=agent.sums.after_step(last, u, x) if t > 1 else agent.sums)
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
-            if trips_guard(size * size, agent.policy.state_bound):
+            if trips_guard(size * size, np.asarray(agent.policy.state_bound)):
                 agent = self._run(self._trip, self._fixed, agent, np.int64(t))
             u = control_law(agent.policy, x, self._exploration(t))
         if agent is before or not math.isfinite(sum(u.tolist())):

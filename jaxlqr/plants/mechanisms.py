@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import POSITIVE
+from jaxlqr._base.types import Real
 from jaxlqr.plants.nonlinear import Nonlinear
 from jaxlqr.plants.problem import Plant
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg import modes
 from jaxlqr.linalg.doubling import DareSolution
@@ -58,7 +58,7 @@ def without_cross_term(plant: Plant) -> tuple[Matrix, Matrix]:
     return plant.A - plant.B @ shift, np.where(np.abs(rest) > _CANCELLED * scale, rest, 0)
 
 
-def suboptimality(A: Array, B: Array, covariance: Array, best: Optimum, K: Array) -> Array:
+def suboptimality(A: Matrix, B: Matrix, covariance: Matrix, best: Optimum, K: Matrix) -> Array:
     """Return J(K) − J*, from K − K* so that it stays accurate when tiny. It is inf if unstable."""
     states, stable, *_ = series(A + B @ K, covariance)
     error = K - best.K

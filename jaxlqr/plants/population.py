@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import Matrix
 from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.plants.optimum import checked_optimum, optimum
@@ -110,7 +111,7 @@ def random(n: int, m: int, count: int, seed: int = 0) -> Plants:
     return Plants(tuple(next(_drawn(n, m, np.random.default_rng([seed, i]))) for i in range(count)))
 
 
-def timid_gain(plant: World | Plants) -> checks.Matrix:
+def timid_gain(plant: World | Plants) -> Matrix:
     """Return a cautious stabilizing gain to start a learner from: the LQR gain for (Q, 100 R).
 
     Args:

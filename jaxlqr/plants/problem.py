@@ -10,9 +10,9 @@ import scipy
 from jax.typing import DTypeLike
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix, Real, Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import POSITIVE, real, static
+from jaxlqr._base.types import ArrayLike, Given, Matrix, Real, SameTree, Vector, given
 from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.plants.laws import check_law
 from jaxlqr.plants.world import World
@@ -47,16 +47,16 @@ class Plant(World):
         (2, 1)
     """
 
-    A: Matrix
-    B: Matrix
-    Q: Matrix
-    R: Matrix
+    A: Given[Matrix]
+    B: Given[Matrix]
+    Q: Given[Matrix]
+    R: Given[Matrix]
     sigma: Real = real(POSITIVE, default=1.0)
-    noise_cov: Matrix | None = None
-    x1: Matrix | None = None
+    noise_cov: Given[Matrix | None] = given(None)
+    x1: Given[Vector | None] = given(None)
     noise: Any = static(default="gaussian", added=True)
     noise_freedom: float | None = static(default=None, added=True)
-    S: Matrix | None = dataclasses.field(default=None, metadata={"added": True})
+    S: Given[Matrix | None] = dataclasses.field(default=given(None), metadata={"added": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,7 +90,7 @@ class Plant(World):
 
     @classmethod
     def from_continuous(
-        cls, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, dt: Real, **others: Any
+        cls, A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, dt: Real, **others: Any
     ) -> Self:
         """Hold dx/dt = A x + B u for steps of `dt`. It can be traced and differentiated.
 
@@ -133,11 +133,11 @@ def hold(A: Matrix, B: Matrix, dt: Real) -> tuple[Matrix, Matrix]:
     return held[:n, :n], held[:n, n:]
 
 
-def as_numpy(tree: Tree, dtype: DTypeLike = np.float64) -> Any:
+def as_numpy(tree: SameTree, dtype: DTypeLike = np.float64) -> SameTree:
     """Return a pytree with NumPy leaves of one precision. They are copies."""
     return jax.tree.map(lambda leaf: np.array(leaf, dtype), tree)
 
 
-def copied(tree: Tree) -> Any:
+def copied(tree: SameTree) -> SameTree:
     """Return a pytree that shares no array with a user, who may write to it again."""
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import Given, Vector
 from jaxlqr.plants.world import Wrapper
 
 
@@ -28,7 +28,7 @@ class Saturating(Wrapper):
         3
     """
 
-    limit: Vector
+    limit: Given[Vector]
 
     def __post_init__(self) -> None:
         super().__post_init__()

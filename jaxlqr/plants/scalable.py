@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.plants.problem import Plant
 

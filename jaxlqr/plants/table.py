@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxlqr._base import limits
-from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import assign
+from jaxlqr._base.types import Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr._base.checks import Matrix
+from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg.factor import covariance_root
 

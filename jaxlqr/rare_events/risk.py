@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.types import ArrayLike
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.choice import check_method
@@ -187,7 +187,7 @@ def assess(
     plant: Plant,
     controller: Controller,
     horizon: int,
-    times: Vector | None = None,
+    times: ArrayLike | None = None,
     *,
     seed: int = 0,
     negligible: float = 0.0,

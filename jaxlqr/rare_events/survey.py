@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxlqr._base.checks import Vector
+from jaxlqr._base.types import AnyArray
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.contract.controller import STATE
 from jaxlqr.engines import noise
@@ -61,7 +61,7 @@ def _joined(trials: Sequence[Trial]) -> Trial:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trials)
 
 
-def _at(values: np.ndarray, checkpoints: np.ndarray) -> np.ndarray:
+def _at(values: AnyArray, checkpoints: np.ndarray) -> np.ndarray:
     """Return each seed's value at a checkpoint of its own."""
     return np.take_along_axis(values, checkpoints[:, None], 1)[:, 0]
 
@@ -100,16 +100,17 @@ class Survey:
     def _unstable_in_pilot(self) -> float:
         learning = self._pilot.seen.learning
         was_refused = (self._pilot.fate > 0) & ~learning.any(1)
-        first_loss = _at(self._pilot.loss, learning.argmax(1))
+        first_loss = _at(self._pilot.loss, np.argmax(learning, 1))
         return float(np.mean(was_refused | (first_loss >= UNSTABLE)))
 
-    def calm_regret(self, steps: Vector) -> Vector:
+    def calm_regret(self, steps: int | np.ndarray) -> np.ndarray:
         """Return the mean regret of the seeds that never abort, at some steps."""
         regret = self._pilot.seen.regret[self._pilot.fate == 0]
         counts = np.isfinite(regret).sum(0)
         means = np.where(np.isfinite(regret), regret, 0).sum(0) / np.maximum(counts, 1)
         is_known = counts > 0
-        return np.interp(steps, np.r_[0, self._blocked.marks[is_known]], np.r_[0, means[is_known]])
+        marks = np.r_[0, self._blocked.marks[is_known]]
+        return np.asarray(np.interp(steps, marks, np.r_[0, means[is_known]]))
 
     def _map(self, function: Callable[..., _Result], tasks: list[tuple[Any, ...]]) -> list[_Result]:
         """Call a function on each task's arguments, on all cores."""
@@ -159,7 +160,7 @@ class Survey:
             last = np.where(pilot.by_noise, seen.last_learning(), len(marks))
             place = np.minimum(np.arange(len(marks)), last[:, None])
             seen = jax.tree.map(lambda values: values[np.arange(len(values))[:, None], place], seen)
-            is_sound = np.take_along_axis(is_sound, place, 1)
+            is_sound = np.take_along_axis(np.asarray(is_sound), place, 1)
         loops = jax.tree.map(lambda values: values[is_sound], seen)
         generator = np.random.default_rng(self._seed)
         rates = np.zeros(seen.t.shape)

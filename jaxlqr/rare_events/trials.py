@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlqr._base.checks import Flag, Matrix, Real, Tree, Vector
+from jaxlqr._base.types import AnyArray, Matrix, UserTree
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.contract.controller import REASONS, STATE
 from jaxlqr.controllers.learning.learner import find_state
@@ -45,15 +46,15 @@ class Seen(NamedTuple):
     G: Matrix
     states: Matrix  # the stationary covariance of x
     gain: Matrix
-    loss: Real  # about (J(K) − J*)/J*, or inf for an unstable loop
-    bound: Real  # the guard's, on ‖x‖²
-    learning: Flag  # it plays a gain that it has learnt
-    regret: Real
-    t: Real  # the steps that it has played
+    loss: AnyArray  # about (J(K) − J*)/J*, or inf for an unstable loop
+    bound: AnyArray  # the guard's, on ‖x‖²
+    learning: AnyArray  # it plays a gain that it has learnt
+    regret: AnyArray
+    t: AnyArray  # the steps that it has played
 
     def last_learning(self) -> np.ndarray:
         """Return the last checkpoint at which each seed played a gain that it had learnt."""
-        return (self.learning * np.arange(self.learning.shape[1])).argmax(1)
+        return np.argmax(self.learning * np.arange(self.learning.shape[1]), 1)
 
 
 def _probe(env: Environment, run: Run) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def _probe(env: Environment, run: Run) -> dict[str, Any]:
         states=states.X,
         gain=policy.gain,
         loss=jnp.where(states.ok, loss, jnp.inf),
-        bound=policy.state_bound,
+        bound=jnp.asarray(policy.state_bound),
         learning=~policy.warming & (run.agent.abort_time == 0) & (run.t > 1),
         regret=regrets(run)["pseudo_regret"],
         t=run.t - 1,
@@ -143,7 +144,7 @@ def _losses(seen: Seen, marks: np.ndarray) -> np.ndarray:
     return np.where(seen.learning, loss, 0)
 
 
-def _sizes(seen: Seen, state: Tree) -> np.ndarray:
+def _sizes(seen: Seen, state: UserTree) -> np.ndarray:
     """Return each gain's norm over the guard's bound on it."""
     own = find_state(state)
     bound = np.inf if own is None else np.asarray(own.gain_bound)
@@ -160,7 +161,7 @@ def _would_trip(last: Seen, loss: np.ndarray) -> np.ndarray:
 
 
 def _judge(seen: Seen, run: Run, marks: np.ndarray) -> Trial:
-    agent: Tree = run.agent
+    agent: Any = run.agent
     loss = _losses(seen, marks)
     fate = agent.reason * (agent.abort_time > 0)
 
@@ -207,7 +208,7 @@ def lay_out(
     end: int,
     *,
     fitted: int,
-    marks: Vector = (),
+    marks: Sequence[int] | np.ndarray = (),
     stepped: int = 0,
 ) -> BlockedRun:
     """Lay out a run of `end` steps. Its noise up to step `fitted` comes in blocks.

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, naming
+from jaxlqr._base.types import Matrix
 from jaxlqr.readers.delimited import Expected, parse_matrix, parse_number
 from jaxlqr.readers.formats import open_variables
 from jaxlqr.readers.text import spelled, tidy
@@ -40,7 +41,7 @@ def _read(path: Path, expected: Expected, name: str | None, *, strict: bool) -> 
                 f"it holds {', '.join(variables) or 'nothing'}, and "
                 + (f"no matrix {name}." if name else "one matrix was wanted. Pick it with name=.")
             )
-        return checks.array(name or "the matrix", chosen.read(expected))
+        return np.asarray(checks.array(name or "the matrix", chosen.read(expected)))
 
 
 def read_matrix(
@@ -69,9 +70,8 @@ def read_matrix(
         >>> jaxlqr.read_matrix("A.csv").shape
         (2, 2)
     """
-    return checks.matrix(
-        str(path), _read(Path(path), Expected(rows, square), name, strict=True), column=True
-    )
+    found = _read(Path(path), Expected(rows, square), name, strict=True)
+    return np.asarray(checks.matrix(str(path), found, column=True))
 
 
 def number_or_text(value: Any) -> Any:
@@ -107,6 +107,6 @@ def matrix_value(name: str, value: Any, folder: Path | None, expected: Expected)
     return flattened(found, expected)
 
 
-def flattened(found: np.ndarray, expected: Expected) -> np.ndarray:
+def flattened(found: Matrix, expected: Expected) -> Matrix:
     """Undo a file's two axes, where one number or one row stands for a number or a diagonal."""
     return found.squeeze() if found.size == 1 or (expected.square and 1 in found.shape) else found

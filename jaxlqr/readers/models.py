@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, naming, warn
 from jaxlqr._base.node import fields
+from jaxlqr._base.types import ArrayLike
 from jaxlqr.plants.problem import MATRICES, Plant
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.formats import open_variables
@@ -95,8 +95,8 @@ def read_plant(
 
 def from_system(
     system: Any,
-    Q: Matrix,
-    R: Matrix,
+    Q: ArrayLike,
+    R: ArrayLike,
     *,
     dt: float | None = None,
     continuous: bool | None = None,

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE
+from jaxlqr._base.types import Matrix, Real
 
 TIME_KEYS = ("continuous", "dt")
 _HOW = "continuous=True and dt (in a study, continuous = true; on the command line, --dt)"
 
 
-def looks_continuous(A: np.ndarray) -> bool:
+def looks_continuous(A: Matrix) -> bool:
     """Say whether the poles are unlike a sampled plant's, which lie between 0 and about 1."""
     poles = np.linalg.eigvals(A)
     radius = np.abs(poles).max()
@@ -31,7 +31,7 @@ def _flag(value: Any) -> bool:
     return word[0] in "t1"
 
 
-def holding_step(stated: Mapping[str, Any], asked: Mapping[str, Any], A: Matrix) -> float | None:
+def holding_step(stated: Mapping[str, Any], asked: Mapping[str, Any], A: Matrix) -> Real | None:
     """Return the step with which to discretise, or None for a discrete-time model.
 
     A positive Ts is only a hint, since a workspace often holds it as the step still to be used.

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError, unknown, warn
+from jaxlqr._base.types import Matrix
 from jaxlqr.plants.problem import MATRICES, Plant, hold
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import flattened, matrix_value
@@ -60,7 +60,7 @@ def _take(unread: Variables, name: str, expected: Expected) -> Any:
 
 def _take_matrix(unread: Variables, name: str, rows: int | None = None) -> np.ndarray:
     value = _take(unread, name, Expected(rows, square=rows is None))
-    return checks.matrix(name, value, column=(rows or 0) > 1)
+    return np.asarray(checks.matrix(name, value, column=(rows or 0) > 1))
 
 
 def _opened(variables: Variables) -> Variables:

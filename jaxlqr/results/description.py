@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxlqr import controllers, hints, schedules
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import unknown
 from jaxlqr._base.node import fields
+from jaxlqr._base.types import Tree
 
 
 def kinds(module: ModuleType) -> dict[str, Any]:

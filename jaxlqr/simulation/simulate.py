@@ -11,8 +11,8 @@ from typing import Any
 import xarray as xr
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Vector
 from jaxlqr._base.errors import warn
+from jaxlqr._base.types import ArrayLike
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.cell import Settings
 from jaxlqr.execution.cluster import Cluster
@@ -41,7 +41,7 @@ def simulate(
     horizon: int,
     seeds: int | None = None,
     seed: int = 0,
-    times: Vector = None,
+    times: ArrayLike | None = None,
     method: str = "step",
     *,
     sweep: Mapping[str, Any] | None = None,

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr._base.checks import Tree
 from jaxlqr.rare_events.risk import Assessment, assess, is_assessable
 from jaxlqr.results import tally
 from jaxlqr.simulation.job import Job
@@ -44,7 +43,7 @@ def _variables(assessment: Assessment) -> dict[str, Any]:
     }
 
 
-def _blank(name: str, like: Tree) -> Any:
+def _blank(name: str, like: Any) -> Any:
     """Return what a cell holds where its risk was not computed."""
     blanks = {"risk_update": 0, "risk_step": 0, "risk_reason": "", "risk_kind": ""}
     return blanks.get(name, np.full(np.shape(like), np.nan))

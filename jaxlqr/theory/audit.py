@@ -10,9 +10,9 @@ import pandas as pd
 from jax import Array
 
 from jaxlqr import controllers, hints, plants
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import ArrayLike
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.engines.environment import Environment
@@ -47,8 +47,8 @@ class Audit(Record, unpacks=4):
 
 
 def _witness(ridge: float, env: Environment, run: Run) -> dict[str, Array]:
-    prior = jnp.zeros_like(run.agent.policy.model)
-    seen = {"model": run.agent.policy.model, "root": run.agent.sums.fit(ridge, prior).root}
+    model = jnp.asarray(run.agent.policy.model)
+    seen = {"model": model, "root": run.agent.sums.fit(ridge, jnp.zeros_like(model)).root}
     return curves(env, run) | seen | {"ridge": jnp.asarray(ridge)}
 
 
@@ -125,7 +125,7 @@ def _claims(c: Constants, seeds: Arrays, slacks: dict[str, np.ndarray]) -> pd.Da
 @afresh
 def audit(
     plant: Plant,
-    K0: Matrix = None,
+    K0: ArrayLike | None = None,
     algorithm: str = "hint_b",
     *,
     horizon: int = MAX_HORIZON,

@@ -8,10 +8,10 @@ import scipy.linalg
 
 from jaxlqr import controllers, hints, schedules
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import ArrayLike
 from jaxlqr.loop.preflight import check_pair, check_plant
 from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.optimum import checked_optimum
@@ -86,14 +86,14 @@ def _cost_range(plant: Plant) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
-def _gain_cost(plant: Plant, K: Matrix) -> float:
+def _gain_cost(plant: Plant, K: ArrayLike) -> float:
     """Return J(K) for a gain that the user gave."""
     check_plant(plant, "The paper's theory")
     stabilizing = controllers.greedy(K)
     check_pair(plant, stabilizing)
-    plant, K = as_numpy((plant, stabilizing.K0))
-    states = scipy.linalg.solve_discrete_lyapunov(plant.A + plant.B @ K, plant.covariance)
-    return float(np.sum(states * (plant.Q + K.T @ plant.R @ K)))
+    plant, gain = as_numpy((plant, stabilizing.K0))
+    states = scipy.linalg.solve_discrete_lyapunov(plant.A + plant.B @ gain, plant.covariance)
+    return float(np.sum(states * (plant.Q + gain.T @ plant.R @ gain)))
 
 
 def _from_cost(cost: float, alpha0: float, sigma: float) -> StrongStability:
@@ -101,7 +101,7 @@ def _from_cost(cost: float, alpha0: float, sigma: float) -> StrongStability:
     return StrongStability(k, 1 / (2 * k * k))
 
 
-def strong_stability(plant: Plant, K: Matrix) -> StrongStability:
+def strong_stability(plant: Plant, K: ArrayLike) -> StrongStability:
     """Return the strong stability that a gain's cost certifies: k = √(J(K)/α₀σ²) and ℓ = 1/(2k²).
 
     Args:
@@ -126,7 +126,7 @@ def strong_stability(plant: Plant, K: Matrix) -> StrongStability:
 
 def constants(
     plant: Plant,
-    K0: Matrix,
+    K0: ArrayLike,
     horizon: int,
     algorithm: str = "hint_b",
     *,
@@ -163,7 +163,7 @@ def constants(
     horizon = checks.whole("horizon", horizon)
     r = schedules.ratio_above_one("r", r)
     cost = _gain_cost(plant, K0)
-    nu = cost if nu is None else POSITIVE.check("nu", nu)
+    nu = cost if nu is None else float(POSITIVE.check("nu", nu))
     if nu < cost * (1 - 1e-12):
         raise InputError(f"nu must bound J(K0) = {cost:.6g}, but it is {nu:.6g}.")
     if algorithm == "hint_a" and r != 2:
@@ -278,7 +278,7 @@ def _printed_bound(c: Constants) -> float:
     return epochs + warmup + rare
 
 
-def from_constants(c: Constants, K0: Matrix, hint: Any = None) -> controllers.Learner:
+def from_constants(c: Constants, K0: ArrayLike, hint: Any = None) -> controllers.Learner:
     """Return the algorithm with these constants."""
     hint = hints.geometric(decay=1 / c.r**2) if hint is None else hint
     shared = {
@@ -298,7 +298,7 @@ def from_constants(c: Constants, K0: Matrix, hint: Any = None) -> controllers.Le
 
 def controller(
     plant: Plant,
-    K0: Matrix,
+    K0: ArrayLike,
     horizon: int,
     algorithm: str = "hint_b",
     *,

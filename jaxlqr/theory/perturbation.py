@@ -108,7 +108,7 @@ def estimate_perturbation(
         radii = _RADII * np.linalg.norm(np.hstack([plant.A, plant.B]), 2)
         safe = list(itertools.takewhile(lambda radius: worst_ratio(radius) < math.inf, radii))
         epsilon0 = float(safe[-1] if safe else radii[0]) / 2
-    epsilon0 = POSITIVE.check("epsilon0", epsilon0)
+    epsilon0 = float(POSITIVE.check("epsilon0", epsilon0))
     C0 = max(worst_ratio(epsilon0 / 2**k) for k in range(8))
     if math.inf == C0:
         raise InputError(

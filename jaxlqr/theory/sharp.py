@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import controllers, schedules
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._compile.programs import Program
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import Block, columns
@@ -68,12 +68,12 @@ class Expansion:
         with jax.enable_x64(True):
             self.slopes = np.asarray(_compiled(np.hstack([env.A, env.B]), env.known))
 
-    def curvature(self, basis: np.ndarray) -> np.ndarray:
+    def curvature(self, basis: Matrix) -> Matrix:
         """Return tr(Λ δKₖ Σ* δKₗᵀ), for the gain's derivatives δKₖ along directions Φₖ."""
         changes = np.tensordot(basis, self.slopes, ((1, 2), (2, 3)))
         return structure.information(changes, self.env.best.curvature, self.states)
 
-    def constant(self, basis: np.ndarray, r: float) -> SharpConstant:
+    def constant(self, basis: Matrix, r: float) -> SharpConstant:
         """Return the constant of Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ), for a basis in given units."""
         basis = self.env.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
@@ -101,8 +101,8 @@ def sharp_constant(
     algorithm: str = "hint_b",
     r: float = 2.0,
     *,
-    entries: Matrix = None,
-    basis: Matrix = None,
+    entries: ArrayLike | None = None,
+    basis: ArrayLike | None = None,
 ) -> SharpConstant:
     """Return the c with which expected regret grows as c·log T.
 

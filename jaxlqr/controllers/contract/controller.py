@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Flag, Matrix, Real, Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Node, assign
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import AnyArray, Flag, Given, Matrix, Real, UserTree, given
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract import foreign, structure
 from jaxlqr.controllers.contract.known import Known
@@ -58,9 +58,9 @@ class Policy(Record, unpacks=7):
         inf
     """
 
-    gain: Matrix
+    gain: Given[Matrix]
     exploration: Real = 0.0
-    model: Matrix = 0.0
+    model: Given[Matrix] = given(0.0)
     state_bound: Real = np.inf
     abort: Flag = False
     warming: Flag = False
@@ -78,7 +78,7 @@ def control_law(policy: Policy, x: Matrix, eta: Matrix) -> Matrix:
     return policy.gain @ x + exploring(policy, eta)
 
 
-def trips_guard(size: Real, bound: Real) -> Flag:
+def trips_guard(size: Real, bound: AnyArray) -> Flag:
     """Say whether a state with ‖x‖² = `size` must not be played on. A NaN trips the guard too."""
     return ~(size <= bound)
 
@@ -113,8 +113,8 @@ def as_arrays(policy: Policy, known: Known, like: Policy | None = None) -> Polic
 
 @program
 def in_kind(
-    known: Known, answer: tuple[Policy, Tree], last: tuple[Policy, Tree]
-) -> tuple[Policy, Tree]:
+    known: Known, answer: tuple[Policy, UserTree], last: tuple[Policy, UserTree]
+) -> tuple[Policy, UserTree]:
     """Return a controller's policy and state in the shapes and types of its last ones.
 
     Only `abort` differs: it is the code of a reason, where the last policy's is a truth value.
@@ -140,9 +140,9 @@ class Choice(Record, unpacks=4):
         True
     """
 
-    gain: Array
-    model: Array
-    ok: Array
+    gain: Matrix
+    model: Matrix
+    ok: Flag
     exploration: Real | None = None
 
 
@@ -216,7 +216,7 @@ class Controller(Node):
         -0.6
     """
 
-    K0: Matrix
+    K0: Given[Matrix]
 
     needs_full_rank_gain: ClassVar[bool] = False
     retries: ClassVar[bool] = False  # after a trip that it recovers from, any update is due
@@ -230,15 +230,15 @@ class Controller(Node):
         """Return the increasing steps before which `update` is called."""
         return np.zeros(0, np.int64)
 
-    def init(self, known: Known) -> tuple[Policy, Tree]:
+    def init(self, known: Known) -> tuple[Policy, UserTree]:
         """Return the first policy and the controller's state, a pytree of fixed structure."""
         return Policy(self.K0), ()
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         """Say whether to take this scheduled update."""
         return jnp.array(True)
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, UserTree]:
         """Return the next policy and state."""
         return policy, state
 
@@ -289,7 +289,7 @@ class Controller(Node):
         """Return its fit of the data. Only one that has a lattice, or a safe start, is asked."""
         raise NotImplementedError
 
-    def run_events(self, state: Tree) -> dict[str, Array]:
+    def run_events(self, state: UserTree) -> dict[str, Array]:
         """Return what a result should hold about each seed, by the variable's name."""
         return {}
 

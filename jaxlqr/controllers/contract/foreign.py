@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import SameTree, Tree
 from jaxlqr._base.user_code import as_callback
 from jaxlqr._kernels.lanes import namespace
 
@@ -68,7 +68,9 @@ def _of_words_on_host(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
     return copied.view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else copied
 
 
-def on_host(name: str, function: Callable[..., Any], blank: Tree, live: Array, *args: Tree) -> Tree:
+def on_host(
+    name: str, function: Callable[..., Any], blank: SameTree, live: Array, *args: Tree
+) -> SameTree:
     """Call a NumPy function for each seed that is `live`. `blank` has its result's shapes."""
     args = jax.tree.map(jnp.asarray, args)
     given, shapes = jax.eval_shape(lambda: (args, blank))
@@ -88,7 +90,7 @@ def on_host(name: str, function: Callable[..., Any], blank: Tree, live: Array, *
         return jax.tree.map(_as_words_on_host, results)
 
     @jax.custom_jvp
-    def called(*args: Tree) -> Tree:
+    def called(*args: Tree) -> SameTree:
         expected = jax.eval_shape(lambda result: jax.tree.map(_as_words, result), shapes)
         words = jax.tree.map(_as_words, args)
         answer = jax.pure_callback(call, expected, *words, vmap_method="broadcast_all")

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import AnyArray, Matrix
 from jaxlqr._kernels.lanes import namespace
 
 
@@ -21,18 +22,18 @@ class Known(Record, unpacks=3):
         2.0
     """
 
-    Q: Array
-    R: Array
-    covariance: Array
-    S: Array | None = None
+    Q: Matrix
+    R: Matrix
+    covariance: Matrix
+    S: Matrix | None = None
 
     @property
-    def sigma(self) -> Array:
+    def sigma(self) -> AnyArray:
         """The noise's root-mean-square size for one state."""
         return (self.covariance.trace() / len(self.Q)) ** 0.5
 
     @property
-    def cross(self) -> Array:
+    def cross(self) -> Matrix:
         """S, or zeros where the cost has no cross term."""
         blank = namespace(self).zeros((len(self.Q), len(self.R)), self.Q.dtype)
         return blank if self.S is None else self.S
@@ -42,7 +43,7 @@ class Known(Record, unpacks=3):
         """The matrix C for which a step costs zᵀCz, with z = (x, u)."""
         return namespace(self).block([[self.Q, self.cross], [self.cross.T, self.R]])
 
-    def under(self, K: Array) -> Array:
+    def under(self, K: Matrix) -> Matrix:
         """Return the matrix that weighs the state when u = K x."""
         weight = self.Q + K.T @ self.R @ K
         return weight if self.S is None else weight + self.S @ K + (self.S @ K).T

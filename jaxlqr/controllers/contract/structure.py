@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.plants.units import is_regular
@@ -13,7 +13,7 @@ _QUIET = 1e-7  # the variance, relative to the others, that a direction with no 
 _SINGULAR = 1e12  # a condition number from which rounding decides the fit
 
 
-def as_mask(entries: Matrix, n: int, m: int) -> np.ndarray:
+def as_mask(entries: ArrayLike, n: int, m: int) -> np.ndarray:
     """Return a mask over (A B), given truth values."""
     try:
         mask = np.asarray(entries)
@@ -28,7 +28,7 @@ def as_mask(entries: Matrix, n: int, m: int) -> np.ndarray:
     return np.atleast_2d(mask).astype(bool)
 
 
-def as_basis(basis: Matrix, n: int, m: int) -> Matrix:
+def as_basis(basis: ArrayLike, n: int, m: int) -> Matrix:
     """Return linearly independent matrices Φₖ, stacked."""
     basis = checks.array("basis", basis)
     basis = basis.reshape(-1, n, n + m) if not basis.size or basis.shape == (n, n + m) else basis
@@ -71,7 +71,7 @@ def information(basis: Matrix, weight: Matrix, moments: Matrix) -> Matrix:
     return namespace(basis, moments).tensordot(weight @ basis, basis @ moments, ((1, 2), (1, 2)))
 
 
-def conditioning(matrix: np.ndarray) -> np.ndarray:
+def conditioning(matrix: Matrix) -> np.ndarray:
     """Return the condition number of information on a unit diagonal, or inf if it is singular."""
     if not matrix.shape[-1]:
         return np.ones(matrix.shape[:-2])

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlqr._base.record import Record
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.lanes import namespace, traced_once
 from jaxlqr.linalg.ridge import solve_ridge
@@ -71,7 +72,7 @@ class Sums(Record, unpacks=4):
         shapes = (), (m, n), (n + m, n + m), (n, n + m)
         return cls(*(jnp.zeros(shape, dtype) for shape in shapes))
 
-    def around(self, gain: Array) -> Self:
+    def around(self, gain: Matrix) -> Self:
         """Return the same data in the coordinates of another gain."""
         T = lift(self.gain - gain)
         return self._replace(gain=gain, gram=T @ self.gram @ T.T, cross=self.cross @ T.T)
@@ -97,11 +98,11 @@ class Sums(Record, unpacks=4):
         """Σ x[t+1] zᵀ."""
         return self.cross @ lift(self.gain).T
 
-    def fit(self, ridge: Array | float, prior: Array) -> Fit:
+    def fit(self, ridge: Real, prior: Array) -> Fit:
         """Minimise Σ‖x[t+1] − Θz‖² + ridge ‖Θ − prior‖² over Θ = (A B)."""
         return _fit(self, ridge, prior)
 
-    def refit(self, model: Array, free: slice, ridge: Array, prior: Array) -> tuple[Array, Array]:
+    def refit(self, model: Array, free: slice, ridge: Real, prior: Array) -> tuple[Array, Array]:
         """Fit the columns `free` of a model again, holding the rest. Return it, and a flag."""
         zz = self.zz
         held = model.at[:, free].set(0)
@@ -115,7 +116,7 @@ class Sums(Record, unpacks=4):
 
 @program
 @traced_once
-def _fit(sums: Sums, ridge: Array | float, prior: Array) -> Fit:
+def _fit(sums: Sums, ridge: Real, prior: Array) -> Fit:
     T = lift(sums.gain)
     inverse = lift(-sums.gain)
     penalty = jnp.asarray(ridge, T.dtype) * inverse @ inverse.T

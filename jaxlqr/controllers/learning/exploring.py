@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import NONNEGATIVE, real, static
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning.learner import Learner
@@ -24,7 +24,7 @@ class Exploring(Learner):
     """
 
     _: KW_ONLY
-    exploration: Real = real(NONNEGATIVE, default=1.0)
+    exploration: Real | None = real(NONNEGATIVE, default=1.0)
     decay: Real = real(NONNEGATIVE, default=0.25)
     clock: str = static(default="time", added=True)
 

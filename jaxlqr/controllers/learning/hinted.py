@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxlqr import hints
-from jaxlqr._base.checks import Real
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import Block, View, columns
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning.learner import Learner

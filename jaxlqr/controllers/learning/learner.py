@@ -5,7 +5,7 @@ The line numbers are those of Algorithm 1, in `hint_b.py`. The arguments are in 
 
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import schedules
-from jaxlqr._base.checks import Flag, Real, Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import assign, select
+from jaxlqr._base.types import Flag, Matrix, Real, UserTree
 from jaxlqr._base.user_code import overrides
 from jaxlqr._compile.chunks import call, program, when
 from jaxlqr.controllers.contract.controller import NO_SOLUTION, Choice, Policy, Traits, View
@@ -34,13 +34,13 @@ _FEW_NEW_DATA = 1 / 16  # up to this share of new data, the last Riccati solutio
 class LearnerState(NamedTuple):
     """What a learner keeps from update to update."""
 
-    gain_bound: Array  # k
-    state_bound: Array  # x_b
+    gain_bound: Real  # k
+    state_bound: Real  # x_b
     log_det: Array  # of W at the last update
     time: Array  # of the last update
-    P: Array  # the last Riccati solution
-    carry: Tree  # the rule's own
-    notes: Tree  # of the part that revises its beliefs
+    P: Matrix  # the last Riccati solution
+    carry: UserTree  # the rule's own
+    notes: UserTree  # of the part that revises its beliefs
 
 
 class Learner(Options):
@@ -83,7 +83,7 @@ class Learner(Options):
             )
         return times
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         due = jnp.array(True)
         age = view.time - state.time
         if self.trigger == "det":
@@ -94,7 +94,7 @@ class Learner(Options):
 
     # Lines 3–6: the warm-up.
 
-    def init(self, known: Known) -> tuple[Policy, Tree]:
+    def init(self, known: Known) -> tuple[Policy, UserTree]:
         _, prior = self.penalty(known)
         off = jnp.array(jnp.inf, prior.dtype)
         notes = next(filter(None, (part.first_notes() for part in self._named_parts)), None)
@@ -105,7 +105,7 @@ class Learner(Options):
             exploration *= jnp.eye(len(known.R), dtype=prior.dtype)
         return Policy(self.K0, exploration, prior, warming=True, probing=True), state
 
-    def init_carry(self, known: Known) -> Tree:
+    def init_carry(self, known: Known) -> UserTree:
         """Return a pytree for `choose` to carry from update to update, or None for none.
 
         With one, the rule is `choose(fit, view, carry)`, and returns (choice, next carry).
@@ -115,19 +115,20 @@ class Learner(Options):
     # Lines 8–16: an update. The host may run `update`, `decide` and `guarded` for a whole chunk of
     # seeds, so they leave all arithmetic to programs.
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, UserTree]:
         """Play the rule's choice. If it found none, keep the last gain until the next update."""
         choice, state = self.decide(policy, state, view)
         if not (self._needs_a_gain and self.stabilizing):
             choice = _or_the_last_gain(choice, policy)
         return self.guarded(choice, state), state
 
-    def decide(self, policy: Policy, memory: Tree, view: View) -> tuple[Choice, Tree]:
+    def decide(self, policy: Policy, memory: UserTree, view: View) -> tuple[Choice, UserTree]:
         """Fit and choose. At the end of the warm-up, also fix the guard's bounds."""
         state = memory  # the argument keeps its released name
         fit = self.run_fit(view)  # line 8
         if type(self).choose is Learner.choose:
             belief, guess, state = self.__believe_anew(fit, view, state)  # lines 9 and 10
+            assert belief.cost is not None
             gain, P, ok = riccati_gain(belief.model, belief.cost, belief.ok, guess)  # line 11
             choice = Choice(gain, belief.model, ok, belief.exploration)
             state = state._replace(P=P)
@@ -140,7 +141,7 @@ class Learner(Options):
             state = when(policy.warming, derive, state)
         return choice, state
 
-    def guarded(self, choice: Choice, memory: Tree) -> Policy:
+    def guarded(self, choice: Choice, memory: UserTree) -> Policy:
         """Return the policy that plays a choice under the guard. `memory` is the state."""
         has_gain = choice.ok if self._needs_a_gain and self.stabilizing else None
         return _under_guard(choice, memory.gain_bound, memory.state_bound, has_gain)
@@ -148,6 +149,7 @@ class Learner(Options):
     def choose(self, fit: Fit, view: View) -> Choice:
         """The update rule: turn the ridge fit into a gain. By default, its Riccati gain."""
         belief, _ = self.__revised(fit, view, None)
+        assert belief.cost is not None
         gain, _, ok = riccati_gain(belief.model, belief.cost, belief.ok, None)
         return Choice(gain, belief.model, ok, belief.exploration)
 
@@ -155,7 +157,7 @@ class Learner(Options):
         """Return the model that the default rule plays for. A built-in learner overrides this."""
         return Belief(fit.model)
 
-    def __revised(self, fit: Fit, view: View, notes: Tree) -> tuple[Belief, Tree]:
+    def __revised(self, fit: Fit, view: View, notes: UserTree) -> tuple[Belief, UserTree]:
         """Return the belief as the parts have changed it, and their next notes."""
         belief = self._believe(fit, view)
         for part in self._named_parts:
@@ -166,7 +168,7 @@ class Learner(Options):
     @program
     def __believe_anew(
         self, fit: Fit, view: View, state: LearnerState
-    ) -> tuple[Belief, Array, Tree]:
+    ) -> tuple[Belief, Array, UserTree]:
         """Return the belief, a guess at its Riccati solution, and the next state."""
         belief, notes = self.__revised(fit, view, state.notes)
         is_close = view.time - state.time <= _FEW_NEW_DATA * view.time
@@ -175,7 +177,7 @@ class Learner(Options):
         return belief._replace(ok=belief.ok & fit.ok), guess, state
 
     @program
-    def __choose_anew(self, fit: Fit, view: View, state: LearnerState) -> tuple[Choice, Tree]:
+    def __choose_anew(self, fit: Fit, view: View, state: LearnerState) -> tuple[Choice, UserTree]:
         """Return the choice of a rule that has its own `choose`, and the next state."""
         choice, carry = own_rule.ask(self, fit, view, state.carry)
         state = self.__noted(fit, view, state._replace(carry=carry))
@@ -184,10 +186,12 @@ class Learner(Options):
     def __noted(self, fit: Fit, view: View, state: LearnerState) -> LearnerState:
         """Note an update in the state, with the bounds that were given."""
         given = {"gain_bound": self.gain_bound, "state_bound": self.state_bound}
-        bounds = {name: bound for name, bound in given.items() if bound is not None}
+        bounds: dict[str, Any] = {name: bound for name, bound in given.items() if bound is not None}
         return state._replace(log_det=fit.log_det, time=view.time, **bounds)
 
-    def __with_bounds(self, policy: Policy, choice: Choice, view: View, state: Tree) -> Tree:
+    def __with_bounds(
+        self, policy: Policy, choice: Choice, view: View, state: UserTree
+    ) -> UserTree:
         """Where the warm-up ends, derive the bounds that were not given."""
         prediction = None if self.prior is None else (choice.model, choice.gain)
         last = state.gain_bound, state.state_bound
@@ -199,7 +203,7 @@ class Learner(Options):
 
     # The fit of line 8.
 
-    def penalty(self, known: Known) -> tuple[Array, Array]:
+    def penalty(self, known: Known) -> tuple[Real, Array]:
         """Return λ, and the model (A₀ B₀) that the penalty pulls toward."""
         n = len(known.Q)
         m = len(known.R)
@@ -212,7 +216,7 @@ class Learner(Options):
         return self.run_traits().ridge * known.sigma**2
 
     @program
-    def __penalty(self, known: Known) -> tuple[Array, Array]:
+    def __penalty(self, known: Known) -> tuple[Real, Array]:
         return self.penalty(known)
 
     def run_fit(self, view: View) -> Fit:
@@ -251,7 +255,7 @@ class Learner(Options):
         is_geometric = isinstance(timetable, schedules.Geometric)
         return vars(timetable)["ratio"] if is_geometric else super().run_epoch_ratio()
 
-    def run_events(self, state: Tree) -> dict[str, Array]:
+    def run_events(self, state: UserTree) -> dict[str, Array]:
         own = find_state(state)
         events = (part.events(own.notes) for part in self._named_parts if own)
         return {name: value for each in events for name, value in each.items()}
@@ -299,7 +303,7 @@ def _first_problem(view: View) -> tuple[Array, Array, Array]:
     return view.sums.steps == 0, view.known.joint, jnp.zeros_like(view.known.Q)
 
 
-def find_state(state: Tree) -> LearnerState | None:
+def find_state(state: UserTree) -> LearnerState | None:
     """Return the learner's own state within a controller's."""
     parts = jax.tree.leaves(state, lambda part: isinstance(part, LearnerState))
     return next((part for part in parts if isinstance(part, LearnerState)), None)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix, Real
+from jaxlqr._base.types import Matrix, Real
 
 
 class LoggedSums(NamedTuple):

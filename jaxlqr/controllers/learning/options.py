@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 
 from jaxlqr import schedules
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import NONNEGATIVE, THRESHOLD, assign, fields, real, static
+from jaxlqr._base.types import Given, Matrix, Real, given
 from jaxlqr.controllers.contract.controller import Controller, Fallback, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, Sums
@@ -77,7 +77,7 @@ class Options(Controller):
     max_epoch: int | None = static(default=None, added=True)
 
     ridge: Real | None = real(NONNEGATIVE, default=None)
-    prior: tuple[Matrix, Matrix] | None = None
+    prior: Given[tuple[Matrix, Matrix] | None] = given(None)
     data: Any = dataclasses.field(default=None, metadata={"added": True})
     memory: int | None = static(default=None, added=True, yields=True)
 
@@ -260,5 +260,6 @@ class Options(Controller):
 
     def fallback(self, known: Known) -> Fallback:
         traits = self.run_traits()
+        assert traits.warmup_exploration is not None
         noise = traits.recovers * traits.warmup_exploration * known.sigma
         return Fallback(self.K0, noise, traits.recovers)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import Real, UserTree
 from jaxlqr.controllers.contract import foreign
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, Sums
 
 
-def _checked(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, Tree]:
+def _checked(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
     """Return what `choose` returns as a choice and a carry, or say what is wrong with it."""
     name = f"{type(learner).__name__}.choose"
     answer = learner.choose(fit, view, *([] if carry is None else [carry]))
@@ -38,14 +38,14 @@ def _checked(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, T
     return choice, foreign.like("The carry", moved, carry)
 
 
-def _on_host(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, Tree]:
+def _on_host(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
     """Run a rule in NumPy. Its key is then two words, which seed numpy.random.default_rng."""
     name = type(learner).__name__
 
     def refuse(*_: Any) -> Array:
         raise InputError(f"{name} runs on the host (on_host = True), so it cannot ask for hints.")
 
-    def call(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, Tree]:
+    def call(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
         choice, moved = _checked(learner, fit, view._replace(ask=refuse), carry)
         return choice._replace(exploration=choice.exploration or 0.0), moved
 
@@ -56,15 +56,15 @@ def _on_host(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, T
     return foreign.on_host(name, call, blank, live, learner, fit, seen, carry)
 
 
-def ask(learner: Any, fit: Fit, view: View, carry: Tree) -> tuple[Choice, Tree]:
+def ask(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
     """Return the rule's choice and its next carry."""
     return (_on_host if learner.on_host else _checked)(learner, fit, view, carry)
 
 
-def explores_by_matrix(learner: Any, known: Known, carry: Tree) -> bool:
+def explores_by_matrix(learner: Any, known: Known, carry: UserTree) -> bool:
     """Say whether the rule's exploration is a matrix, which the first policy's must then be too."""
 
-    def exploration() -> Array | None:
+    def exploration() -> Real | None:
         sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)
         fit = Fit(sums.cross, sums.gram, sums.gram, jnp.array(True))
         told, kept = jax.tree.map(jnp.asarray, (known, carry))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Matrix, Real
 from jaxlqr._base.node import NONNEGATIVE, real
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.known import Known
@@ -66,7 +66,7 @@ class Partial(Exploring):
         weight = structure.precision(view.known.covariance)
         W = fit.root @ fit.root.T
         pull = jnp.tensordot(basis, weight @ (fit.model - start) @ fit.root @ fit.root.T)
-        theta, ok = solve_definite(structure.information(basis, weight, W), pull)
+        theta, ok = solve_definite(jnp.asarray(structure.information(basis, weight, W)), pull)
         return Belief(start + jnp.tensordot(theta, basis, 1), ok, self._explore(view))
 
     def run_warnings(self, known: Known, gain: np.ndarray, moments: np.ndarray) -> list[str]:

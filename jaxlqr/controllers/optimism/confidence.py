@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxlqr import hints
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, Range, real, static
+from jaxlqr._base.types import Real, UserTree
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract.controller import Policy, View
 from jaxlqr.controllers.contract.sums import Fit
@@ -41,10 +41,10 @@ class OpeningPhase(Learner):
     def update_times(self, horizon: int) -> np.ndarray:
         return with_end(super().update_times(horizon), self.explore_until, horizon)
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         return super().due(state, view) | (view.time == float(self.explore_until))
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Any]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, Any]:
         policy, state = super().update(policy, state, view)
         return self.__opened(policy, view), state
 
@@ -81,7 +81,7 @@ class Confident(OpeningPhase):
             if self.beta_fixed is not None:
                 raise InputError("Give beta_fixed or oracle, not both: each sets β.")
 
-    def beta(self, fit: Fit, view: View) -> Array:
+    def beta(self, fit: Fit, view: View) -> Real:
         """Return β = radius (σ √(n log(det W / det λI) + 2n log(n/δ)) + √λ norm_bound)."""
         if self.oracle is not None:
             error = view.ask(self.oracle, "AB", fit.model) - fit.model

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base import checks
-from jaxlqr._base.checks import Real
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import NONNEGATIVE, THRESHOLD, Node, fields, real, select, static
+from jaxlqr._base.types import Real
 from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.contract.controller import Choice
 from jaxlqr.controllers.contract.known import Known

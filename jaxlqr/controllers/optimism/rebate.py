@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.linalg.factor import covariance_root
@@ -30,7 +31,7 @@ class Rebate(NamedTuple):
         relative = inverse @ fit.whitener.T
         return cls(known.joint, root, relative @ relative.T)
 
-    def joint(self, g: Array) -> Array:
+    def joint(self, g: Real) -> Array:
         """Return the cost for a given g."""
         return self.cost - self.root @ cap_eigenvalues(g * self.relative, MOST_TAKEN) @ self.root.T
 

@@ -11,8 +11,8 @@ from jax import Array
 from jax.scipy.special import gammaincc
 
 from jaxlqr import hints
-from jaxlqr._base.checks import Real
 from jaxlqr._base.node import Range, real
+from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import Block, View, columns
 from jaxlqr.controllers.contract.structure import precision
 from jaxlqr.controllers.contract.sums import Fit

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Real
+from jaxlqr._base.types import Flag, Matrix, Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import repeat_while, traced_once
 from jaxlqr.controllers.contract.controller import View
@@ -49,7 +49,7 @@ def running_cost(model: Array, known: Known, gain: Array, margin: Real = 0.0) ->
     return jnp.where(value.ok & (value.gap >= margin), jnp.sum(value.X * known.covariance), jnp.inf)
 
 
-def _is_beyond_doubt(fit: Fit, root: Array, gain: Array, margin: Array) -> Array:
+def _is_beyond_doubt(fit: Fit, root: Matrix, gain: Array, margin: Array) -> Array:
     """Say whether no draw could lack the margin, so that none need be made.
 
     With Σ = FΣFᵀ + I, the loop F shrinks the norm of Σ⁻¹ by 1/(2 tr Σ) a step or more.
@@ -93,7 +93,7 @@ def _weigh(
 
 
 def weigh(
-    fit: Fit, view: View, new: Array, old: Array, *, asked: Array, compare: Array
+    fit: Fit, view: View, new: Matrix, old: Matrix, *, asked: Array, compare: Flag
 ) -> Evidence:
     """Try a new gain, where that is `asked`. Only with `compare` must it also beat the old one."""
     margin = _LEAST_MIXING / jnp.maximum(view.sums.steps, 1)

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import schedules
-from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.errors import warn
+from jaxlqr._base.types import Real, UserTree
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract.controller import Controller, Policy, View
 from jaxlqr.controllers.contract.known import Known
@@ -26,7 +26,7 @@ _EPOCHS_IN_MEMORY = 4  # so that old data fade in small steps
 class Remembered(NamedTuple):
     """The data at the last update."""
 
-    inner: Tree
+    inner: UserTree
     whole: Sums
     faded: Sums
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.node import static
+from jaxlqr._base.types import Real, UserTree
 from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract.controller import Controller, Policy, View
 from jaxlqr.controllers.contract.known import Known
@@ -42,13 +42,13 @@ class Opening(Layer):
     size: Real  # in units of σ
     end: int = static()
 
-    def init(self, known: Known) -> tuple[Policy, Tree]:
+    def init(self, known: Known) -> tuple[Policy, UserTree]:
         return self.inner.init(known)
 
-    def due(self, state: Tree, view: View) -> Array:
+    def due(self, state: UserTree, view: View) -> Array:
         return self.inner.due(state, view) | (view.time == float(self.end))
 
-    def update(self, policy: Policy, state: Tree, view: View) -> tuple[Policy, Tree]:
+    def update(self, policy: Policy, state: UserTree, view: View) -> tuple[Policy, UserTree]:
         policy, state = self.inner.update(self._closed(policy, view), state, view)
         return self._opened(policy, view), state
 
@@ -65,5 +65,5 @@ class Opening(Layer):
         scale = jnp.where(is_open, self.size * view.known.sigma * shape, policy.exploration)
         return policy._replace(exploration=scale, probing=is_open | policy.probing)
 
-    def run_events(self, state: Tree) -> dict[str, Array]:
+    def run_events(self, state: UserTree) -> dict[str, Array]:
         return self.inner.run_events(state)

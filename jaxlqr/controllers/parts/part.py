@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Flag, Real, Tree
+from jaxlqr._base.types import Flag, Real, UserTree
 from jaxlqr.controllers.contract.controller import Controller, Fallback, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, Sums
@@ -47,15 +47,17 @@ class Part:
         """Change how the learner is run."""
         return traits
 
-    def first_notes(self) -> Tree:
+    def first_notes(self) -> UserTree:
         """Return what `revise` keeps from update to update, or None."""
         return None
 
-    def revise(self, belief: Belief, fit: Fit, view: View, notes: Tree) -> tuple[Belief, Tree]:
+    def revise(
+        self, belief: Belief, fit: Fit, view: View, notes: UserTree
+    ) -> tuple[Belief, UserTree]:
         """Change the belief of the default rule."""
         return belief, notes
 
-    def events(self, notes: Tree) -> dict[str, Array]:
+    def events(self, notes: UserTree) -> dict[str, Array]:
         """Return what a result should hold about each seed, by the variable's name."""
         return {}
 
@@ -88,7 +90,7 @@ class Layer(Controller):
     def run_fit(self, view: View) -> Fit:
         return self.inner.run_fit(view)
 
-    def run_events(self, state: Tree) -> dict[str, Array]:
+    def run_events(self, state: UserTree) -> dict[str, Array]:
         return self.inner.run_events(state.inner)
 
     def run_warnings(self, known: Known, gain: np.ndarray, moments: np.ndarray) -> list[str]:

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.node import select
+from jaxlqr._base.types import Flag, Matrix, UserTree
 from jaxlqr._compile.chunks import program, when
 from jaxlqr._kernels.lanes import if_any, traced_once
 from jaxlqr.controllers.contract.controller import (
@@ -62,7 +62,7 @@ _SHARE_OF_PROMISE = 4.0  # exploring may cost this multiple of what a new gain p
 class Caution(NamedTuple):
     """The state of a safe start."""
 
-    inner: Tree
+    inner: UserTree
     root: Array  # of the exploration's covariance at a share of 1
     leaving_time: Array  # the first step played with a gain other than K0, or 0
     hold: Array  # an index into HOLDS
@@ -73,7 +73,7 @@ class _Exploration(NamedTuple):
     share: Array
 
 
-def _cost_matrix(fit: Fit, known: Known, gain: Array, steps: Array) -> Array:
+def _cost_matrix(fit: Fit, known: Known, gain: Array, steps: Array) -> Matrix:
     """Return the fitted P of a gain, looking no further ahead than the data reach."""
     loop = fit.model @ lift(gain)[:, : len(fit.model)]
     P = weight = known.under(gain)
@@ -84,7 +84,7 @@ def _cost_matrix(fit: Fit, known: Known, gain: Array, steps: Array) -> Array:
     return P
 
 
-def _input_price(fit: Fit, P: Array, cost: Array, is_brief: Array) -> Array:
+def _input_price(fit: Fit, P: Matrix, cost: Array, is_brief: Array) -> Array:
     """Return an estimate of BᵀPB that allows for the fit's uncertainty.
 
     For a long epoch it is the expectation, which errs high. For a brief one, what the fit's own
@@ -169,7 +169,7 @@ class Vetting(Layer):
     def update(self, policy: Policy, state: Caution, view: View) -> tuple[Policy, Caution]:
         shown, unasked, is_asked = self._shown(policy, view)
 
-        def ask(last: tuple[Policy, Tree]) -> tuple[Policy, Tree]:
+        def ask(last: tuple[Policy, UserTree]) -> tuple[Policy, UserTree]:
             return in_kind(view.known, self.inner.update(shown, state.inner, view), last)
 
         proposal, inner = when(is_asked, ask, (unasked, state.inner))
@@ -193,7 +193,7 @@ class Vetting(Layer):
 
 @program
 def _vet(
-    policy: Policy, proposal: Policy, on_K0: Array, state: Caution, fit: Fit, view: View
+    policy: Policy, proposal: Policy, on_K0: Flag, state: Caution, fit: Fit, view: View
 ) -> tuple[Policy, Caution]:
     """Take the proposal, or keep the gain in force and explore."""
     known = view.known

@@ -24,8 +24,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Real, Tree
 from jaxlqr._base.node import select
+from jaxlqr._base.types import AnyArray, Real, SameTree
 from jaxlqr._kernels.generator import normal, uniform
 from jaxlqr._kernels.lanes import if_any, namespace
 from jaxlqr.engines.leaps.crossing import crossing
@@ -88,26 +88,26 @@ def may_be_needed(n: int, gap: float, longest: int) -> bool:
 
 
 def _doubled(
-    F: Array, doublings: Array, double: Callable[[Array, Array, Tree], Tree], first: Tree
-) -> tuple[Array, Tree]:
+    F: Array, doublings: Array, double: Callable[..., SameTree], first: SameTree
+) -> tuple[Array, SameTree]:
     """Apply double(F^ℓ, ℓ, state) for ℓ = 1, 2, 4, …, so many times. Also return the last power.
 
     Reverse mode repeats the turns, and does not store them. It would otherwise fill room for all
     of them in every segment, even in one that takes no coarse leap.
     """
 
-    def turn(k: Array, carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+    def turn(k: Array, carry: tuple[Array, SameTree]) -> tuple[Array, SameTree]:
         power, state = carry
         is_busy = k < doublings
 
-        def onward() -> tuple[Array, Tree]:
+        def onward() -> tuple[Array, SameTree]:
             held = jnp.where(is_busy, power, 0)
             moved = held @ held, double(held, 2.0 ** jnp.asarray(k, F.dtype), state)
             return select(is_busy, moved, carry)
 
         return if_any(is_busy, onward, carry)
 
-    def all_turns() -> tuple[Array, Tree]:
+    def all_turns() -> tuple[Array, SameTree]:
         return lax.fori_loop(0, _MOST_DOUBLINGS, turn, (F, first))
 
     return jax.checkpoint(all_turns, prevent_cse=False)()
@@ -135,14 +135,14 @@ def _convolved(F: Array, doublings: Array, X: Array) -> Array:
     return total
 
 
-def _choose_doublings(loop: ClosedLoop, mixing_times: Array) -> Array:
+def _choose_doublings(loop: ClosedLoop, mixing_times: AnyArray) -> Array:
     """Return the longest blocks that leave enough of them, and within which little can happen."""
     F = loop.F
     n = len(loop.F)
     steps = jnp.maximum(loop.length, 1).astype(F.dtype)
     most = jnp.floor(jnp.log2(steps / least_blocks(n, mixing_times))).astype(int)
 
-    def look(power: Array, _: Array, state: tuple[Array, Array, Array]) -> Tree:
+    def look(power: Array, _: Array, state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         C, quiet, tame = state
         C = C + power @ C @ power.T
         is_quiet = noise_reach(C, steps) ** 2 < _ROOM * loop.bound
@@ -157,7 +157,7 @@ def _choose_doublings(loop: ClosedLoop, mixing_times: Array) -> Array:
 
 
 def _past_the_guard(
-    loop: ClosedLoop, doublings: Array, mixing_times: Array, words: Array
+    loop: ClosedLoop, doublings: Array, mixing_times: AnyArray, words: Array
 ) -> tuple[ClosedLoop, Array]:
     """Where the grid could not reach a trip, end the segment at a drawn one, and lift its bound.
 
@@ -184,7 +184,7 @@ def _past_the_guard(
     return if_any(is_hard, drawn, (loop, loop.x))
 
 
-def lay_grid(loop: ClosedLoop, mixing_times: Array, allowance: Array, words: Array) -> Grid:
+def lay_grid(loop: ClosedLoop, mixing_times: AnyArray, allowance: AnyArray, words: Array) -> Grid:
     """Cut a segment into blocks, of which at most `allowance` are played."""
     fixed, mixing_times = lax.stop_gradient((loop, mixing_times))
     free, at_trip = _past_the_guard(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Real
+from jaxlqr._base.types import AnyArray, Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments
 from jaxlqr.linalg import lyapunov
@@ -48,7 +48,7 @@ def noise_reach(covariance: Array, steps: Array) -> Array:
     return jnp.sqrt(jnp.trace(covariance)) + jnp.sqrt(2 * u * jnp.linalg.norm(covariance))
 
 
-def survey(loop: ClosedLoop, mixing_times: Array) -> Outlook:
+def survey(loop: ClosedLoop, mixing_times: AnyArray) -> Outlook:
     """Judge a segment by its closed loop."""
     stationary = series(loop.F, loop.G @ loop.G.T)
     covariance, stable, gap, error = lax.stop_gradient(stationary)

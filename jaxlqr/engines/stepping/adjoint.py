@@ -5,12 +5,10 @@ first pass, and one per block while that stretch is being reversed.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Tree
 from jaxlqr.engines.stepping.blocks import (
     ClosedLoop,
     Moments,
@@ -63,7 +61,7 @@ def pull_back(loop: ClosedLoop, weights: Moments, *, style: Style) -> tuple[Arra
         _, kept = lax.fori_loop(0, (count - 1) // spacing * spacing, advance, (x, kept))
         return kept
 
-    def reverse_block(index: Array, x: Array, carry: Tree) -> Any:
+    def reverse_block(index: Array, x: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         dF, dG, costate = carry
         xi, first, drive = block_drive(loop, index, x, style)
         inside = block_mask(loop, index, style)
@@ -78,13 +76,13 @@ def pull_back(loop: ClosedLoop, weights: Moments, *, style: Style) -> tuple[Arra
         costate = jnp.where(inside[0], costates[0], costates[1])
         return dF + outer_sum(costates[1:], X), dG + outer_sum(costates[1:], xi), costate
 
-    def reverse_stretch(done: Array, carry: Tree) -> Any:
+    def reverse_stretch(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         stretch = stretches - 1 - done
         first = stretch * stride
         count = jnp.minimum(blocks - first, stride)
         kept = store(starts[stretch], first, count, 1)
 
-        def next_block(k: Array, carry: Tree) -> Any:
+        def next_block(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             return reverse_block(first + count - 1 - k, kept[count - 1 - k], carry)
 
         return lax.fori_loop(0, count, next_block, carry)

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._base.checks import Tree
+from jaxlqr._base.types import AnyArray, SameTree, Tree
 from jaxlqr._kernels.lanes import stored
 from jaxlqr.controllers.contract.controller import trips_guard
 from jaxlqr.engines import noise
 from jaxlqr.engines.stepping import accelerator, large, small
 from jaxlqr.plants.laws import Law
+
+Totals = tuple[Array, ...]  # what a kernel adds up over its steps
 
 
 class ClosedLoop(NamedTuple):
@@ -48,7 +50,7 @@ class Played(NamedTuple):
     """What a segment leaves that has no derivative."""
 
     steps: Array
-    peak: Array  # the largest ‖x‖² before any of them
+    peak: AnyArray  # the largest ‖x‖² before any of them
 
 
 class Style(NamedTuple):
@@ -77,7 +79,7 @@ class Block(NamedTuple):
     """A block of steps, some of which may lie outside a lane's segment or after a trip."""
 
     states: Array  # before each step, and after the last
-    sums: Callable[[Callable[[Array], Array]], Tree]  # given a function that blanks those steps
+    sums: Callable[[Callable[[Array], Array]], Totals]  # given a function that blanks those steps
 
 
 class Summed(NamedTuple):
@@ -85,7 +87,7 @@ class Summed(NamedTuple):
 
     x: Array
     played: Played  # a lane's `steps` is its whole length, until the guard cuts that short
-    sums: Tree
+    sums: Totals
 
 
 def no_moments(loop: ClosedLoop) -> Moments:
@@ -141,7 +143,7 @@ def block_count(loop: ClosedLoop, size: int) -> Array:
     return reach.max() // size
 
 
-def _accumulate(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
+def _accumulate(total: Totals, lost: Totals, term: Totals) -> tuple[Totals, Totals]:
     """Add to running sums. Below float64, Kahan's compensation carries what rounding loses."""
     if total[0].dtype == jnp.float64:
         return jax.tree.map(jnp.add, total, term), lost
@@ -151,18 +153,18 @@ def _accumulate(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
 
 
 def sum_blocks(
-    loop: ClosedLoop, play: Callable[[Array, Array], Block], zeros: Tree, style: Style, wide: bool
+    loop: ClosedLoop, play: Callable[[Array, Array], Block], zeros: Totals, style: Style, wide: bool
 ) -> Summed:
     """Add up play(index, x), block after block, until each lane reaches its length or its bound."""
     machine = style.machine
     slots = _slots(style)
 
-    def is_busy(carry: tuple[Array, Summed, Tree]) -> Array:
+    def is_busy(carry: tuple[Array, Summed, Totals]) -> Array:
         index, last, _ = carry
         length = last.played.steps
         return ((length > 0) & (block_offset(loop, index, style) < length)).any()
 
-    def advance(carry: tuple[Array, Summed, Tree]) -> tuple[Array, Summed, Tree]:
+    def advance(carry: tuple[Array, Summed, Totals]) -> tuple[Array, Summed, Totals]:
         index, last, lost = carry
         length = last.played.steps
         offset = block_offset(loop, index, style)
@@ -224,7 +226,7 @@ def any_explores(loop: ClosedLoop) -> Array:
     return (loop.explores & (loop.length > 0)).any()
 
 
-def _padded(tree: Tree, like: Tree) -> Tree:
+def _padded(tree: SameTree, like: Tree) -> SameTree:
     """Pad every array with zeros to the shape of its twin."""
 
     def pad(value: Array, twin: Any) -> Array:
@@ -234,13 +236,13 @@ def _padded(tree: Tree, like: Tree) -> Tree:
 
 
 @functools.lru_cache(256)
-def _styled(kernel: Callable[..., Tree], style: Style) -> Callable[..., Tree]:
+def _styled(kernel: Callable[..., SameTree], style: Style) -> Callable[..., SameTree]:
     return jax.jit(functools.partial(kernel, style=style))
 
 
 def with_least_noise(
-    kernel: Callable[..., Tree], style: Style, loop: ClosedLoop, *more: Tree
-) -> Tree:
+    kernel: Callable[..., SameTree], style: Style, loop: ClosedLoop, *more: Tree
+) -> SameTree:
     """Run a kernel, without drawing η if no lane needs it."""
     kernel = _styled(kernel, style)
     if style.lean:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.checks import Tree
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import select
 from jaxlqr._kernels.lanes import in_tiles, kept
@@ -76,7 +75,7 @@ def _play(loop: ClosedLoop, style: Style) -> tuple[Moments, Played]:
 
 
 @_play.defjvp
-def _play_jvp(style: Style, primals: Tree, tangents: Tree) -> Any:
+def _play_jvp(style: Style, primals: tuple[ClosedLoop], tangents: tuple[ClosedLoop]) -> Any:
     (loop,) = primals
     (change,) = tangents
     moments, played = kept(_play(loop, style))

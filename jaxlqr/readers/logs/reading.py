@@ -194,7 +194,7 @@ def _as_point(value: Any, log: Log) -> OperatingPoint:
         raise InputError("operating_point must be a pair (x, u).")
     parts = []
     for given, names in zip(value, (log.states, log.inputs), strict=True):
-        part = checks.array("operating_point", given)
+        part = np.asarray(checks.array("operating_point", given))
         part = np.full(len(names), part) if part.ndim == 0 else part
         checks.check_shape(
             "operating_point", part, (len(names),), f"it is about {', '.join(names)}"
