@@ -121,6 +121,14 @@ def cold(T: int, seeds: int) -> None:
     release.with_jaxs_cache(T / 10**5, release.COLD[0])
 
 
+def first_answer(T: int, seeds: int) -> None:
+    release.first_answers(release.LAST, rounds=3 if T >= 10**5 else 1)
+
+
+def many_updates(T: int, seeds: int) -> None:
+    release.compiled(T / 10**5, release.LAST, list(release.RIVALS))
+
+
 def cold_others(T: int, seeds: int) -> None:
     release.starts(T / 10**5, release.LAST, release.COLD[2:])
 
@@ -302,6 +310,8 @@ SECTIONS = {
         stepping,
         riccati,
         cold,
+        first_answer,
+        many_updates,
         cold_others,
         first_release,
         *benchmark_plants.SECTIONS,

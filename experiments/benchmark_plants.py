@@ -92,7 +92,9 @@ def large_seeds(T: int, seeds: int) -> None:
 
 
 def large_beside_release(T: int, seeds: int) -> None:
-    release.compiled(T / 10**5, release.LAST, ["8 states", "24 states", "48 states", "100 states"])
+    release.compiled(
+        T / 10**5, release.LAST, ["8 states", "24 states", "32 states", "48 states", "100 states"]
+    )
 
 
 def large_cold(T: int, seeds: int) -> None:

@@ -3,7 +3,10 @@
 python release.py SCALE    # times each case that it reads, for the jaxlqr on the path
 """
 
+import collections
+import compileall
 import contextlib
+import dataclasses
 import functools
 import os
 import subprocess
@@ -14,15 +17,25 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-FIRST, LAST = "074e1ca", "41dbe91"  # releases
-LARGE = {f"{n} states": n for n in (4, 8, 24, 48, 100)}
+FIRST, LAST = "074e1ca", "6df2369"  # releases
+LARGE = {f"{n} states": n for n in (4, 8, 24, 32, 48, 100)}
 ROOT = Path(__file__).parents[1]
 KINDS = "hint_b", "hint_a", "certainty_equivalent", "thompson", "ofu", "laglq", "irlqr"
 COLD = "seven controllers", "jax.grad", "sensitivity", "sensitivity under the leap", "bartos_uav"
 SMALL = (
     *("stepping", "a sweep of eight hints", "every(1)", "every(1) with the det trigger"),
     *("40 seeds of 200 steps", "1,000 calls of Online.step", "8,192 Riccati solves"),
+    *("leaping", "sensitivity", "sensitivity under the leap", "jax.grad", "seven controllers"),
 )
+RIVALS = {f"{kind} on bartos_uav": kind for kind in ("certainty_equivalent", "thompson", "irlqr")}
+# The study of ../shared/tools/plain_jax.py, and its gradient, each as a whole script.
+_STUDY = "import jax, jaxlqr, numpy; plant = jaxlqr.plants.load('laplacian')\n"
+_STUDY += "learner = jaxlqr.controllers.hint_b(-0.28 * numpy.eye(3))\n"
+_SCRIPTS = {
+    "": _STUDY + "jaxlqr.simulate(plant, learner, 10**4, 256).pseudo_regret[:, -1].mean().item()",
+    "grad": _STUDY + "jax.config.update('jax_enable_x64', True)\n"
+    "jax.grad(lambda A: jaxlqr.expected_regret(plant.replace(A=A), learner, 10**4, 32))(plant.A)",
+}
 
 
 def _cases(scale: float) -> dict[str, Callable[[], Any]]:
@@ -57,6 +70,14 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
             uav, {k: getattr(controllers, k)(gain, **options) for k in kinds}, 30, 32
         )
 
+    def alone_on_uav(kind: str) -> Callable[[], Any]:
+        @functools.cache
+        def study() -> Any:
+            whole = jaxlqr.protocols.load("bartos_uav")
+            return dataclasses.replace(whole, controllers={kind: whole.controllers[kind]})
+
+        return lambda: study().run()
+
     def chain(n: int) -> Callable[[], Any]:
         """A chain of masses with two inputs, as `plants.mass_chain` makes it."""
         eye, springs = np.eye(n // 2), np.eye(n // 2, k=1) + np.eye(n // 2, k=-1)
@@ -69,7 +90,10 @@ def _cases(scale: float) -> dict[str, Callable[[], Any]]:
         )
         return lambda: jaxlqr.simulate(make(), learner(), steps, 32)
 
-    return {name: chain(n) for name, n in LARGE.items()} | {
+    return {
+        **{name: chain(n) for name, n in LARGE.items()},
+        **{name: alone_on_uav(kind) for name, kind in RIVALS.items()},
+        "leaping": run(hinted, 1e12, 1024, method="leap"),
         "seven controllers": run(
             {k: getattr(controllers, k)(K0) for k in KINDS}, 1e12, 1024, method="leap"
         ),
@@ -141,6 +165,34 @@ def starts(scale: float, release: str, cases: Sequence[str]) -> None:
                         side(ROOT, scale, JAXLQR_CACHE=ours) as now,
                     ):
                         _report(f"{case}, {start} start", release, then(case), now(case))
+
+
+def _process(*args: str, **settings: str) -> float:
+    started = time.perf_counter()
+    with tempfile.TemporaryDirectory() as elsewhere:  # so that the path alone finds the package
+        options: Any = {"env": os.environ | settings, "cwd": elsewhere, "capture_output": True}
+        subprocess.run([sys.executable, *args], check=True, **options)
+    return time.perf_counter() - started
+
+
+def first_answers(release: str, rounds: int) -> None:
+    """Time whole processes, cold and then warm, beside the same study in plain JAX."""
+    plain = ROOT.parent / "shared/tools/plain_jax.py"
+    with checked_out(release) as old:
+        for path in old, ROOT:
+            compileall.compile_dir(Path(path, "jaxlqr"), quiet=1)  # as an installation does
+        for argument, script in _SCRIPTS.items():
+            times = collections.defaultdict(list)
+            for _ in range(rounds):
+                if plain.exists():
+                    times["plain JAX"].append(_process(str(plain), *argument.split()))
+                for name, path in (release, old), ("now", ROOT):
+                    with tempfile.TemporaryDirectory() as cache:
+                        settings = {"PYTHONPATH": str(path), "JAXLQR_CACHE": cache}
+                        for start in "cold", "warm":
+                            times[f"{name}, {start}"].append(_process("-c", script, **settings))
+            found = "; ".join(f"{name} {min(each):.2f} s" for name, each in times.items())
+            print(f"{argument or 'study'}: {found}", flush=True)
 
 
 def with_jaxs_cache(scale: float, case: str) -> None:

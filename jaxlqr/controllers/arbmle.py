@@ -20,7 +20,7 @@ from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import Confident
-from jaxlqr.controllers.optimism.descent import Verdict, descend, model_cost
+from jaxlqr.controllers.optimism.descent import Evaluation, descend, model_cost
 
 _STEPS = 20  # of the descent, at each update
 
@@ -50,10 +50,10 @@ class Arbmle(Confident):
         total_weight = jnp.trace(known.Q) + jnp.trace(known.R)
         alpha = self.bias * jnp.sqrt(view.time) * len(fit.root) / total_weight
 
-        def judge(U: Array) -> Verdict:
+        def judge(U: Array) -> Evaluation:
             cost, slope, choice = model_cost(fit.model + beta * U @ fit.whitener, known)
             value = beta**2 * jnp.sum(U**2) + alpha * jnp.where(choice.ok, cost, 0)
             direction = U + alpha * slope @ fit.whitener.T / (2 * beta)
-            return Verdict(jnp.where(choice.ok, value, jnp.inf), direction, choice)
+            return Evaluation(jnp.where(choice.ok, value, jnp.inf), direction, choice)
 
         return descend(judge, fit, view, _STEPS, first_step=1)

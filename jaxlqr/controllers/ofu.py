@@ -17,7 +17,7 @@ from jaxlqr._base.node import static
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import Confident
-from jaxlqr.controllers.optimism.descent import Verdict, descend, model_cost
+from jaxlqr.controllers.optimism.descent import Evaluation, descend, model_cost
 from jaxlqr.controllers.optimism.fixed_steps import as_search
 from jaxlqr.linalg.factor import safe_sqrt
 
@@ -60,7 +60,7 @@ class Ofu(Confident):
             return self.search.run(fit, view.known, beta, self.iterations)
         spread = beta * fit.whitener
 
-        def judge(U: Array) -> Verdict:
+        def judge(U: Array) -> Evaluation:
             verdict = model_cost(fit.model + U @ spread, view.known)
             slope = verdict.slope @ spread.T
             steepness = safe_sqrt(jnp.sum(slope**2))

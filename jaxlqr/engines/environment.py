@@ -11,7 +11,7 @@ from jaxlqr._base.types import AnyArray, Matrix, Real, Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 from jaxlqr.plants.optimum import Optimum
 from jaxlqr.plants.units import Units
 from jaxlqr.plants.world import World
@@ -62,7 +62,7 @@ class Environment(NamedTuple):
     fallback: Fallback
     step_budget: AnyArray
     mixing_times: AnyArray
-    law: Law
+    law: NoiseLaw
     nonlinearity: Nonlinearity | None
 
     @property

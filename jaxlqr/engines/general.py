@@ -61,7 +61,7 @@ def _play_lanes(plant: ClosedLoop, feedback: _Feedback, style: Style, explores: 
     def linear_model(x: Array, u: Array) -> Array:
         return apply(plant.F, x) + apply(B, u)
 
-    def play_block(index: Array, x: Array) -> blocks.Block:
+    def play_block(index: Array, x: Array) -> blocks.Stepped:
         xi = blocks.block_noise(plant, index, n, m * explores, style)
         push = apply(plant.G, xi[:, :n])
         probe = apply(exploration, xi[:, n:]) if explores else jnp.zeros_like(push[:, :1])
@@ -95,7 +95,7 @@ def _play_lanes(plant: ClosedLoop, feedback: _Feedback, style: Style, explores: 
             limited = add_all(is_limited.astype(X.dtype))
             return _Totals(*(outer_sum(*pair) for pair in products), departure, limited)  # type: ignore[call-arg]
 
-        return blocks.Block(states, totals)
+        return blocks.Stepped(states, totals)
 
     return blocks.sum_blocks(plant, play_block, _no_totals(plant, feedback), style, is_wide())
 

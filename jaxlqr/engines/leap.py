@@ -28,7 +28,7 @@ from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leaps import coarse, stationary
 from jaxlqr.engines.linear import close_loop, observe, step_loop
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, no_moments
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 
 _SHORT = 20_000  # steps, up to which the leap does without the fastest kernel
 _COARSE_STREAM = 8  # a segment's parts use the streams below this for their stationary draws
@@ -105,7 +105,9 @@ def _step_in_pieces(engine: Engine, loop: ClosedLoop, most: int) -> tuple[Moment
     """Step a chunk from the host, `most` steps at a time, so that it can be interrupted."""
     length = np.asarray(loop.length)
     piece = loop._replace(length=np.minimum(length, most))
-    moments, played = more, last = chunks.call(step_loop, engine, Law(), piece, effort=Effort.FULL)
+    moments, played = more, last = chunks.call(
+        step_loop, engine, NoiseLaw(), piece, effort=Effort.FULL
+    )
     while True:
         done = np.asarray(played.steps)
         is_going = (np.asarray(last.steps) == most) & (done < length)
@@ -115,7 +117,7 @@ def _step_in_pieces(engine: Engine, loop: ClosedLoop, most: int) -> tuple[Moment
         piece = loop._replace(
             x=more.x, start=start, length=is_going * (length - done).clip(0, most)
         )
-        more, last = chunks.call(step_loop, engine, Law(), piece, effort=Effort.FULL)
+        more, last = chunks.call(step_loop, engine, NoiseLaw(), piece, effort=Effort.FULL)
         moments = jax.tree.map(np.add, moments, more)._replace(x=more.x)
         peak = np.maximum(played.peak, last.peak)
         played = Played(done + np.asarray(last.steps), peak)
@@ -164,10 +166,10 @@ class Leaping(Engine):
     def step(self, loop: ClosedLoop, *, fastest: bool = False) -> tuple[Moments, Played]:
         """Step what cannot be leapt. That is seldom much, so the fastest kernel can wait."""
         if not chunks.is_driven():
-            return step_loop(self, Law(), loop)
+            return step_loop(self, NoiseLaw(), loop)
         most = longest_call(loop.F.shape[-1], loop.explores.shape[-1])
         is_brief = not fastest and int(np.asarray(loop.length).max()) <= min(_SHORT, most)
         if not (is_brief or self.longest):
             return _step_in_pieces(self, loop, most)
         engine = dataclasses.replace(self, brief=is_brief, quick=is_brief)
-        return chunks.call(step_loop, engine, Law(), loop, effort=engine.effort)
+        return chunks.call(step_loop, engine, NoiseLaw(), loop, effort=engine.effort)

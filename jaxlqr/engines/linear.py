@@ -19,7 +19,7 @@ from jaxlqr.engines.engine import COPIES, Engine, Observations, Segment, costs_o
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments, Played, Style
 from jaxlqr.engines.stepping.derivative import step
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 
 _PAGE = 512  # numbers in 4 KiB. At that stride a block's steps would share their cache sets.
 _WIDTHS = 256, 128, 64, 32  # seeds in a tile. The widest that stays within a page is taken.
@@ -84,7 +84,7 @@ def style_of(engine: Engine, n: int) -> Style:
     )
 
 
-def step_loop(engine: Engine, law: Law, loop: ClosedLoop) -> tuple[Moments, Played]:
+def step_loop(engine: Engine, law: NoiseLaw, loop: ClosedLoop) -> tuple[Moments, Played]:
     """Step a loop under this law of the noise."""
     return step(loop, style_of(engine, len(loop.F))._replace(law=law))
 

@@ -26,11 +26,11 @@ from jaxlqr.engines.engine import Engine
 from jaxlqr.execution.chunk import effort_for
 from jaxlqr.execution.progress import Progress
 from jaxlqr.execution.workers import Workers, halving
-from jaxlqr.loop import traced
+from jaxlqr.loop import whole
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.rollout import mean_regret
 from jaxlqr.loop.state import Outcome
-from jaxlqr.loop.traced import Plans
+from jaxlqr.loop.whole import Plans
 from jaxlqr.plants.table import Table
 
 Place = Callable[[Any, Any], tuple[Table, Controller]]
@@ -76,7 +76,7 @@ class Regret(NamedTuple):
         players, pullback = chunks.run(setting_up, jax.tree.leaves(args))
         tape = Tape() if differentiate else None
         with chunks.noting(tape):
-            regrets, outcomes = traced.final_regret(self.engine, players, keys, plans)
+            regrets, outcomes = whole.final_regret(self.engine, players, keys, plans)
         if tape is None:
             return Sample(regrets, {}, outcomes)
         weights = tape.gradient(regrets, players)
@@ -149,8 +149,8 @@ class Regret(NamedTuple):
 def _whole_run(place: Place, differentiate: bool) -> Program:
     def one_seed(engine: Engine, fixed: Tree, plans: Plans, values: Tree, key: Array) -> Sample:
         def regret(values: Tree) -> tuple[Array, Outcome]:
-            players = traced.set_up(engine, *place(fixed, values), plans.compares)
-            return traced.final_regret(engine, players, key, plans)
+            players = whole.set_up(engine, *place(fixed, values), plans.compares)
+            return whole.final_regret(engine, players, key, plans)
 
         if not differentiate:
             found, outcome = regret(values)
@@ -165,7 +165,7 @@ def _whole_run(place: Place, differentiate: bool) -> Program:
 def _set_up(place: Place, compares: bool) -> Program:
     def players(engine: Engine, fixed: Tree, values: Tree, keys: Array) -> Any:
         def of_values(values: Tree) -> Tree:
-            players = traced.set_up(engine, *place(fixed, values), compares)
+            players = whole.set_up(engine, *place(fixed, values), compares)
             return jax.tree.map(jnp.asarray, players)
 
         found, pullback = with_pullback(of_values, values)

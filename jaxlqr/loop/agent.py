@@ -24,7 +24,7 @@ from jaxlqr.controllers.contract.controller import (
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Sums
 from jaxlqr.engines import noise
-from jaxlqr.loop.hinting import Clock, Oracle, Source
+from jaxlqr.loop.hinting import Clock, HintSource, Oracle
 from jaxlqr.plants.units import Units
 
 
@@ -99,7 +99,7 @@ class Context(NamedTuple):
     known: Known
     fallback: Fallback
     units: Units
-    source: Source
+    source: HintSource
 
 
 @program

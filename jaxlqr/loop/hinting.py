@@ -20,7 +20,7 @@ from jaxlqr.plants.units import Units
 _subkey = traced_once(noise.subkey)
 
 
-class Source(Node):
+class HintSource(Node):
     """Where hints get their knowledge from."""
 
     def answer(
@@ -33,7 +33,7 @@ class Source(Node):
         raise NotImplementedError
 
 
-class Truth(Source):
+class Truth(HintSource):
     """The true plant, in the controller's units."""
 
     A: Matrix
@@ -61,7 +61,12 @@ class Clock(NamedTuple):
 
 
 def ask_hint(
-    source: Source, units: Units | None, hint: Hint, block: Block, query: Query, key: Array | None
+    source: HintSource,
+    units: Units | None,
+    hint: Hint,
+    block: Block,
+    query: Query,
+    key: Array | None,
 ) -> Array:
     """Ask a hint in the user's units. Only a random direction has its size in natural ones."""
     part = columns(block, len(query.estimate))
@@ -90,7 +95,7 @@ def ask_hint(
 class Oracle(Node):
     """The function `View.ask`. Each request that is traced with it gets the next random key."""
 
-    source: Source
+    source: HintSource
     units: Units | None  # None for the given ones
     clock: Clock
 

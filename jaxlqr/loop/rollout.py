@@ -26,7 +26,7 @@ from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update
 from jaxlqr.loop.probes import Records, curves
 from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_timeline, rounded, slowest_gap
 from jaxlqr.loop.state import Outcome
-from jaxlqr.loop.traced import Plans, final_regret, run_seed, set_up
+from jaxlqr.loop.whole import Plans, final_regret, run_seed, set_up
 from jaxlqr.plants.problem import as_numpy
 from jaxlqr.plants.table import Table, tabulated
 from jaxlqr.plants.world import World

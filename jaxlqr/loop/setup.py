@@ -16,7 +16,7 @@ from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.linalg.lyapunov import plain_on_host
 from jaxlqr.linalg.squaring import tolerance
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 from jaxlqr.plants.optimum import optimum
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.table import Table, check_room, tabulated
@@ -111,7 +111,7 @@ def _environment(world: World, fixed: _Fixed) -> Environment:
         fallback=fixed.fallback,
         step_budget=fixed.step_budget,
         mixing_times=fixed.mixing_times,
-        law=Law(plant.noise, plant.noise_freedom),
+        law=NoiseLaw(plant.noise, plant.noise_freedom),
         nonlinearity=None if world.is_linear else Nonlinearity(world, units),
     )
 

@@ -36,7 +36,7 @@ from jaxlqr.engines import noise
 from jaxlqr.hints import Hint, NoHint, Query, StandardError
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop import preflight
-from jaxlqr.loop.hinting import Source
+from jaxlqr.loop.hinting import HintSource
 from jaxlqr.loop.setup import fallback_of, known_of, localise, rounded
 from jaxlqr.online import witness
 from jaxlqr.online.timetable import Timetable
@@ -67,7 +67,7 @@ class _Fixed(NamedTuple):
     key: Any
 
 
-class _Supplied(Source):
+class _Supplied(HintSource):
     """The caller's hint, in its place within (A B)."""
 
     hinted: Array

@@ -19,7 +19,7 @@ from jaxlqr._base.user_code import current, in_scope
 NAMES = "gaussian", "uniform", "laplace", "student"
 
 
-class Law(Node):
+class NoiseLaw(Node):
     """It has no leaves: programs are compiled for it."""
 
     noise: Any = static(default="gaussian")
@@ -39,7 +39,7 @@ class Law(Node):
         return jnp.asarray(self.noise(z), z.dtype)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Law) and self._identity() == other._identity()
+        return isinstance(other, NoiseLaw) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
         return hash(self._identity())

@@ -16,7 +16,7 @@ from jaxlqr.plants.world import World, check_world
 _MOST_CHANGES = 10**6  # each is a Python call, and a row of a table
 
 
-class Stepwise(World):
+class Rebuilt(World):
     """A world that is built anew every `every` steps."""
 
     def _built(self, t: int) -> World:
@@ -47,7 +47,7 @@ class Stepwise(World):
         return self._built(t - (t - 1) % self._period).at(t)
 
 
-class Varying(Stepwise):
+class Varying(Rebuilt):
     """A plant that is a function of time.
 
     Regret is the cost over that of a reference which always plays the present plant's optimal
@@ -82,7 +82,7 @@ class Varying(Stepwise):
         return copied(plant)
 
 
-class Drifting(Stepwise):
+class Drifting(Rebuilt):
     """A plant whose numbers move evenly from `first` to `last`, which holds from step `until` on.
 
     It is what a study file's `[plant.drift]` states.

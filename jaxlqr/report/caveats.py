@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlqr.controllers.contract.controller import CAUSES
-from jaxlqr.report.cells import Cell
+from jaxlqr.report.cells import CellResult
 from jaxlqr.report.means import rare_regret
 from jaxlqr.simulation import tails
 from jaxlqr.simulation.with_risk import unseen_regret
@@ -30,13 +30,13 @@ _LOST = {
 }
 
 
-def _reasons(cell: Cell, name: str) -> dict[str, int]:
+def _reasons(cell: CellResult, name: str) -> dict[str, int]:
     """Return the seeds that a summary counts under each reason, less the reasons with none."""
     counts = cell.summary[name].to_series() if name in cell.summary else {}
     return {reason: count for reason, count in counts.items() if count}
 
 
-def _aborted(cell: Cell) -> Iterator[str]:
+def _aborted(cell: CellResult) -> Iterator[str]:
     """Say how many seeds aborted, when and why."""
     aborted = cell.counts["aborted"]
     if not aborted:
@@ -54,7 +54,7 @@ def _aborted(cell: Cell) -> Iterator[str]:
     yield f'{text}. Use start="safe" (--start safe), set recover=True, or {remedy}.'
 
 
-def _stayed(cell: Cell) -> Iterator[str]:
+def _stayed(cell: CellResult) -> Iterator[str]:
     """Say how many seeds of a safe start never left K0, and why."""
     if counts := _reasons(cell, "hold_count"):
         reasons = "; ".join(f"in {k:,} {_HOLDS[reason]}" for reason, k in counts.items())
@@ -64,7 +64,7 @@ def _stayed(cell: Cell) -> Iterator[str]:
         )
 
 
-def _fell_back(cell: Cell) -> Iterator[str]:
+def _fell_back(cell: CellResult) -> Iterator[str]:
     """Count the trips that a seed outlived, under a safe start or on a plant that is not ideal."""
     has_reference = "reference_lost_mean" in cell.summary
     trips = cell.total("trips") - cell.counts["aborted"]
@@ -77,7 +77,7 @@ def _fell_back(cell: Cell) -> Iterator[str]:
         )
 
 
-def _rejected(cell: Cell) -> Iterator[str]:
+def _rejected(cell: CellResult) -> Iterator[str]:
     """A test at the level 1/τ rejects a right hint now and then, so only the end counts."""
     ever = int(cell.summary.get("hint_rejection_time_finite_count", 0))
     if ever and (standing := cell.total("hint_rejected")):
@@ -88,7 +88,7 @@ def _rejected(cell: Cell) -> Iterator[str]:
         )
 
 
-def _unseen(cell: Cell) -> Iterator[str]:
+def _unseen(cell: CellResult) -> Iterator[str]:
     """Say what aborts that are too rare for the seeds may do to the mean."""
     data = cell.data
     if not cell.risk_kind:
@@ -109,7 +109,7 @@ def _unseen(cell: Cell) -> Iterator[str]:
         yield f"a seed diverges with chance {chance:.2g}, so the mean is inf. Turn the guard on."
 
 
-def _dominated(cell: Cell) -> Iterator[str]:
+def _dominated(cell: CellResult) -> Iterator[str]:
     last = cell.summary.isel(time=-1)
     mean, std, top = (last[f"pseudo_regret_{k}"].item() for k in ("mean", "std", "finite_max"))
     counted = rare_regret(cell, cell.counts["aborted"]) is None
@@ -122,7 +122,7 @@ def _dominated(cell: Cell) -> Iterator[str]:
         )
 
 
-def caveats(cell: Cell) -> Iterator[str]:
+def caveats(cell: CellResult) -> Iterator[str]:
     """Say what befell the seeds, and whether their mean can be trusted."""
     yield from _aborted(cell)
     yield from _stayed(cell)

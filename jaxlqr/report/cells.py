@@ -40,7 +40,7 @@ def label(point: Point) -> str:
 
 
 @dataclasses.dataclass
-class Cell:
+class CellResult:
     """One controller at one point of a sweep: its coordinates, and its part of the result."""
 
     point: Point
@@ -106,12 +106,12 @@ def _parts(runs: xr.Dataset, dims: list[str]) -> Iterator[tuple[Point, xr.Datase
         yield {dim: part[dim].item() for dim in dims}, part
 
 
-def each_cell(runs: xr.Dataset) -> list[Cell]:
+def each_cell(runs: xr.Dataset) -> list[CellResult]:
     """Return the cells of a result."""
-    return [Cell(point, part) for point, part in _parts(runs, cell_dims(runs))]
+    return [CellResult(point, part) for point, part in _parts(runs, cell_dims(runs))]
 
 
-def groups(runs: xr.Dataset, varying: list[str]) -> list[tuple[Point, list[Cell]]]:
+def groups(runs: xr.Dataset, varying: list[str]) -> list[tuple[Point, list[CellResult]]]:
     """Return the cells in groups, each with the coordinates that it shares: all but `varying`."""
     shared = [dim for dim in cell_dims(runs) if dim not in varying]
     return [(point, each_cell(part)) for point, part in _parts(runs, shared)]

@@ -19,7 +19,7 @@ from jaxlqr.simulation import tails
 class _Entry:
     """A controller's regret by seed and checkpoint: `seen`, and with aborts `counted` by risk."""
 
-    def __init__(self, cell: cells.Cell, variable: str) -> None:
+    def __init__(self, cell: cells.CellResult, variable: str) -> None:
         has_aborted = cell.data.abort_time.values > 0
         self.name = cell.point["controller"]
         self.aborted = int(has_aborted.sum())

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.report.cells import Cell
+from jaxlqr.report.cells import CellResult
 from jaxlqr.report.statistics import half_width
 
 _ENOUGH = 30  # aborts seen, from which the seeds speak for themselves
@@ -32,7 +32,7 @@ class RareRegret(NamedTuple):
         return (self.less + self.more) / 4
 
 
-def rare_regret(cell: Cell, aborted: int) -> RareRegret | None:
+def rare_regret(cell: CellResult, aborted: int) -> RareRegret | None:
     """Return what aborts add by the risk, unless the seeds that aborted speak for themselves.
 
     An upper bound adds nothing, and widens the interval.
@@ -48,7 +48,7 @@ def rare_regret(cell: Cell, aborted: int) -> RareRegret | None:
         return RareRegret(*np.nan_to_num([added, added - low, high - added], posinf=np.inf))
 
 
-def mean_of(cell: Cell, series: str, confidence: float) -> Mean:
+def mean_of(cell: CellResult, series: str, confidence: float) -> Mean:
     """Return the mean of a series of regret. With a risk, aborts count by it, and not twice."""
     summary = cell.summary
     seeds = cell.seeds

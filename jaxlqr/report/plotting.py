@@ -14,7 +14,7 @@ from matplotlib.figure import Figure, FigureBase
 from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
-from jaxlqr.report.cells import Cell
+from jaxlqr.report.cells import CellResult
 from jaxlqr.report.figures import new_figure, new_grid, plain, styles, write_figure
 from jaxlqr.report.means import mean_of
 from jaxlqr.report.statistics import STATISTICS, robust
@@ -24,7 +24,7 @@ _CONFIDENCE = 0.95
 _TITLES = {"pseudo_regret": "Pseudo-regret", "added_regret": "Pseudo-regret added after warm-up"}
 
 
-def _band(cell: Cell, series: str = "pseudo_regret", statistic: str = "mean") -> np.ndarray:
+def _band(cell: CellResult, series: str = "pseudo_regret", statistic: str = "mean") -> np.ndarray:
     """Return a statistic and its interval, by checkpoint. What is not finite is left blank."""
     if statistic == "mean":
         mean, _, low, high = mean_of(cell, series, _CONFIDENCE)
@@ -34,7 +34,7 @@ def _band(cell: Cell, series: str = "pseudo_regret", statistic: str = "mean") ->
 
 
 def _curve(
-    group: list[Cell], swept: list[str], series: str, statistic: str = "mean"
+    group: list[CellResult], swept: list[str], series: str, statistic: str = "mean"
 ) -> tuple[Any, np.ndarray]:
     """Return an axis and a band over it: over the swept parameter, or else one cell's over time."""
     if not swept:
@@ -49,7 +49,7 @@ def _curve(
     return x[order] if is_numeric else [plain(v) for v in x[order]], band[:, order]
 
 
-def _label(point: cells.Point, group: list[Cell], statistic: str = "mean") -> str:
+def _label(point: cells.Point, group: list[CellResult], statistic: str = "mean") -> str:
     """Name a group of cells, with what befell its seeds."""
     counts = {status: sum(cell.counts[status] for cell in group) for status in STATUSES}
     seeds = sum(counts.values())

@@ -11,7 +11,7 @@ from jaxlqr._base.errors import warn
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
 from jaxlqr.report.caveats import caveats
-from jaxlqr.report.cells import Cell
+from jaxlqr.report.cells import CellResult
 from jaxlqr.report.means import mean_of, rare_regret
 from jaxlqr.report.statistics import ordered
 from jaxlqr.results import growth
@@ -27,7 +27,7 @@ _EVENTS = {
 }
 
 
-def _exponent(cell: Cell, confidence: float) -> tuple[float, float]:
+def _exponent(cell: CellResult, confidence: float) -> tuple[float, float]:
     """Return the late growth exponent of the mean, and its standard error."""
     bounds = cell.windows
     if not bounds:
@@ -42,7 +42,7 @@ def _exponent(cell: Cell, confidence: float) -> tuple[float, float]:
     return growth.exponent(cell.data.time.values[list(bounds)], added, errors)
 
 
-def _row(cell: Cell, variable: str, confidence: float) -> dict[str, Any]:
+def _row(cell: CellResult, variable: str, confidence: float) -> dict[str, Any]:
     last = cell.summary.isel(time=-1)
     mean = mean_of(cell, variable, confidence)
     row = cell.point | {"time": last.time.item(), "seeds": cell.seeds}

@@ -77,12 +77,12 @@ def _text(name: str, latex: bool) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", name)
 
 
-def _marks(cell: cells.Cell) -> str:
+def _marks(cell: cells.CellResult) -> str:
     is_counted = cell.risk_kind in ("estimate", "stuck")
     return "†" * bool(is_counted and cell.data.risk_regret[-1] != 0) + "‡" * cell.is_heavy
 
 
-def _row(cell: cells.Cell, row: dict[Any, Any], latex: bool) -> list[str]:
+def _row(cell: cells.CellResult, row: dict[Any, Any], latex: bool) -> list[str]:
     """Write one cell's row of the summary."""
     lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
     marks = "".join(_MARKS[mark][0] if latex else f" {mark}" for mark in _marks(cell))

@@ -20,7 +20,7 @@ from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 from jaxlqr.results.description import describe
 from jaxlqr.results.tally import CURVES
-from jaxlqr.simulation.sweep import Grid, expand
+from jaxlqr.simulation.sweep import Sweep, expand
 
 _OUTCOME_BYTES = 100  # for a seed, besides its curves
 _BRIEF_SEEDS = 64  # a run within both of these is brief
@@ -81,7 +81,7 @@ def _is_corrected(plant: Any, controller: Controller) -> bool:
     return not np.array_equal(plant.covariance, plant.covariance[0, 0] * np.eye(plant.n))
 
 
-def check(grid: Grid, settings: Settings, seeds: int) -> None:
+def check(grid: Sweep, settings: Settings, seeds: int) -> None:
     """Refuse any pair that cannot run, and a result of so many seeds that would not fit."""
     limits.check_fits(
         result_bytes(settings, len(grid.pairs) * seeds),
@@ -96,7 +96,7 @@ def check(grid: Grid, settings: Settings, seeds: int) -> None:
     preflight.warn_of_units(members(*pair, 0)[0] for pair in grid.pairs)
 
 
-def lay_out(grid: Grid, settings: Settings, seeds: int) -> Job:
+def lay_out(grid: Sweep, settings: Settings, seeds: int) -> Job:
     """Turn checked pairs into cells. Nothing is run."""
     # One program for a brief run is worth its compilation only if there is no second kind of
     # controller to share programs with.

@@ -19,7 +19,7 @@ from jaxlqr.plants.world import World
 MAX_CELLS = 10_000  # each is set up in Python before the run
 
 
-class Grid(NamedTuple):
+class Sweep(NamedTuple):
     """The pairs to run, in row-major order over the coordinates."""
 
     coords: dict[str, list[Any]]
@@ -34,24 +34,24 @@ def _every_path(item: node.Node) -> list[str]:
     return leaves + sorted({path.rpartition(".")[0] for path in leaves if "." in path})
 
 
-class Target(NamedTuple):
+class Swept(NamedTuple):
     """What a key of a sweep changes."""
 
     controllers: list[str] | None  # their names, or None for the plant
     path: str
 
 
-def targets(plant: World | Plants, named: Mapping[str, Controller]) -> dict[str, Target]:
+def targets(plant: World | Plants, named: Mapping[str, Controller]) -> dict[str, Swept]:
     """Return every key that can be swept."""
     paths = () if isinstance(plant, Plants) else node.paths(plant)
-    found = {f"plant.{path}": Target(None, path) for path in paths}
+    found = {f"plant.{path}": Swept(None, path) for path in paths}
     owners: dict[str, list[str]] = {}
     for name, controller in named.items():
         for path in _every_path(controller):
             owners.setdefault(path, []).append(name)
-            found[f"controller.{path}"] = Target(owners[path], path)
+            found[f"controller.{path}"] = Swept(owners[path], path)
             if name:
-                found[f"controllers.{name}.{path}"] = Target([name], path)
+                found[f"controllers.{name}.{path}"] = Swept([name], path)
     return found
 
 
@@ -76,7 +76,7 @@ def _coordinate(key: str, values: list[Any]) -> list[Any]:
     return [float(v) for v in values] if is_huge else values
 
 
-def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Grid:
+def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Sweep:
     """Return every pair, each checked by its constructors."""
     if is_traced(plant, controllers):
         raise InputError("simulate cannot be traced. Use rollout or expected_regret inside jit.")
@@ -110,7 +110,7 @@ def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Gri
     coords |= {key: _coordinate(key, values) for key, values in swept.items()}
     lists = {key: list(values) for key, values in (sweep or {}).items()}
     asked = {"plant": plant, "controllers": controllers, "sweep": lists}
-    grid = Grid(coords, [], [], asked, is_users)
+    grid = Sweep(coords, [], [], asked, is_users)
     for name, *point in itertools.product(named, *swept.values()):
         own_plant = plant
         controller = named[name]

@@ -18,7 +18,7 @@ from jaxlqr.controllers import Known, Sums, View
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.hints import Query
 from jaxlqr.loop import agent as agents
-from jaxlqr.loop.hinting import Source
+from jaxlqr.loop.hinting import HintSource
 from jaxlqr.loop.setup import fallback_of
 from jaxlqr.plants.units import given_units
 
@@ -70,7 +70,7 @@ def test_the_contract(kind):
     controller, asked = KINDS[kind](K0), []
     real = {"ridge": 1.0} if isinstance(controller, controllers.Learner) else {}
 
-    class Noting(Source):
+    class Noting(HintSource):
         def answer(self, hint, block, query, outward):
             asked.append(block)
             return jnp.asarray(TRUTH[:, columns(block, 2)])

@@ -10,7 +10,7 @@ from common import mostly_slow
 
 import jaxlqr
 from jaxlqr import InputError, Plant, controllers, plants, simulate
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 from jaxlqr.theory.diagnosis import Finding, diagnose_plant
 
 LAWS = {
@@ -23,7 +23,7 @@ LAWS = {
 @pytest.mark.parametrize("law", LAWS)
 def test_each_law_is_what_it_says(law):
     z, more = np.random.default_rng(0).normal(size=(2, 50_000))
-    assert scipy.stats.kstest(Law(*law)(z, lambda: more), LAWS[law].cdf).pvalue > 1e-3
+    assert scipy.stats.kstest(NoiseLaw(*law)(z, lambda: more), LAWS[law].cdf).pvalue > 1e-3
 
 
 def first_noise(sigma=2.0, **law):

@@ -22,7 +22,7 @@ from jaxlqr.linalg.riccati import riccati_of_model
 _TIE = 64  # roundings
 
 
-class Verdict(NamedTuple):
+class Evaluation(NamedTuple):
     """What is known of one model."""
 
     value: Array
@@ -31,13 +31,13 @@ class Verdict(NamedTuple):
 
 
 class _Search(NamedTuple):
-    best: Verdict
+    best: Evaluation
     place: Array  # the U of the best
     trial: Array
     length: Array  # of the next step
 
 
-def model_cost(model: Array, known: Known) -> Verdict:
+def model_cost(model: Array, known: Known) -> Evaluation:
     """Return a model's least cost tr(P Σw), the cost's gradient 2 P F Σ Zᵀ, and its gain."""
     with careful(False):  # a search needs no last digits
         P, K, ok, _ = riccati_of_model(model, known.joint)
@@ -45,11 +45,11 @@ def model_cost(model: Array, known: Known) -> Verdict:
     F = jnp.where(ok, model @ Z, 0)
     slope = 2 * P @ F @ series(F, known.covariance, careful=False).X @ Z.T
     cost = jnp.where(ok, jnp.sum(P * known.covariance), jnp.inf)
-    return Verdict(cost, slope, Choice(K, model, ok))
+    return Evaluation(cost, slope, Choice(K, model, ok))
 
 
 def descend(
-    judge: Callable[[Array], Verdict], fit: Fit, view: View, steps: int, first_step: float
+    judge: Callable[[Array], Evaluation], fit: Fit, view: View, steps: int, first_step: float
 ) -> Choice:
     """Descend from U = 0 within the ball, and halve the step whenever the value rises."""
 
@@ -67,6 +67,8 @@ def descend(
     centre = jnp.zeros_like(fit.model)
     number = fit.model.dtype.type
     nothing = Choice(jnp.zeros_like(view.sums.gain), fit.model, jnp.array(False))
-    start = _Search(Verdict(number(jnp.inf), centre, nothing), centre, centre, number(first_step))
+    start = _Search(
+        Evaluation(number(jnp.inf), centre, nothing), centre, centre, number(first_step)
+    )
     search = lax.fori_loop(0, steps + 1, step, start)
     return search.best.choice

@@ -27,7 +27,7 @@ def option() -> Any:
     return real(Range(0, _NO_HINT), default=None, added=True, yields=True)
 
 
-class Verdict(NamedTuple):
+class Rejection(NamedTuple):
     """What the tests have found so far."""
 
     rejected: Array  # the hint stands rejected
@@ -49,12 +49,12 @@ class Doubt(Part):
     told: Callable[[], int]  # how many numbers of (A B) the learner is told
     noise: Callable[[Fit, View], Real]  # the most that a right hint adds to the statistic, for each
 
-    def first_notes(self) -> Verdict:
-        return Verdict(jnp.array(False), jnp.zeros((), int))
+    def first_notes(self) -> Rejection:
+        return Rejection(jnp.array(False), jnp.zeros((), int))
 
     def revise(
-        self, belief: Belief, fit: Fit, view: View, notes: Verdict | None
-    ) -> tuple[Belief, Verdict | None]:
+        self, belief: Belief, fit: Fit, view: View, notes: Rejection | None
+    ) -> tuple[Belief, Rejection | None]:
         # This is tr(Σw⁻¹ d S dᵀ), for the hinted block's distance d from the free fit and that
         # block's Schur complement S in W, since the rest of the model has been fitted again.
         distance = (belief.model - fit.model) @ fit.root
@@ -74,9 +74,9 @@ class Doubt(Part):
             return belief, None
         is_first = rejected & (notes.rejection_time == 0)
         first_time = jnp.where(is_first, view.time.astype(int), notes.rejection_time)
-        return belief, Verdict(rejected, first_time)
+        return belief, Rejection(rejected, first_time)
 
-    def events(self, notes: Verdict) -> dict[str, Array]:
+    def events(self, notes: Rejection) -> dict[str, Array]:
         return {"hint_rejection_time": notes.rejection_time, "hint_rejected": notes.rejected}
 
 

@@ -14,7 +14,7 @@ from jaxlqr._kernels.lanes import stored
 from jaxlqr.controllers.contract.controller import trips_guard
 from jaxlqr.engines import noise
 from jaxlqr.engines.stepping import accelerator, large, small
-from jaxlqr.plants.laws import Law
+from jaxlqr.plants.laws import NoiseLaw
 
 Totals = tuple[Array, ...]  # what a kernel adds up over its steps
 
@@ -61,7 +61,7 @@ class Style(NamedTuple):
     copies: int = 1  # so many neighbouring lanes have one key and one start, and share their noise
     lean: bool = False  # always draw η, which halves the code to compile
     wide: bool = False  # for an accelerator
-    law: Law = Law()
+    law: NoiseLaw = NoiseLaw()
     fine: bool = False  # most segments have a step or two, so a CPU's blocks are that short
 
     @property
@@ -75,7 +75,7 @@ class Style(NamedTuple):
         return 2 if self.fine and not self.wide else self.machine.BLOCK
 
 
-class Block(NamedTuple):
+class Stepped(NamedTuple):
     """A block of steps, some of which may lie outside a lane's segment or after a trip."""
 
     states: Array  # before each step, and after the last
@@ -153,7 +153,11 @@ def _accumulate(total: Totals, lost: Totals, term: Totals) -> tuple[Totals, Tota
 
 
 def sum_blocks(
-    loop: ClosedLoop, play: Callable[[Array, Array], Block], zeros: Totals, style: Style, wide: bool
+    loop: ClosedLoop,
+    play: Callable[[Array, Array], Stepped],
+    zeros: Totals,
+    style: Style,
+    wide: bool,
 ) -> Summed:
     """Add up play(index, x), block after block, until each lane reaches its length or its bound."""
     machine = style.machine
@@ -206,7 +210,7 @@ def _step(loop: ClosedLoop, *, style: Style) -> tuple[Moments, Played]:
     machine = style.machine
     F = machine.powers(loop.F)
 
-    def play(index: Array, x: Array) -> Block:
+    def play(index: Array, x: Array) -> Stepped:
         xi, first, drive = block_drive(loop, index, x, style)
         states = machine.recur(F, first, drive)
 
@@ -215,7 +219,7 @@ def _step(loop: ClosedLoop, *, style: Style) -> tuple[Moments, Played]:
             eta = played(xi[:, loop.disturbances :])
             return tuple(machine.outer_sum(*pair) for pair in ((X, X), (xi, X), (xi, eta)))
 
-        return Block(states, sums)
+        return Stepped(states, sums)
 
     x, played, sums = sum_blocks(loop, play, no_moments(loop)[1:], style, style.wide)
     return Moments(x, *sums), played

@@ -7,7 +7,7 @@ digits of the readings, so that a clean log stays within it.
 import numpy as np
 import scipy.special
 
-from jaxlqr.readers.logs.screening.first_fit import Fit
+from jaxlqr.readers.logs.screening.first_fit import FirstFit
 from jaxlqr.readers.logs.screening.readings import MOST_FILLERS, is_stuck, isolated, rounding
 from jaxlqr.readers.logs.steps import Log
 
@@ -55,13 +55,13 @@ def _error(steps: Steps, freedom: int) -> float:
     return -np.sqrt(2) * scipy.special.stdtrit(freedom, _FALSE_ALARMS / steps.n / 2)
 
 
-def _freedom(fit: Fit, trusted: np.ndarray) -> int:
+def _freedom(fit: FirstFit, trusted: np.ndarray) -> int:
     return max(trusted.sum() - fit.whitening.shape[1] - 1, 1)
 
 
 def bounds(
     steps: Steps,
-    fit: Fit,
+    fit: FirstFit,
     residuals: np.ndarray,
     trusted: np.ndarray,
     alike: np.ndarray | None = None,
@@ -84,7 +84,7 @@ def bounds(
     return reach[:, None] * (mean + 1e-300) + digits
 
 
-def frozen(steps: Steps, fit: Fit, residuals: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+def frozen(steps: Steps, fit: FirstFit, residuals: np.ndarray, trusted: np.ndarray) -> np.ndarray:
     """Return the mean residual of each streak of equal readings, as a multiple of its bound.
 
     Noise would have moved the state, so the fit need only miss such a streak by the noise's usual
@@ -103,7 +103,7 @@ def frozen(steps: Steps, fit: Fit, residuals: np.ndarray, trusted: np.ndarray) -
     return found
 
 
-def excess_of(steps: Steps, fit: Fit, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def excess_of(steps: Steps, fit: FirstFit, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each residual as a multiple of its bound, and the least bounds."""
     residuals = fit.residuals(steps.z, steps.y)
     allowed = bounds(steps, fit, residuals, trusted)

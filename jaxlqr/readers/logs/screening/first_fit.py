@@ -11,7 +11,7 @@ _REWEIGHTINGS = 12
 _FLAT = 1e-12  # a direction's variance in the standardised data, which is only rounding
 
 
-class Fit(NamedTuple):
+class FirstFit(NamedTuple):
     """Weighted least squares about the weighted mean."""
 
     centre: np.ndarray
@@ -30,8 +30,8 @@ class Fit(NamedTuple):
         return np.where(is_blind, np.inf, np.square(z @ self.whitening).sum(1))
 
 
-def weighted_fit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Fit:
-    """Fit y to z and a constant."""
+def weighted_fit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> FirstFit:
+    """FirstFit y to z and a constant."""
     shares = weights / weights.sum()
     first = z[np.argmax(shares)]
     centre = first + shares @ (z - first)  # exact, in a column that never moved
@@ -50,7 +50,7 @@ def weighted_fit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Fit:
     along = basis.T @ target
     along += basis.T @ (target - basis @ along)  # wins back what the normal equations lost
     unmoved = axes[:, ~moved] / np.sqrt(10 * _FLAT)
-    return Fit(centre, next_centre, whitening @ along, whitening, unmoved)
+    return FirstFit(centre, next_centre, whitening @ along, whitening, unmoved)
 
 
 def _typical(sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.special
 
 from jaxlqr.readers.logs.screening.bounds import Steps, bounds, excess_of, frozen, noise
-from jaxlqr.readers.logs.screening.first_fit import Fit, first_fit, weighted_fit
+from jaxlqr.readers.logs.screening.first_fit import FirstFit, first_fit, weighted_fit
 from jaxlqr.readers.logs.screening.readings import FAR, MOST_FILLERS, before_gap
 from jaxlqr.readers.logs.steps import Log, blocks
 
@@ -78,7 +78,7 @@ def _filled_inputs(steps: Steps, is_beyond: np.ndarray) -> np.ndarray:
     return found
 
 
-def _tail(steps: Steps, fit: Fit, residuals: np.ndarray, excess: np.ndarray) -> np.ndarray:
+def _tail(steps: Steps, fit: FirstFit, residuals: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """Say which steps beyond the bound are only the heavy tail of the noise.
 
     Such a tail has no wide gap, and what it does to the state lasts. A false reading is
@@ -100,7 +100,7 @@ def _tail(steps: Steps, fit: Fit, residuals: np.ndarray, excess: np.ndarray) -> 
 
 
 def _pardoned(
-    steps: Steps, fit: Fit, excess: np.ndarray, out: np.ndarray, trusted: np.ndarray
+    steps: Steps, fit: FirstFit, excess: np.ndarray, out: np.ndarray, trusted: np.ndarray
 ) -> np.ndarray:
     """Return those of the steps that are `out` that may stay."""
     before = fit.residuals(steps.z, steps.y)
@@ -125,7 +125,7 @@ def _pardoned(
 
 def _judge(
     steps: Steps, trusted: np.ndarray, sampled: np.ndarray
-) -> tuple[Verdict, Fit, np.ndarray]:
+) -> tuple[Verdict, FirstFit, np.ndarray]:
     """Widen the trusted steps. Return the rest, the last fit, and its least bounds."""
     excused = np.zeros(len(trusted), bool)
     for _ in range(_MOST_ROUNDS):
@@ -150,7 +150,7 @@ def _judge(
 
 
 def _worth_a_look(
-    log: Log, fit: Fit, least: np.ndarray, some: Steps, out: np.ndarray
+    log: Log, fit: FirstFit, least: np.ndarray, some: Steps, out: np.ndarray
 ) -> np.ndarray:
     """Say which steps of a long log to judge beside a sample: none, if all are like the sample."""
     usual = np.where(some.far_z, np.nan, some.z)
