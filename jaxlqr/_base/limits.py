@@ -12,7 +12,7 @@ import psutil
 from jaxlqr._base.errors import InputError
 
 ROOT = Path("/")
-_SLIGHT = 10**6  # bytes, which are not worth asking the system about
+_SLIGHT = 10**7  # bytes, which are not worth asking the system about
 
 
 @functools.cache

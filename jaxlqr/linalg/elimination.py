@@ -107,7 +107,7 @@ def _reduce(table: Array) -> tuple[Array, Array]:
         return table, row, lax.dynamic_index_in_dim(row, k + 1, keepdims=False), offset - 1, ok
 
     first: tuple[Array, ...] = table, table[0], table[0, 0], rows, jnp.ones(table.shape[-1], bool)
-    if n <= LARGEST_WRITTEN_OUT:
+    if n <= LARGEST_WRITTEN_OUT and table.shape[-1] > 1:  # for one lane, a loop compiles sooner
         table, *_, ok = functools.reduce(lambda carry, k: eliminate(k, carry), range(n), first)
     else:
         table, *_, ok = lax.fori_loop(0, n, eliminate, first)

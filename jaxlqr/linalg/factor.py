@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.types import Matrix, SameArray
-from jaxlqr._kernels.lanes import kept, namespace, precise
+from jaxlqr._kernels.lanes import kept, namespace, precise, traced_once
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import elimination
 from jaxlqr.linalg.batch import alone_if_large, no_tangent
@@ -64,14 +64,27 @@ def _cholesky_on_host(X: Matrix) -> Cholesky[np.ndarray]:
 
 def covariance_root(X: SameArray) -> Cholesky[SameArray]:
     """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
+    return _semidefinite(X) if namespace(X) is np else _traced_semidefinite(X)
+
+
+def diagonal_of(X: SameArray) -> SameArray:
+    """Return a matrix's diagonal. `jnp.diag` gathers it, which compiles more slowly."""
     xp = namespace(X)
-    variances = xp.diag(X)
+    return xp.where(xp.eye(len(X), dtype=bool), X, 0).sum(0)
+
+
+def _semidefinite(X: SameArray) -> Cholesky[SameArray]:
+    xp = namespace(X)
+    variances = diagonal_of(X)
     rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
-    raised = X + xp.diag(xp.where(variances == 0, 1, rounding * variances))
+    raised = X + xp.eye(len(X), dtype=X.dtype) * xp.where(variances == 0, 1, rounding * variances)
     factors: Cholesky[Any] = _cholesky_on_host(raised) if xp is np else cholesky(raised)
     root, inverse, ok = factors
     present = variances[:, None] != 0
     return Cholesky(root * present, inverse * present, ok)
+
+
+_traced_semidefinite = traced_once(_semidefinite)
 
 
 @jax.custom_jvp

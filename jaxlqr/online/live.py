@@ -18,7 +18,7 @@ from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import static, without_timing
 from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._base.user_code import afresh, holds_user_code
-from jaxlqr._compile.programs import Program, digest_of_text
+from jaxlqr._compile.programs import Effort, Program, digest_of_text
 from jaxlqr._kernels.lanes import precise
 from jaxlqr.controllers.contract.controller import (
     CAUSES,
@@ -97,7 +97,7 @@ def _draw(fixed: _Fixed, first: Array) -> Array:
 
 
 _START, _UPDATE, _TRIP, _DRAW = (
-    Program(precise(function))
+    Program(precise(function), Effort.ROUGH)
     for function in (agents.start, lambda *args: _offer(set(), *args), _trip, _draw)
 )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import namespace
-from jaxlqr.linalg.factor import covariance_root
+from jaxlqr.linalg.factor import covariance_root, diagonal_of
 
 
 class Units(NamedTuple):
@@ -53,10 +53,9 @@ def _diagonal_blocks(xp: Any, X: Matrix, Y: Matrix) -> Matrix:
 
 def is_regular(covariance: Matrix) -> Any:
     """Say whether each state has noise of its own, beyond rounding, whatever its unit."""
-    xp = namespace(covariance)
     root = covariance_root(covariance).root
     floor = max(1e-10, 100 * len(root) * float(np.finfo(covariance.dtype).eps))
-    return (xp.diag(root) ** 2 > floor * xp.diag(covariance)).all()
+    return (diagonal_of(root) ** 2 > floor * diagonal_of(covariance)).all()
 
 
 def _scales(Q: Matrix, R: Matrix, covariance: Matrix, K0: Matrix) -> tuple[Any, Any]:

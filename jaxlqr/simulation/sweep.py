@@ -102,7 +102,7 @@ def expand(plant: Any, controllers: Any, sweep: Mapping[str, Any] | None) -> Swe
             f"The sweep has {size:,} points, and the limit is {MAX_CELLS:,}. Split it."
         )
     swept = {key: _plain(values) for key, values in (sweep or {}).items()}
-    known = targets(plant, named)
+    known = targets(plant, named) if swept else {}
     for key in swept.keys() - known.keys():
         raise unknown("sweep key", key, known)
 

@@ -10,6 +10,7 @@ from jaxlqr._base.record import Record
 from jaxlqr._base.types import Matrix, Real
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.lanes import namespace, traced_once
+from jaxlqr.linalg.factor import diagonal_of
 from jaxlqr.linalg.ridge import solve_ridge
 
 
@@ -41,7 +42,7 @@ class Fit(Record, unpacks=4):
     @property
     def log_det(self) -> Array:
         """log det W."""
-        return 2 * namespace(self.root).log(self.root.diagonal()).sum()
+        return 2 * namespace(self.root).log(diagonal_of(self.root)).sum()
 
 
 class Sums(Record, unpacks=4):

@@ -12,7 +12,7 @@ from jaxlqr._base.types import AnyArray, Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Moments
 from jaxlqr.linalg import lyapunov
-from jaxlqr.linalg.factor import Cholesky, covariance_root, is_definite
+from jaxlqr.linalg.factor import Cholesky, covariance_root, diagonal_of, is_definite
 from jaxlqr.linalg.squaring import Series
 
 # A segment of L steps is leapt only if L(1−ρ) reaches this, times n/8 for more than 8 states.
@@ -66,7 +66,7 @@ def bartlett(draws: Array, steps: Array) -> Array:
     """Return a root of the Wishart Σ ξ ξᵀ, with Wilson and Hilferty's χ² scaled to its mean."""
     freedom = steps - jnp.arange(len(draws), dtype=draws.dtype)
     a = 2 / (9 * freedom)
-    chi_square = freedom * (1 - a + jnp.sqrt(a) * jnp.diag(draws)) ** 3 / (1 - a**3)
+    chi_square = freedom * (1 - a + jnp.sqrt(a) * diagonal_of(draws)) ** 3 / (1 - a**3)
     return jnp.tril(draws, -1) + jnp.diag(jnp.sqrt(chi_square))
 
 
@@ -103,7 +103,7 @@ def _stays_inside(loop: ClosedLoop, covariance: Array, steps: Array) -> Array:
 def _is_semidefinite(X: Array, scale: Array) -> Array:
     """Say whether X ⪰ 0, up to rounding in a matrix of the given scale."""
     eps = float(jnp.finfo(X.dtype).eps)
-    variances = jnp.diag(scale)
+    variances = diagonal_of(scale)
     floor = eps**2 * variances.max()
     return is_definite(X + jnp.diag(eps**0.5 * jnp.abs(variances) + floor))
 
