@@ -55,6 +55,9 @@ class Record(tuple[Any, ...]):
 
     @classmethod
     def _make(cls, values: Any) -> Self:
+        values = tuple(values)
+        if len(values) < len(cls._fields):
+            raise TypeError(f"Expected {len(cls._fields)} arguments, got {len(values)}")
         return cls(*values)
 
     def _replace(self, **changes: Any) -> Self:
@@ -68,8 +71,10 @@ class Record(tuple[Any, ...]):
     def _asdict(self) -> dict[str, Any]:
         return dict(zip(self._fields, self, strict=True))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Any = None) -> None:
         raise AttributeError(f"A {type(self).__name__} cannot be changed. Use _replace.")
+
+    __delattr__ = __setattr__
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return tuple(vars(self).values())

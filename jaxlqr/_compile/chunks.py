@@ -86,6 +86,12 @@ def is_driven() -> bool:
     return _driver.get() is not None
 
 
+def may_leave_jax() -> bool:
+    """Say whether NumPy may compute between two programs: they are driven, and not noted."""
+    driver = _driver.get()
+    return driver is not None and driver.tape is None
+
+
 @functools.lru_cache(1024)
 def _for_all_seeds(
     function: Callable[..., Any], effort: Effort, common: tuple[type, ...], flags: bool, taped: bool

@@ -170,6 +170,7 @@ class Lowered:
         self.has_run = True
         if not self._takes_turns:
             return jax.tree.unflatten(self._result, self._code(*leaves))
+        jax.block_until_ready(leaves)  # or it would start on one of jaxlib's threads
         with _turns, user_code.own_errors():
             return jax.tree.unflatten(self._result, jax.block_until_ready(self._code(*leaves)))
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 
 from jaxlqr._base.node import NONNEGATIVE, real
 from jaxlqr._base.types import Real
-from jaxlqr.controllers.contract.controller import View
+from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.optimism.confidence import OpeningPhase
 from jaxlqr.controllers.optimism.rebate import MOST_TAKEN, Rebate, data_size
-from jaxlqr.controllers.parts.part import Belief
+from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.linalg.spectral import eigh, largest_eigenvalue
 
 
@@ -40,7 +40,7 @@ class IrLqr(OpeningPhase):
     g1: Real | None = real(NONNEGATIVE, default=None, added=True)
     g2: Real | None = real(NONNEGATIVE, default=None, added=True)
 
-    def _believe(self, fit: Fit, view: View) -> Belief:
+    def choose(self, fit: Fit, view: View) -> Choice:
         rebate = Rebate.of(fit, view.known)
         allowed = jnp.array(True)
         if self.g1 is None and self.g2 is None:
@@ -52,4 +52,5 @@ class IrLqr(OpeningPhase):
             taken = g * fit.whitener.T @ fit.whitener
             allowed = largest_eigenvalue(taken) < MOST_TAKEN * eigh(rebate.cost).values[0]
             joint = rebate.cost - allowed * taken
-        return Belief(fit.model, allowed, cost=joint)
+        solution = riccati_of_model(fit.model, joint)
+        return Choice(solution.K, fit.model, solution.ok & allowed)

@@ -95,15 +95,23 @@ class Regret(NamedTuple):
             self._through_programs(values, np.zeros((size, 2), np.uint32), plans, differentiate)
 
     def _by_the_host(self, values: Tree, keys: np.ndarray, differentiate: bool) -> Sample:
+        """A pullback is for all of a program's numbers, whether or not they matter to the regret.
+
+        So a user's `while_loop` or callback may have none, and a result that nothing uses may give
+        0 × ∞. One program leaves such parts out, and has the last word.
+        """
         try:
             self._compile_ahead(values, len(keys), differentiate)
             with self._driving(len(keys)):
-                return self._through_programs(values, keys, self.plans, differentiate)
-        except ValueError as error:
-            # A pullback is for all of a program's numbers. A user's `while_loop` has none, but
-            # may not depend on the values at all, and one program sees that.
-            if "while_loop" not in str(error):
+                found = self._through_programs(values, keys, self.plans, differentiate)
+        except (ValueError, TypeError, NotImplementedError):
+            if user_code.current() is None:
                 raise
+        else:
+            has_regret = np.isfinite(found.regret)
+            slopes = map(np.asarray, jax.tree.leaves(found.gradients))
+            if all(np.isfinite(slope[has_regret]).all() for slope in slopes):
+                return found
         return self._in_one_program(values, keys, differentiate)
 
     def sample(

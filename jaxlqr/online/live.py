@@ -44,7 +44,6 @@ from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.plants.units import Units, given_units
 from jaxlqr.results import files
 from jaxlqr.results.description import build, describe, differences, fingerprint, without_code
-from jaxlqr.results.files import versions
 
 _HUGE = 1e100  # below this, the squares of a state or an input cannot overflow
 _DRAWN = 1024  # steps of exploration at a time
@@ -425,7 +424,7 @@ class Online:
         starts = [(self._first, 1), (self._state.agent, self.time)]
         return witness.Signs(
             source=fingerprint(self._description),
-            versions=versions(),
+            versions=witness.versions(),
             text=self._text,
             python=platform.python_version(),
             setup=fingerprint(describe([planned, self._fixed.fallback.recovers])),

@@ -4,7 +4,11 @@ A loop keeps no history that could be played again. So its file holds what the r
 made-up data, and the rule that is offered later must answer the same.
 """
 
+import functools
+import hashlib
+import importlib
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +63,15 @@ def answers(update: Update, starts: list[tuple[Agent, int]], fallback: Fallback)
     except Exception:  # a rule on the host may refuse data that its plant would never give
         return None
     return first if _agree(first, second) else None
+
+
+@functools.cache
+def versions() -> str:
+    """Name all that a rule's program depends on beside the rule: JAX, and this library's source."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    ours = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+    theirs = (f"{name} {importlib.import_module(name).__version__}" for name in ("jax", "jaxlib"))
+    return ", ".join([f"jaxlqr {ours}", *theirs])
 
 
 def _agree(first: list[list[float]], second: list[list[float]] | None) -> bool:

@@ -1,7 +1,6 @@
 """Writing files atomically, and stamping and checking their format."""
 
 import errno
-import importlib
 import json
 import os
 import uuid
@@ -69,12 +68,6 @@ def atomic(path: Path) -> Iterator[Path]:
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
-
-
-def versions() -> str:
-    """Return the versions that a trace, and the rounding of a result, depend on."""
-    names = "jaxlqr", "jax", "jaxlib"
-    return ", ".join(f"{name} {importlib.import_module(name).__version__}" for name in names)
 
 
 def stamp(kind: str) -> dict[str, Any]:

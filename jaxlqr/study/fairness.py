@@ -34,12 +34,12 @@ def _noise(learner: Learner, plant: Plant) -> float:
         model = jnp.hstack([plant.A, plant.B])
         sums = Sums.empty(plant.n, plant.m, gram.dtype).plus(steps, gram, model @ gram)
         time = jnp.asarray(_EPOCH), jnp.asarray(_STEP)
-        view = View(known, sums, *time, jax.random.key(0), lambda _, __, estimate: estimate)
+        view = View(known, sums, *time, jax.random.key(0), lambda hint, block, estimate: estimate)
         return view, sums.fit(1.0, model)
 
     def ask() -> Any:
         view, fit = view_and_fit()
-        if isinstance(learner, Exploring) and not is_foreign(learner):
+        if not is_foreign(learner):
             return learner._explore(view)
         if learner.on_host:
             view, fit = jax.device_get((view._replace(key=jax.random.key_data(view.key)), fit))

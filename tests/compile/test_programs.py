@@ -1,5 +1,8 @@
 """The host's programs: the solvers' second tier, the tape, and calls back to a user's code."""
 
+import threading
+import traceback
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,3 +91,51 @@ def test_a_rule_on_the_host_may_call_jaxlqr_in_the_precision_of_the_run():
     named = {"host": Calling(K0), "built in": controllers.greedy(K0)}
     on_host, built_in = simulate(PLANT, named, 300, 8, times=[300], chunk_size=4).regret
     np.testing.assert_allclose(on_host, built_in, rtol=1e-9)
+
+
+def test_a_rule_on_the_host_runs_on_no_thread_of_jaxlib():
+    """There it would hold a thread that its own batched LAPACK calls then wait for."""
+
+    class Looking(controllers.Learner):
+        on_host = True
+
+        def choose(self, fit, view):
+            callers.append(traceback.extract_stack()[0].filename)
+            values = np.asarray(jnp.linalg.eigvalsh(jnp.ones((64, 30, 30))))
+            return controllers.Choice(K0, fit.model, True, values.max() / 300)
+
+    callers = []
+    assert simulate(PLANT, Looking(K0), 300, 16, chunk_size=8).regret.notnull().all()
+    assert set(callers) == {threading.__file__}
+
+
+class Unused(controllers.Learner):
+    """Its carry is ‖0‖, whose slope is NaN, and which nothing reads."""
+
+    size: float = 0.3
+
+    def init_carry(self, known):
+        return jnp.zeros(())
+
+    def choose(self, fit, view, carry):
+        choice = super().choose(fit, view)
+        return choice._replace(exploration=self.size), jnp.linalg.norm(fit.model - choice.model)
+
+
+class CallingBack(controllers.Learner):
+    size: float = 0.3
+
+    def choose(self, fit, view):
+        t = view.time
+        fade = jax.pure_callback(lambda t: np.asarray(t) ** -0.25, t, t, vmap_method="expand_dims")
+        return super().choose(fit, view)._replace(exploration=self.size * fade)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive(but=["Unused"])
+@pytest.mark.parametrize("kind", [Unused, CallingBack])
+def test_what_has_no_slope_and_needs_none_leaves_a_sensitivity_whole(kind):
+    found = jaxlqr.sensitivity(
+        PLANT, kind(K0), 1000, 8, parameters="controller.size", difference=1e-6
+    )
+    np.testing.assert_allclose(found.table.gradient, found.table.difference, rtol=1e-5)

@@ -271,7 +271,7 @@ def test_a_saved_loop_goes_on_only_with_its_own_rule(tmp_path, place):
 def test_a_saved_loop_outlasts_a_new_python_and_a_new_jax(tmp_path, monkeypatch):
     first, second = PAIRS["helper"]
     jaxlqr.Online(edit("helper", first)[1], 1, 1).save(tmp_path / "loop.npz")
-    monkeypatch.setattr(live, "versions", lambda: "a later JAX")
+    monkeypatch.setattr(live.witness, "versions", lambda: "a later JAX")
     monkeypatch.setattr(description, "_code", lambda *_: ["other bytecode"])
     monkeypatch.setattr(live.platform, "python_version", lambda: "a later Python")
     assert jaxlqr.Online.load(tmp_path / "loop.npz", edit("helper", first)[1]).time <= 1

@@ -120,8 +120,37 @@ def test_a_record_that_has_grown_still_serves_a_program_of_its_release():
     assert (*new, new.later) == (1.0, 2.0, 3.0)
     with pytest.raises(ValueError, match="sise"):
         old._replace(sise=1.0)
+    with pytest.raises(TypeError, match="Expected 2"):
+        Grown._make([1.0])
+    with pytest.raises(AttributeError):
+        del old.gain
 
 
 def test_a_public_record_is_pickled_with_the_fields_that_it_has_gained():
     Q, R, covariance = known = pickle.loads(pickle.dumps(controllers.Known(1, 2, 3, S=4)))
     assert (Q, R, covariance, known.S) == (1, 2, 3, 4)
+
+
+def test_a_subclass_of_two_learners_has_the_model_of_one_and_the_noise_of_the_other():
+    class Both(controllers.hint_b, controllers.certainty_equivalent):
+        pass
+
+    class ByHand(controllers.hint_b):
+        def choose(self, fit, view):
+            return super().choose(fit, view)._replace(exploration=view.time**-0.25)
+
+    both, by_hand = simulate(PLANT, {"both": Both(K0), "by hand": ByHand(K0)}, HORIZON, 4).regret
+    np.testing.assert_allclose(both, by_hand, rtol=1e-9)
+
+
+def test_a_subclass_may_call_its_rule_with_other_arguments():
+    class Passing(controllers.Learner):
+        def decide(self, policy, memory, view):
+            fit = view.sums.fit(*self.penalty(view.known))
+            return self.choose(fit, view, policy.gain), memory
+
+        def choose(self, fit, view, last):
+            return controllers.Choice(last, fit.model, True)
+
+    inputs = jaxlqr.trajectory(PLANT, Passing(K0, warmup=20), 40)
+    np.testing.assert_allclose(inputs.u[19:], inputs.x.values[19:40] @ K0.T, atol=1e-12)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import SameTree, Tree
 from jaxlqr._base.user_code import as_callback
+from jaxlqr._compile.chunks import is_driven
 from jaxlqr._kernels.lanes import namespace
 
 _host = threading.RLock()  # many solvers cannot be called from two threads
@@ -68,25 +69,35 @@ def _of_words_on_host(words: Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
     return copied.view(like.dtype)[..., 0] if like.dtype.itemsize == 8 else copied
 
 
+def _fill(results: SameTree, function: Callable[..., Any], live: np.ndarray, args: Any) -> SameTree:
+    structure: Any
+    places, structure = jax.tree.flatten(results)
+    for seed in map(tuple, np.argwhere(live)):
+        with _host:
+            found = function(*jax.tree.map(operator.itemgetter(seed), args))
+        for place, value in zip(places, structure.flatten_up_to(found), strict=True):
+            place[seed] = value
+    return results
+
+
 def on_host(
     name: str, function: Callable[..., Any], blank: SameTree, live: Array, *args: Tree
 ) -> SameTree:
-    """Call a NumPy function for each seed that is `live`. `blank` has its result's shapes."""
+    """Call a NumPy function for each seed that is `live`. `blank` has its result's shapes.
+
+    Between two programs it is called directly. A callback holds one of jaxlib's threads, so a
+    function that itself calls JAX may there wait for ever.
+    """
+    if is_driven():
+        results = jax.tree.map(np.zeros_like, jax.device_get(blank))
+        return as_callback(_fill)(results, function, np.array(live), jax.tree.map(np.array, args))
     args = jax.tree.map(jnp.asarray, args)
     given, shapes = jax.eval_shape(lambda: (args, blank))
-    structure: Any = jax.tree.structure(shapes)
 
     @as_callback
-    def call(live_seeds: Array, *words: Tree) -> Tree:
-        live = np.array(live_seeds)
-        args = jax.tree.map(_of_words_on_host, words, given)
+    def call(live: Array, *words: Tree) -> Tree:
         results = jax.tree.map(lambda s: np.zeros(live.shape + s.shape, s.dtype), shapes)
-        for seed in map(tuple, np.argwhere(live)):
-            with _host:
-                found = function(*jax.tree.map(operator.itemgetter(seed), args))
-            places = jax.tree.leaves(results)
-            for place, value in zip(places, structure.flatten_up_to(found), strict=True):
-                place[seed] = value
+        _fill(results, function, np.array(live), jax.tree.map(_of_words_on_host, words, given))
         return jax.tree.map(_as_words_on_host, results)
 
     @jax.custom_jvp

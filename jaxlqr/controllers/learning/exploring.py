@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jaxlqr._base.node import NONNEGATIVE, real, static
 from jaxlqr._base.types import Real
 from jaxlqr.controllers.contract.controller import View
-from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning.learner import Learner
-from jaxlqr.controllers.parts.part import Belief
 
 
 class Exploring(Learner):
@@ -29,9 +27,6 @@ class Exploring(Learner):
     clock: str = static(default="time", added=True)
 
     _words: ClassVar = Learner._words | {"clock": ("time", "epoch", "data")}
-
-    def _believe(self, fit: Fit, view: View) -> Belief:
-        return Belief(fit.model, exploration=self._explore(view))
 
     def _explore(self, view: View) -> Real | None:
         if self.exploration is None:

@@ -17,7 +17,7 @@ from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import assign, select
 from jaxlqr._base.types import Flag, Matrix, Real, UserTree
 from jaxlqr._base.user_code import overrides
-from jaxlqr._compile.chunks import call, program, when
+from jaxlqr._compile.chunks import call, may_leave_jax, program, when
 from jaxlqr.controllers.contract.controller import NO_SOLUTION, Choice, Policy, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit
@@ -127,13 +127,14 @@ class Learner(Options):
         state = memory  # the argument keeps its released name
         fit = self.run_fit(view)  # line 8
         if type(self).choose is Learner.choose:
-            belief, guess, state = self.__believe_anew(fit, view, state)  # lines 9 and 10
-            assert belief.cost is not None
-            gain, P, ok = riccati_gain(belief.model, belief.cost, belief.ok, guess)  # line 11
+            belief, cost, guess, state = self.__believe_anew(fit, view, state)  # lines 9 and 10
+            gain, P, ok = riccati_gain(belief.model, cost, belief.ok, guess)  # line 11
             choice = Choice(gain, belief.model, ok, belief.exploration)
             state = state._replace(P=P)
-        else:
+        elif self.on_host and may_leave_jax():
             choice, state = self.__choose_anew(fit, view, state)
+        else:
+            choice, state = call(Learner.__choose_anew, self, fit, view, state)
         if self.prior_first:
             choice = _or_the_priors_gain(choice, fit, view)
         if self.stabilizing:
@@ -149,40 +150,42 @@ class Learner(Options):
     def choose(self, fit: Fit, view: View) -> Choice:
         """The update rule: turn the ridge fit into a gain. By default, its Riccati gain."""
         belief, _ = self.__revised(fit, view, None)
-        assert belief.cost is not None
-        gain, _, ok = riccati_gain(belief.model, belief.cost, belief.ok, None)
+        gain, _, ok = riccati_gain(belief.model, view.known.joint, belief.ok, None)
         return Choice(gain, belief.model, ok, belief.exploration)
 
     def _believe(self, fit: Fit, view: View) -> Belief:
         """Return the model that the default rule plays for. A built-in learner overrides this."""
         return Belief(fit.model)
 
+    def _explore(self, view: View) -> Real | None:
+        """Return the size of the noise that the default rule adds. Likewise."""
+        return None
+
     def __revised(self, fit: Fit, view: View, notes: UserTree) -> tuple[Belief, UserTree]:
         """Return the belief as the parts have changed it, and their next notes."""
-        belief = self._believe(fit, view)
+        belief = self._believe(fit, view)._replace(exploration=self._explore(view))
         for part in self._named_parts:
             belief, notes = part.revise(belief, fit, view, notes)
-        cost = view.known.joint if belief.cost is None else belief.cost
-        return belief._replace(cost=cost), notes
+        return belief, notes
 
     @program
     def __believe_anew(
         self, fit: Fit, view: View, state: LearnerState
-    ) -> tuple[Belief, Array, UserTree]:
-        """Return the belief, a guess at its Riccati solution, and the next state."""
+    ) -> tuple[Belief, Array, Array, UserTree]:
+        """Return the belief, the cost, a guess at its Riccati solution, and the next state."""
         belief, notes = self.__revised(fit, view, state.notes)
         is_close = view.time - state.time <= _FEW_NEW_DATA * view.time
         guess = jnp.where(is_close, state.P, 0)
         state = self.__noted(fit, view, state._replace(notes=notes))
-        return belief._replace(ok=belief.ok & fit.ok), guess, state
+        return belief._replace(ok=belief.ok & fit.ok), view.known.joint, guess, state
 
-    @program
     def __choose_anew(self, fit: Fit, view: View, state: LearnerState) -> tuple[Choice, UserTree]:
         """Return the choice of a rule that has its own `choose`, and the next state."""
         choice, carry = own_rule.ask(self, fit, view, state.carry)
         state = self.__noted(fit, view, state._replace(carry=carry))
         return choice._replace(ok=choice.ok & fit.ok), state
 
+    @program
     def __noted(self, fit: Fit, view: View, state: LearnerState) -> LearnerState:
         """Note an update in the state, with the bounds that were given."""
         given = {"gain_bound": self.gain_bound, "state_bound": self.state_bound}

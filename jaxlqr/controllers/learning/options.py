@@ -232,6 +232,8 @@ class Options(Controller):
 
     def run_assembled(self) -> Controller:
         played: Controller = self
+        if self._option_value("memory") is not None:  # so that one program serves every memory
+            played = assign(self, "memory", None, check=False)
         for part in self._named_parts:
             played = part.around(played)
         return played

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import Real, UserTree
+from jaxlqr._compile.chunks import program
 from jaxlqr.controllers.contract import foreign
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.known import Known
@@ -45,15 +46,20 @@ def _on_host(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choic
     def refuse(*_: Any) -> Array:
         raise InputError(f"{name} runs on the host (on_host = True), so it cannot ask for hints.")
 
-    def call(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
+    def one_seed(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
         choice, moved = _checked(learner, fit, view._replace(ask=refuse), carry)
         return choice._replace(exploration=choice.exploration or 0.0), moved
 
+    return foreign.on_host(name, one_seed, *_for_the_host(learner, fit, view, carry))
+
+
+@program
+def _for_the_host(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Any, ...]:
+    """Return a blank answer, whether the seed is asked, and the rule's arguments."""
     blank = Choice(view.sums.gain, fit.model, fit.ok, view.time), carry
-    # A seed that takes no update now is shown no data.
-    live = (view.sums.steps > 0) | (view.epoch == 1)
+    live = (view.sums.steps > 0) | (view.epoch == 1)  # one that takes no update is shown no data
     seen = view._replace(key=jax.random.key_data(view.key), ask=None)
-    return foreign.on_host(name, call, blank, live, learner, fit, seen, carry)
+    return blank, live, learner, fit, seen, carry
 
 
 def ask(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, UserTree]:
@@ -64,11 +70,17 @@ def ask(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, Us
 def explores_by_matrix(learner: Any, known: Known, carry: UserTree) -> bool:
     """Say whether the rule's exploration is a matrix, which the first policy's must then be too."""
 
+    def stand_in(hint: Any, block: str, estimate: Array) -> Array:
+        return estimate
+
     def exploration() -> Real | None:
         sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)
         fit = Fit(sums.cross, sums.gram, sums.gram, jnp.array(True))
         told, kept = jax.tree.map(jnp.asarray, (known, carry))
-        view = View(told, sums, sums.steps, sums.steps, jax.random.key(0), lambda _, __, own: own)
+        view = View(told, sums, sums.steps, sums.steps, jax.random.key(0), stand_in)
         return _checked(learner, fit, view, kept)[0].exploration
 
-    return not learner.on_host and np.ndim(jax.eval_shape(exploration)) == 2
+    try:
+        return not learner.on_host and np.ndim(jax.eval_shape(exploration)) == 2
+    except Exception:  # a subclass may call its rule otherwise, and an update reports a faulty one
+        return False

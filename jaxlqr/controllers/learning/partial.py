@@ -61,13 +61,13 @@ class Partial(Exploring):
         start = self._start(fit, view)
         basis = self.local(jnp.asarray(self.free(), fit.model.dtype))
         if not len(basis):
-            return Belief(start, exploration=self._explore(view))
+            return Belief(start)
         # The loss is tr(Σw⁻¹ (Θ − Θ̂) W (Θ − Θ̂)ᵀ), and a constant.
         weight = structure.precision(view.known.covariance)
         W = fit.root @ fit.root.T
         pull = jnp.tensordot(basis, weight @ (fit.model - start) @ fit.root @ fit.root.T)
         theta, ok = solve_definite(jnp.asarray(structure.information(basis, weight, W)), pull)
-        return Belief(start + jnp.tensordot(theta, basis, 1), ok, self._explore(view))
+        return Belief(start + jnp.tensordot(theta, basis, 1), ok)
 
     def run_warnings(self, known: Known, gain: np.ndarray, moments: np.ndarray) -> list[str]:
         if self.explores():

@@ -29,7 +29,6 @@ class Belief(NamedTuple):
     model: Array
     ok: Flag = True
     exploration: Real | None = None  # the standard deviation of the noise to add to the input
-    cost: Array | None = None  # the C of a cost zᵀCz, in place of the true one
 
 
 class Part:
