@@ -40,6 +40,8 @@ class Record(tuple[Any, ...]):
         )
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
+        if len(values) == len(cls._every) and not named:  # a live loop makes one at every step
+            return cls._of(dict(zip(cls._every, values, strict=False)))
         try:
             bound = cls.__signature__.bind(*values, **named)
         except TypeError as error:
@@ -49,8 +51,8 @@ class Record(tuple[Any, ...]):
 
     @classmethod
     def _of(cls, values: dict[str, Any]) -> Self:
-        record = tuple.__new__(cls, list(values.values())[: len(cls._fields)])
-        vars(record).update(values)
+        record = tuple.__new__(cls, [*values.values()][: len(cls._fields)])
+        object.__setattr__(record, "__dict__", values)
         return record
 
     @classmethod

@@ -34,13 +34,6 @@ def with_pullback(function: Callable[..., SameTree], *args: Tree) -> tuple[SameT
     return result, pullback
 
 
-def _sum(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
-    if first is None:
-        return second
-    with np.errstate(invalid="ignore"):
-        return first + second
-
-
 class _Call(NamedTuple):
     arguments: list[Array]
     results: list[Array]
@@ -57,6 +50,7 @@ class Tape:
         """Add a call."""
         self._calls.append(_Call(reals(args), reals(result), pull_back))
 
+    @np.errstate(invalid="ignore")
     def gradient(self, total: Array, sources: Tree) -> list[np.ndarray]:
         """Return the gradient of the sum of a result, for the `reals` of some earlier arrays."""
         weights = {id(total): np.ones(total.shape, total.dtype)}
@@ -69,5 +63,6 @@ class Tape:
             if any(id(result) in weights for result in results):
                 pulled = pull_back([*map(take, results)])
                 for value, weight in zip(arguments, map(np.asarray, pulled), strict=True):
-                    weights[id(value)] = _sum(weights.get(id(value)), weight)
+                    earlier = weights.get(id(value))
+                    weights[id(value)] = weight if earlier is None else earlier + weight
         return [*map(take, reals(sources))]

@@ -98,7 +98,8 @@ class Regret(NamedTuple):
         """A pullback is for all of a program's numbers, whether or not they matter to the regret.
 
         So a user's `while_loop` or callback may have none, and a result that nothing uses may give
-        0 × ∞. One program leaves such parts out, and has the last word.
+        0 × ∞. Nor can a function that closes over a value pass from one program to the next. One
+        program has none of these limits, and has the last word.
         """
         try:
             self._compile_ahead(values, len(keys), differentiate)

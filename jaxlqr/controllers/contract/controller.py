@@ -70,7 +70,7 @@ class Policy(Record, unpacks=7):
 def exploring(policy: Policy, eta: Matrix) -> Matrix:
     """Return the part of the input that explores, for a vector η or for a matrix of columns."""
     scale = policy.exploration
-    return scale @ eta if np.ndim(scale) else scale * eta
+    return scale @ eta if getattr(scale, "ndim", 0) else scale * eta
 
 
 def control_law(policy: Policy, x: Matrix, eta: Matrix) -> Matrix:

@@ -1,8 +1,9 @@
 """All that a controller learns from: sums of products of states and inputs."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -86,7 +87,8 @@ class Sums(Record, unpacks=4):
 
     def after_step(self, x: Array, u: Array, next_x: Array) -> Self:
         """Add one step. NumPy values stay in NumPy."""
-        y = namespace(x, u).concatenate((x, u - self.gain @ x))
+        xp: Any = np if type(x) is type(u) is type(self.gain) is np.ndarray else jnp
+        y = xp.concatenate((x, u - self.gain @ x))
         return self.plus(1, y[:, None] * y, next_x[:, None] * y)
 
     @property
