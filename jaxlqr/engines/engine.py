@@ -15,6 +15,7 @@ from jaxlqr.engines.environment import Environment
 
 COPIES = "copies"  # names the vmapped axis of runs that share their noise
 _FEW_STEPS = 3_000_000
+_FEW_STATES = 4  # with 8, a kernel that is compiled quickly is already a quarter slower
 
 
 class Segment(NamedTuple):
@@ -86,9 +87,10 @@ class Engine:
         """Return what they have shown."""
         return played
 
-    def for_steps(self, steps: int) -> Self:
-        """Return it for a job of so many steps, over all its seeds."""
-        return dataclasses.replace(self, quick=steps <= _FEW_STEPS and not self.leaps)
+    def for_steps(self, steps: int, n: int) -> Self:
+        """Return it for a job of so many steps, over all its seeds, with n states."""
+        is_slight = steps <= _FEW_STEPS and n <= _FEW_STATES
+        return dataclasses.replace(self, quick=is_slight and not self.leaps)
 
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
         """Return it without the code that such segments never need, at about this 1 − ρ."""

@@ -168,7 +168,8 @@ class Layout:
         is_crowded = len(plan.end) > _MOST_DRIVEN and lattice is None
         needs_host = traits.on_host or (lattice is not None and self._settings.leaps)
         is_dense = (self._brief or is_crowded) and not needs_host
-        engine = engine_for(self._settings.method, world).for_steps(self._seeds * horizon)
+        engine = engine_for(self._settings.method, world)
+        engine = engine.for_steps(self._seeds * horizon, world.n)
         if is_dense:
             engine = _for_blocks(engine, plan, world.n, careful=each or is_delicate(timeline))
         return Cell(

@@ -52,10 +52,9 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector) -> Array:
         pair, values, plans = jax.tree.map(np.asarray, (pair, values, run.plans))
         seed = preflight.check_seed(np.asarray(words))
         workers = Workers()
-        plant = pair[0].first
-        d = plant.n + plant.m
-        size = min(size_gradient_chunk(d, len(plans.own.end), seeds, workers), seeds)
-        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed, d).sample(
+        n, m = pair[0].first.n, pair[0].first.m
+        size = min(size_gradient_chunk(n + m, len(plans.own.end), seeds, workers), seeds)
+        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed, (n, m)).sample(
             values, range(seeds), size, workers, differentiate=True
         )
         with np.errstate(invalid="ignore"):

@@ -175,5 +175,5 @@ def make_objective(
     size = size_gradient_chunk(plant.n + plant.m, len(run.plans.own.end), seeds, Workers())
     fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
     place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
-    regret = Regret(place, fixed, run.engine, run.plans, seed, plant.n + plant.m)
+    regret = Regret(place, fixed, run.engine, run.plans, seed, (plant.n, plant.m))
     return Objective(pair, values, regret, size)

@@ -56,7 +56,7 @@ class Regret(NamedTuple):
     engine: Engine
     plans: Plans
     seed: int
-    dimension: int  # n + m
+    shape: tuple[int, int]  # n and m
 
     def mean(self, values: Tree, seeds: int) -> Array:
         """Trace the mean over the first seeds."""
@@ -84,7 +84,7 @@ class Regret(NamedTuple):
         return Sample(regrets, jax.tree.unflatten(jax.tree.structure(values), slopes), outcomes)
 
     def _driving(self, size: int) -> contextlib.AbstractContextManager[None]:
-        effort = effort_for(_COST * size, self.dimension, self.plans.own)
+        effort = effort_for(_COST * size, sum(self.shape), self.plans.own)
         return chunks.driving(size, effort, (), lambda: None)
 
     def _compile_ahead(self, values: Tree, size: int, differentiate: bool) -> None:
@@ -130,7 +130,7 @@ class Regret(NamedTuple):
         scope = user_code.current()
         is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
         steps = _COST * len(seeds) * int(self.plans.own.end[-1])
-        sized = self._replace(engine=self.engine.for_steps(steps))
+        sized = self._replace(engine=self.engine.for_steps(steps, self.shape[0]))
         of_keys = sized._by_the_host if is_driven else sized._in_one_program
 
         def attempt(first: int, count: int, size: int) -> Sample:

@@ -399,3 +399,8 @@ def test_a_count_with_a_name_like_a_clocks_is_not_taken_for_one_in_silence():
         read_log(table, "level", "valve")
     assert not read(table, time="pump_runtime").notes
     assert not read(TANK.rename(columns={"time": "millis"})).notes
+
+
+def test_a_table_with_no_rows_is_refused():
+    with pytest.raises(InputError, match="too few whole steps: 0"):
+        read_log(pd.DataFrame({"t": [], "x": [], "u": []}), states=["x"], inputs=["u"], time="t")
