@@ -4,8 +4,10 @@ import contextlib
 import enum
 import gc
 import hashlib
+import re
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -30,6 +32,7 @@ _unknown_options: set[str] = set()  # that this XLA has refused
 # every thread, or a callback that calls JAX, none is left. So such programs take turns.
 _turns = threading.RLock()
 _tracing = threading.RLock()  # Python's own lock lets only one thread trace at a time anyway
+_WIDE_CALLBACK = re.compile(r"callback.*[<x](f64|u?i64)>")  # one that passes 64-bit numbers
 
 
 class Effort(enum.Enum):
@@ -59,6 +62,18 @@ def _uncollected() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _x64_on_every_thread() -> Iterator[None]:
+    """A callback may run on one of jaxlib's threads, and JAX rounds by that thread's setting."""
+    with ThreadPoolExecutor(1) as fresh:  # a new thread sees the setting of the process
+        was_on = fresh.submit(lambda: jax.enable_x64.value).result()
+    jax.config.update("jax_enable_x64", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", was_on)
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
@@ -144,6 +159,8 @@ class Lowered:
         self._shapes = lowered.out_info
         self._scope = user_code.current()
         self._takes_turns = bool(self._scope) and ("lapack" in text or "callback" in text)
+        is_wide = self._takes_turns and _WIDE_CALLBACK.search(text)
+        self._precision = _x64_on_every_thread if is_wide else contextlib.nullcontext
 
     def compile(self, *, wait: bool = True) -> None:
         """Compile it, or load it. Without `wait`, leave that to a thread which is at it."""
@@ -171,7 +188,7 @@ class Lowered:
         if not self._takes_turns:
             return jax.tree.unflatten(self._result, self._code(*leaves))
         jax.block_until_ready(leaves)  # or it would start on one of jaxlib's threads
-        with _turns, user_code.own_errors():
+        with _turns, self._precision(), user_code.own_errors():
             return jax.tree.unflatten(self._result, jax.block_until_ready(self._code(*leaves)))
 
 

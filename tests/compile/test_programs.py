@@ -131,6 +131,17 @@ class CallingBack(controllers.Learner):
         return super().choose(fit, view)._replace(exploration=self.size * fade)
 
 
+def test_a_rules_own_callback_has_the_precision_of_the_run():
+    class Fading(controllers.Learner):
+        def choose(self, fit, view):
+            return super().choose(fit, view)._replace(exploration=0.3 * view.time**-0.25)
+
+    named = {"callback": CallingBack(K0), "traced": Fading(K0)}
+    calling, traced = simulate(PLANT, named, 1000, 64, times=[1000]).regret
+    np.testing.assert_allclose(calling, traced, rtol=1e-11)
+    assert not jax.config.jax_enable_x64
+
+
 @pytest.mark.slow
 @pytest.mark.exhaustive(but=["Unused"])
 @pytest.mark.parametrize("kind", [Unused, CallingBack])
