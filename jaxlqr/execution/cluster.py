@@ -9,7 +9,8 @@ import pickle
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import metadata
 from typing import Any
 
@@ -149,10 +150,12 @@ def _gpus() -> list[str]:
     return [] if listed.returncode else listed.stdout.split()
 
 
-def local_cluster(count: int) -> Any:
+@contextmanager
+def local_cluster(count: int) -> Iterator[Any]:
     """Start workers on loopback, each with a GPU of its own if there are any."""
     import logging
 
+    import dask
     from distributed import LocalCluster
 
     gpus = _gpus()
@@ -173,6 +176,8 @@ def local_cluster(count: int) -> Any:
     for k in range(count):
         own = {"env": {"CUDA_VISIBLE_DEVICES": gpus[k]}} if gpus else {}
         cluster.worker_spec[k] = cluster.new_spec | {"options": cluster.new_spec["options"] | own}
-    cluster.scale(count)
-    cluster.wait_for_workers(count)
-    return cluster
+    # Dask would close for good a worker that is still restarting 15 s after it was lost.
+    with cluster, dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"}):
+        cluster.scale(count)
+        cluster.wait_for_workers(count)
+        yield cluster

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 from common import problem
@@ -83,9 +84,22 @@ def test_a_chunk_that_kills_every_worker_ends_clearly_and_loses_nothing(client, 
     assert [path.name for path in tmp_path.glob("chunks/*")] == ["cell0_seed0_256.npz"]
 
 
+def test_a_local_worker_that_is_slow_to_restart_is_kept():
+    import dask
+
+    impatient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"})
+    with impatient, clusters.local_cluster(1) as cluster, distributed.Client(cluster) as client:
+        (lost,) = client.nthreads()
+        os.kill(client.run(os.getpid)[lost], 9)
+        while lost in client.nthreads():
+            time.sleep(0.05)
+        assert client.submit(abs, -1).result(timeout=60) == 1
+        assert len(cluster.workers) == 1
+
+
 def test_each_local_worker_gets_its_own_gpu(monkeypatch):
     monkeypatch.setattr(clusters, "_gpus", lambda: ["4", "7"])
     with clusters.local_cluster(2) as cluster, distributed.Client(cluster) as client:
         assert sorted(client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["4", "7"]
     with pytest.raises(InputError, match="2 GPUs for 3 workers"):
-        clusters.local_cluster(3)
+        clusters.local_cluster(3).__enter__()
