@@ -5,7 +5,7 @@ import contextlib
 import functools
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -18,8 +18,8 @@ from timing import Call, race, timed
 
 import jaxlqr
 from jaxlqr import controllers, plants
+from jaxlqr._compile import chunks
 from jaxlqr.engines import linear
-from jaxlqr.execution import seeds as driven
 from jaxlqr.execution.driver import HostMoves
 
 _NUMPY_STEPS = 1024
@@ -103,19 +103,28 @@ def large_cold(T: int, seeds: int) -> None:
             print(f"{case}: {now(case) - now(case):.1f} s of compiling", flush=True)
 
 
+@contextlib.contextmanager
+def _side_by_side_up_to(states: int) -> Iterator[None]:
+    """Move the size at which the step changes, and keep no trace from either side of that."""
+
+    def forget() -> None:
+        chunks._for_all_seeds.cache_clear()
+        jax.clear_caches()
+
+    forget()
+    with mock.patch.object(linear, "_LARGEST_SIDE_BY_SIDE", states):
+        yield
+    forget()
+
+
 def crossover(T: int, seeds: int) -> None:
     """The step with its seeds side by side, and the step by matrix products."""
-    chosen = linear._LARGEST_SIDE_BY_SIDE
     for n in 12, 16, 20:
-        times = []
-        for linear._LARGEST_SIDE_BY_SIDE in n, 0:
-            driven._compiled.cache_clear()
-            times += race(
-                _run(plants.mass_chain(n // 2), T // 2, 64, {"warmup": T // 20}), rounds=2
-            )
+        call, times = _run(plants.mass_chain(n // 2), T // 2, 64, {"warmup": T // 20}), []
+        for largest in n, 0:
+            with _side_by_side_up_to(largest):
+                times += race(call, rounds=2)
         print("n = {}: side by side {:.2f} s, by products {:.2f} s".format(n, *times), flush=True)
-    linear._LARGEST_SIDE_BY_SIDE = chosen
-    driven._compiled.cache_clear()
 
 
 def worlds(T: int, seeds: int) -> None:
