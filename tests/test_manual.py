@@ -24,11 +24,11 @@ def examples(page):
     return [block for block in blocks if not block.startswith("# Not run")]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(p)],
-    ids=lambda page: page.name,
-)
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(p)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.exhaustive(but=[p.name for p in PAGES if p.stem not in ("aborts", "protocols")])
 def test_a_pages_examples(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(examples(page)), "utf-8")
     python("example.py", cwd=tmp_path)

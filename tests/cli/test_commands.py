@@ -180,6 +180,7 @@ RISKY = (
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_long_run_counts_rare_aborts_unless_told_not_to(tmp_path):
     (tmp_path / "s.toml").write_text(RISKY)
     assert "too few to trust" in cli("run", "s.toml", "--no-risk", cwd=tmp_path).stderr

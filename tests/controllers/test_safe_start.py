@@ -150,6 +150,7 @@ def test_late_growth_is_the_sharp_constant():
 
 
 @pytest.mark.filterwarnings("ignore:At step")
+@pytest.mark.slow
 def test_a_live_loop_plays_the_same_run_and_recovers_from_a_trip(tmp_path):
     learner = SAFE.replace(state_bound=30.0, hint=hints.exact())
     run = jaxlqr.trajectory(PLANT, learner, 4000)

@@ -68,6 +68,7 @@ def test_late_epochs_add_the_sharp_constant_up_to_1e15(far):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_rival_grows_as_root_t_up_to_1e15():
     row = jaxlqr.summarize(
         simulate(PLANT, controllers.certainty_equivalent(K0), 1e15, 1024, method="leap")

@@ -29,6 +29,7 @@ class ByMatrix(controllers.Learner):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cells_that_share_their_noise_give_the_numbers_of_each_alone(monkeypatch):
     named = {
         "hint": controllers.hint_b(K0),

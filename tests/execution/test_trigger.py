@@ -29,6 +29,7 @@ def test_it_reaches_horizons_that_no_steps_could():
     assert (runs.status == "ok").all() and runs.leapt.min() > 0.999999
 
 
+@pytest.mark.slow
 def test_a_brief_run_finds_in_one_program_the_updates_that_the_host_finds():
     options = {"warmup": 10, "schedule": schedules.every(2), "trigger": "det", "recover": True}
     learner = controllers.greedy(-0.4, state_bound=9.0, **options)

@@ -143,14 +143,14 @@ def test_every_leaf_through_the_leap():
     ],
     ids=["no exploration", "exact hint", "aborts", "many updates"],
 )
-@pytest.mark.exhaustive(but=["exact hint"])
+@pytest.mark.exhaustive
 def test_special_points_with_a_singular_Q(controller):
     check_every_leaf(PLANT.replace(Q=[1.0, 0.0]), controller, 1001)
 
 
 @SLOW
 @pytest.mark.parametrize(("method", "horizon"), [("step", 500), ("leap", 10**6)])
-@pytest.mark.exhaustive(but=["step-500"])
+@pytest.mark.exhaustive
 def test_forward_and_reverse_mode_of_a_rollout_agree(method, horizon):
     def curves(A):
         run = jaxlqr.rollout(

@@ -71,6 +71,7 @@ def test_so_do_the_other_steps(machine, monkeypatch):
     assert styles[0].machine.__name__.endswith(machine) and not lanes.is_wide()
 
 
+@pytest.mark.slow
 def test_so_does_a_traced_run(x64):
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(SEEDS))
     for name in NAMED:

@@ -110,6 +110,7 @@ def test_the_theorem_for_a_hint_about_A_fails_as_printed_only():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_audit_out_of_reach_says_so_and_can_fail():
     found = jaxlqr.audit(PLANT, seeds=64, epsilon0=1e-3)
     assert (
