@@ -69,6 +69,7 @@ def test_help_on_a_learner_gives_its_own_options_before_the_shared_ones():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.exhaustive
 def test_every_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     given = {"jaxlqr": jaxlqr, "jax": jax, "jnp": jnp, "np": np, "pathlib": pathlib} | MODULES

@@ -83,6 +83,7 @@ def test_a_learner_has_the_regret_of_a_numpy_loop(name, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_trajectory_and_a_rollout_agree_with_it(x64):
     world, at = WORLDS["limited switching"]
     found, loop = jaxlqr.trajectory(world, LEARNER, HORIZON), in_numpy(at, 0)
@@ -166,6 +167,7 @@ def test_pseudo_regret_has_the_mean_of_regret_and_a_switch_can_be_leapt():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradients_for_a_limit_and_for_a_parameter_agree_with_differences():
     def plant(limit=0.8, reach=4.0):
         bent = plants.nonlinear(

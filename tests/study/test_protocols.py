@@ -23,6 +23,7 @@ def test_every_protocol_states_its_published_settings(shared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bartos_uav", "dean_laplacian"])
+@pytest.mark.exhaustive(but=["dean_laplacian"])
 def test_regret_is_that_of_the_authors_code(shared, name):
     runs = protocols.load(name).run(seeds=512, times=[200])
     for kind, theirs in shared("protocols")[name]["reference"]["results"].items():
