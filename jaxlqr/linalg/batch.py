@@ -1,5 +1,6 @@
 """What the public solvers share: argument checks, broadcasting and implicit derivatives."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -8,10 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
+from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
-from jaxlqr._kernels.lanes import in_tiles, traced_once
+from jaxlqr._kernels.lanes import in_tiles, is_wide, traced_once
 from jaxlqr._kernels.tiers import can_flag
 
 _WIDEST_TILE = 104  # lanes. Wider tiles leave the cache, and at 128 their rows share its sets.
@@ -20,26 +23,60 @@ _CAREFUL_TILE = 16  # lanes that are solved again at a time: few need it
 _LARGEST_SIDE_BY_SIDE = 16  # rows. A larger problem fills the cache by itself, and is solved alone.
 
 
-def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:
-    """Return floating arrays whose last two axes fit a layout such as {"A": "nn", "B": "nm"}."""
-    arrays = [jnp.asarray(value) for value in values]
+def _as_array(name: str, value: Any) -> Any:
+    """Leave a concrete value in NumPy, since JAX would wrap a large whole number around."""
+    if isinstance(value, Array | int | float):
+        return value
+    if hasattr(value, "toarray") or np.ma.is_masked(value):
+        return checks.array(name, value, finite=False)
+    with contextlib.suppress(TypeError, ValueError):
+        is_traced = isinstance(value, list | tuple) and checks.is_traced(value)
+        array = jnp.asarray(value) if is_traced else np.asarray(value)
+        if array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number):
+            return array
+    raise InputError(f"{name} must be a rectangle of real numbers, but it is {value!r:.80}.")
+
+
+def as_floats(**values: Any) -> list[Array]:
+    """Return JAX arrays of one floating type. They may hold NaN, which fails only its member."""
+    arrays = [_as_array(name, value) for name, value in values.items()]
     dtype = jnp.result_type(*arrays, float)
     if not jnp.issubdtype(dtype, jnp.floating):
-        raise InputError(f"{', '.join(layout)} must be real, but they are {dtype}.")
-    arrays = [a.reshape(-1, 1) if a.ndim < 2 else a for a in arrays]
+        raise InputError(f"{', '.join(values)} must be real, but they are {dtype}.")
+    return [jnp.asarray(a if isinstance(a, Array) else np.asarray(a, dtype), dtype) for a in arrays]
+
+
+def check_broadcast(**arrays: tuple[Array, int]) -> None:
+    """Refuse arrays whose leading axes do not broadcast. Each comes with its count of own axes."""
+    try:
+        np.broadcast_shapes(*(a.shape[: a.ndim - own] for a, own in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {a.shape}" for name, (a, _) in arrays.items())
+        raise InputError(f"The leading batch axes do not broadcast: {shapes}.") from None
+
+
+def _in_full(value: Array, axes: str, sizes: dict[str, int]) -> Array:
+    """Return the matrix that a number or a flat list stands for, as `Plant` reads it."""
+    rows = sizes.get(axes[0], 1)
+    if axes[0] == axes[1] and value.shape in ((), (rows,)):
+        return jnp.diag(jnp.broadcast_to(value, (rows,)))
+    return value.reshape((1, -1) if rows == 1 and axes[0] != axes[1] else (-1, 1))
+
+
+def as_matrices(layout: dict[str, str], *values: Any) -> list[Array]:
+    """Return floating arrays whose last two axes fit a layout such as {"A": "nn", "B": "nm"}."""
+    arrays = dict(zip(layout, as_floats(**dict(zip(layout, values, strict=True))), strict=True))
     sizes: dict[str, int] = {}
-    for (name, axes), a in zip(layout.items(), arrays, strict=True):
+    for name, axes in layout.items():
+        given = arrays[name]
+        a = arrays[name] = _in_full(given, axes, sizes) if given.ndim < 2 else given
         wanted = tuple(sizes.setdefault(x, k) for x, k in zip(axes, a.shape[-2:], strict=True))
         if a.shape[-2:] != wanted:
             raise InputError(
-                f"{name} has shape {a.shape}, but must end in {wanted}: it is {'×'.join(axes)}."
+                f"{name} has shape {given.shape}, but must end in {wanted}: it is {'×'.join(axes)}."
             )
-    try:
-        np.broadcast_shapes(*(a.shape[:-2] for a in arrays))
-    except ValueError:
-        shapes = ", ".join(f"{name} {a.shape}" for name, a in zip(layout, arrays, strict=True))
-        raise InputError(f"The leading batch axes do not broadcast: {shapes}.") from None
-    return [a.astype(dtype) for a in arrays]
+    check_broadcast(**{name: (a, 2) for name, a in arrays.items()})
+    return list(arrays.values())
 
 
 def _over_leading_axes(solver: Callable[..., Any], *matrices: Array) -> Any:
@@ -59,6 +96,37 @@ def batched(solver: Callable[..., Any]) -> Callable[..., Any]:
     whole = functools.partial(_over_leading_axes, solver)
     jitted = traced_once(whole)
     return lambda *matrices: (whole if can_flag() else jitted)(*matrices)
+
+
+def in_groups(function: Callable[..., Any], least: int) -> Callable[..., Any]:
+    """Return a function that a CPU maps over groups of about `least` members, or more.
+
+    A group's arrays stay in the cache. The function has no reverse derivative.
+    """
+    grouped = custom_vmap(function)
+
+    @grouped.def_vmap
+    def _(size: int, is_batched: Any, *args: Any) -> tuple[Any, Any]:
+        groups = 1 if is_wide() else max(size // least, 1)
+        width = -(-size // groups)
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
+        mapped = jax.jit(jax.vmap(function, axes))
+
+        def run_group(k: Array, result: Any) -> Any:
+            def cut(flag: bool, value: Array) -> Array:  # a short last group overlaps another
+                return lax.dynamic_slice_in_dim(value, k * width, width) if flag else value
+
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=k * width, axis=0)
+            return jax.tree.map(put, result, mapped(*jax.tree.map(cut, tuple(is_batched), args)))
+
+        if groups == 1:
+            result = mapped(*args)
+        else:
+            empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, *args))
+            result = lax.fori_loop(0, groups, run_group, empty)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return grouped
 
 
 def no_tangent(value: Array) -> Any:

@@ -138,7 +138,7 @@ def lyapunov(F: ArrayLike, W: ArrayLike) -> LyapunovSolution:
 
     Args:
         F: A stable matrix, of shape (..., n, n).
-        W: Of shape (..., n, n).
+        W: Of shape (..., n, n). A number is a multiple of I, and a flat list is a diagonal.
 
     Returns:
         A `LyapunovSolution`. Where F is not stable, `ok` is false and X is NaN.

@@ -136,10 +136,11 @@ def dare(
 
     Args:
         A: Of shape (..., n, n).
-        B: Of shape (..., n, m).
-        Q: Of shape (..., n, n).
-        R: Of shape (..., m, m).
-        S: The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu, of shape (..., n, m); None.
+        B: Of shape (..., n, m). A flat list is one column, or one row if n is 1.
+        Q: Of shape (..., n, n). A number is a multiple of I, and a flat list is a diagonal.
+        R: Of shape (..., m, m), or a number or a flat list, as Q.
+        S: The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu, shaped as B. None, the default, or 0
+            is no cross term.
 
     Returns:
         A `DareSolution`. Where there is no solution, `ok` is false and the matrices are NaN.
@@ -151,5 +152,6 @@ def dare(
         >>> round(jaxlqr.dare(1.0, 1.0, 1.0, 1.0).P.item(), 3)  # the golden ratio
         1.618
     """
+    S = None if isinstance(S, int | float) and S == 0 else S
     layout = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm"} | ({} if S is None else {"S": "nm"})
     return _solve_batch(*as_matrices(layout, *(A, B, Q, R, S)[: len(layout)]))

@@ -158,6 +158,28 @@ def test_float32_arguments_are_solved_in_float32():
 def test_wrong_shapes_are_named():
     with pytest.raises(InputError, match=r"B has shape \(3, 1\)"):
         dare(I2, np.ones((3, 1)), I2, ONE)
+    with pytest.raises(InputError, match=r"Q has shape \(3,\)"):
+        dare(I2, [0, 1], [1, 2, 3], 1)
+    with pytest.raises(InputError, match=r"W has shape \(1,\)"):
+        lyapunov(I2, [1])
+
+
+@pytest.mark.parametrize(
+    "short",
+    [
+        ([[1, 0.1], [0, 1]], [0, 0.1], [1, 2], 3, [0.1, 0.2]),
+        ([[1, 0.1], [0, 1]], [0, 0.1], 2, [3], 0),
+        (0.9, [1, 2], 1, [3, 4], [0.1, 0.2]),
+    ],
+)
+def test_the_short_forms_are_those_of_a_plant(short):
+    plant = Plant(*short[:4], S=short[4])
+    P = scipy.linalg.solve_discrete_are(plant.A, plant.B, plant.Q, plant.R, s=plant.S)
+    np.testing.assert_allclose(
+        quickly(lambda *traced: dare(*traced, short[4]))(*short[:4]).P, P, rtol=1e-10
+    )
+    X = scipy.linalg.solve_discrete_lyapunov(plant.A / 2, plant.Q)
+    np.testing.assert_allclose(lyapunov(plant.A / 2, short[2]).X, X, rtol=1e-12)
 
 
 @SEEDED
