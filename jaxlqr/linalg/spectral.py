@@ -1,14 +1,16 @@
-"""Eigenvalues of a symmetric matrix, and a cap on them that has a derivative at repeated ones."""
+"""Eigenvalues of a symmetric matrix, and functions of them with a derivative at repeated ones."""
 
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxlqr._kernels.lanes import is_wide, precise
+from jaxlqr._base.types import AnyArray, Flag, Matrix
+from jaxlqr._kernels.lanes import is_wide, namespace, precise
 
 
 class Eigen(NamedTuple):
@@ -55,3 +57,51 @@ def largest_eigenvalue(X: Array) -> Array:
     """Return the largest eigenvalue, as a Rayleigh quotient, which has its derivative."""
     vector = eigh(X).vectors[:, -1]
     return vector @ X @ vector
+
+
+def conditioning(X: Matrix) -> AnyArray:
+    """Return a semidefinite matrix's condition number on a unit diagonal, with no derivative.
+
+    It is inf where rounding would decide the inverse.
+    """
+    xp = namespace(X)
+    if not len(X):
+        return xp.ones((), X.dtype)
+    size = xp.sqrt(xp.maximum(xp.diag(X), np.finfo(X.dtype).tiny))
+    scaled = X / size[:, None] / size
+    values = np.linalg.eigvalsh(scaled) if xp is np else eigh(scaled).values  # type: ignore[arg-type]
+    is_regular = values[0] * (1e12 if X.dtype == np.float64 else 1e5) > values[-1]
+    return xp.where(is_regular, values[-1] / xp.where(is_regular, values[0], 1), np.inf)
+
+
+def has_independent_rows(X: Array) -> Flag:
+    """Say whether a matrix's rows are independent beyond rounding, whatever their units."""
+    lengths = jnp.linalg.norm(X, axis=1, keepdims=True)
+    scaled = jax.lax.stop_gradient(X / jnp.where(lengths > 0, lengths, 1))
+    values = (jnp.linalg.svdvals if is_wide() else sequential_vmap(jnp.linalg.svdvals))(scaled)
+    return jnp.sum(values > (1e-10 if X.dtype == np.float64 else 1e-5)) == len(X)
+
+
+def pseudo_inverse(X: Matrix) -> Matrix:
+    """Return that of a symmetric matrix. Its derivative is for changes that keep the rank."""
+    if not len(X):
+        return X
+    return np.linalg.pinv(X, hermitian=True) if namespace(X) is np else _pseudo_inverse(X)  # type: ignore[arg-type]
+
+
+@jax.custom_jvp
+def _pseudo_inverse(X: Array) -> Array:
+    values, vectors = eigh(X)
+    counts = jnp.abs(values) > 4.5 * jnp.finfo(X.dtype).eps * jnp.abs(values).max()  # as NumPy's
+    return (vectors * jnp.where(counts, 1 / values, 0)) @ vectors.T
+
+
+@_pseudo_inverse.defjvp
+@precise
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (X,), (dX,) = primals, tangents
+    inverse = _pseudo_inverse(X)
+    null = jnp.eye(len(X), dtype=X.dtype) - X @ inverse
+    null = jnp.where(jnp.trace(null) > 0.5, null, 0)  # at full rank, it is only rounding
+    turn = inverse @ inverse @ dX @ null
+    return inverse, turn + turn.T - inverse @ dX @ inverse

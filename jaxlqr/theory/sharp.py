@@ -1,30 +1,39 @@
 """The sharp constant: the c with which expected regret grows as c·log T."""
 
+import functools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr import controllers, schedules
+from jaxlqr import controllers
+from jaxlqr._base.checks import is_traced
 from jaxlqr._base.errors import InputError
+from jaxlqr._base.node import Range
 from jaxlqr._base.record import Record
-from jaxlqr._base.types import ArrayLike, Matrix
+from jaxlqr._base.types import ArrayLike, Matrix, Real, SameTree, Tree
+from jaxlqr._compile import transformable
 from jaxlqr._compile.programs import Program
+from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import Block, columns
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.riccati import riccati_of_model
+from jaxlqr.linalg.spectral import conditioning, has_independent_rows, pseudo_inverse
 from jaxlqr.loop.preflight import check_plant, optimal_moments
 from jaxlqr.loop.setup import make_environment
-from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.plants.optimum import checked_optimum, optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
 
 
 class SharpConstant(Record, unpacks=2):
     """With enough known, expected regret grows as c·log T.
+
+    Its numbers are Python's floats, or JAX's arrays if an argument was traced.
 
     Attributes:
         c, per_epoch: the constant, and c·log r². Both are inf unless regret is `logarithmic`.
@@ -39,13 +48,15 @@ class SharpConstant(Record, unpacks=2):
     @property
     def logarithmic(self) -> bool:
         """Whether regret grows as log T at all."""
-        return math.isfinite(self.c)
+        return math.isfinite(self.c) if isinstance(self.c, float) else abs(self.c) < math.inf
 
 
-def from_rate(rate: float, conditioning: float, r: float) -> SharpConstant:
+def from_rate(rate: Real, conditioning: Real, r: Real) -> SharpConstant:
     """Return the constant if, after τ steps of data, each of the next (r²−1)τ costs `rate`/τ."""
-    per_epoch = float((r * r - 1) * rate)
-    return SharpConstant(per_epoch / math.log(r * r), per_epoch, conditioning)
+    xp = namespace(rate, r)
+    per_epoch = (r * r - 1) * rate
+    found = SharpConstant(per_epoch / xp.log(r * r), per_epoch, conditioning)  # type: ignore[arg-type]
+    return jax.tree.map(float, found) if xp is np else found
 
 
 def _derivatives(model: Array, known: Known) -> Array:
@@ -55,51 +66,102 @@ def _derivatives(model: Array, known: Known) -> Array:
 _compiled = Program(_derivatives)
 
 
+def _slopes(model: Matrix, known: Known) -> Matrix:
+    """Return the derivative of each entry of the Riccati gain by each entry of the model."""
+    if is_traced(model):
+        return _derivatives(jnp.asarray(model), known)
+    with jax.enable_x64(True):
+        return np.asarray(_compiled(model, known))
+
+
 class Expansion:
-    """Regret to second order in the model's error, in natural units, where rounding is mildest."""
+    """Regret to second order in the model's error, in natural units, where rounding is mildest.
+
+    A concrete plant is checked, and expanded in NumPy's float64. A traced one is expanded in JAX.
+    """
 
     def __init__(self, plant: Plant) -> None:
         check_plant(plant)
-        learner = controllers.greedy(checked_optimum(plant).K, units="natural")
-        env, _ = make_environment(*as_numpy((plant, learner)))
+        if is_traced(plant):
+            best = optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance, plant.S)
+        else:
+            plant, best = as_numpy(plant), checked_optimum(plant)
+        env, _ = make_environment(plant, controllers.greedy(best.K, units="natural"))
         self.env: Environment = env
+        self.gain = best.K  # in the given units
         self.states, self.moments = optimal_moments(env)
         self.weight = structure.precision(env.known.covariance)
-        with jax.enable_x64(True):
-            self.slopes = np.asarray(_compiled(np.hstack([env.A, env.B]), env.known))
+        self.slopes = _slopes(namespace(env).hstack([env.A, env.B]), env.known)
 
     def curvature(self, basis: Matrix) -> Matrix:
         """Return tr(Λ δKₖ Σ* δKₗᵀ), for the gain's derivatives δKₖ along directions Φₖ."""
-        changes = np.tensordot(basis, self.slopes, ((1, 2), (2, 3)))
+        changes = namespace(self.slopes).tensordot(basis, self.slopes, ((1, 2), (2, 3)))
         return structure.information(changes, self.env.best.curvature, self.states)
 
-    def constant(self, basis: Matrix, r: float) -> SharpConstant:
+    def constant(self, basis: Matrix, r: Real) -> SharpConstant:
         """Return the constant of Σ (I⁻¹)ₖₗ tr(Λ δKₖ Σ* δKₗᵀ), for a basis in given units."""
+        xp = namespace(self.slopes)
         basis = self.env.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
-        conditioning = float(structure.conditioning(information))
-        if math.isinf(conditioning):  # the optimal loop does not identify what is fitted
-            return from_rate(math.inf, math.inf, r)
-        size = np.outer(*[np.sqrt(np.diag(information))] * 2)
-        rate = np.trace(np.linalg.solve(information / size, self.curvature(basis) / size))
-        return from_rate(rate, conditioning, r)
+        condition = conditioning(information)
+        identifies = xp.isfinite(condition)  # the optimal loop, what is fitted
+        size = xp.outer(*[xp.sqrt(xp.where(identifies, xp.diag(information), 1))] * 2)
+        rate = xp.sum(pseudo_inverse(information / size) * self.curvature(basis) / size)
+        return from_rate(xp.where(identifies, rate, math.inf), condition, r)
 
-    def block_constant(self, fitted: Block, r: float) -> SharpConstant:
+    def block_constant(self, fitted: Block, r: Real) -> SharpConstant:
         """Likewise where all of A, or of B, is fitted. I is Σw⁻¹ ⊗ V, and Σw may be singular."""
         part = columns(fitted, len(self.states))
         env = self.env
         regressor = self.moments[part, part]
         slopes = self.slopes[..., part]
-        inverse = np.linalg.pinv(regressor, hermitian=True)
-        factors = env.best.curvature, self.states, env.known.covariance, inverse
-        rate = np.einsum("abij,ac,bd,ik,jl,cdkl", slopes, *factors, slopes, optimize=True)
-        return from_rate(rate, float(structure.conditioning(regressor)), r)
+        factors = env.best.curvature, self.states, env.known.covariance, pseudo_inverse(regressor)
+        einsum = namespace(slopes).einsum
+        rate = einsum("abij,ac,bd,ik,jl,cdkl", slopes, *factors, slopes, optimize=True)
+        return from_rate(rate, conditioning(regressor), r)
+
+    def of(self, fitted: Block, basis: Matrix | None, r: Real) -> SharpConstant:
+        """Return the constant of a basis, or without one, of a block."""
+        return self.block_constant(fitted, r) if basis is None else self.constant(basis, r)
+
+
+@precise
+def _or_nan(fitted: Block, plant: Plant, basis: Array | None, r: Array) -> SharpConstant:
+    """Return the constant of traced values, or NaN where concrete ones would be refused."""
+    expansion = Expansion(plant)
+    ok = expansion.env.best.ok & jnp.isfinite(expansion.moments).all() & (r > 1)
+    if basis is None and fitted == "B":
+        ok &= has_independent_rows(expansion.gain)
+    found = expansion.of(fitted, basis, r)
+    return jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), found)
+
+
+_guarded = jax.custom_jvp(_or_nan, nondiff_argnums=(0,))
+
+
+@_guarded.defjvp
+def _guarded_jvp(
+    fitted: Block, primals: tuple[Tree, ...], tangents: tuple[Tree, ...]
+) -> tuple[SharpConstant, SharpConstant]:
+    """Give a zero derivative where there is no constant. Both modes stop a NaN at a `where`."""
+    found, linear = jax.linearize(functools.partial(_or_nan, fitted), *primals)
+
+    def masked(tree: SameTree) -> SameTree:
+        return jax.tree.map(lambda value: jnp.where(found.logarithmic, value, 0), tree)
+
+    return found, masked(linear(*masked(tangents)))
+
+
+@functools.partial(transformable.jit, statics=1)
+def _traced(fitted: Block, *problem: Tree) -> SharpConstant:
+    dtype = jnp.result_type(*jax.tree.leaves(problem), float)
+    return _guarded(fitted, *jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem))
 
 
 def sharp_constant(
     plant: Plant,
     algorithm: str = "hint_b",
-    r: float = 2.0,
+    r: Real = 2.0,
     *,
     entries: ArrayLike | None = None,
     basis: ArrayLike | None = None,
@@ -109,11 +171,15 @@ def sharp_constant(
     The fitted parameters have the error covariance (τI)⁻¹, where I is one step's information under
     the optimal gain. So a late epoch adds the same, whatever its length.
 
+    It works under `jit`, `vmap` and `grad`, in the plant, `r` and `basis`. Traced values cannot
+    raise, so what would be refused gives NaN. Where c is inf or NaN, its derivative is zero.
+
     Args:
         plant: The true plant.
         algorithm: "hint_b", the default, or "hint_a".
         r: Epochs grow by r²; 2.
-        entries: A mask of shape (n, n + m), for the constant of `hint_entries`; None.
+        entries: A mask of shape (n, n + m), for the constant of `hint_entries`; None. It
+            cannot be traced.
         basis: Matrices of shape (k, n, n + m), for the constant of `structured`; None.
 
     Returns:
@@ -129,15 +195,16 @@ def sharp_constant(
     """
     check_plant(plant)
     check_algorithm(algorithm)
-    r = schedules.ratio_above_one("r", r)
+    r = Range(1, strict=True).check("r", r)
     if entries is not None and basis is not None:
         raise InputError("Give entries or basis, not both.")
     if entries is not None:
         basis = structure.free_basis(structure.as_mask(entries, plant.n, plant.m))
     elif basis is not None:
         basis = structure.as_basis(basis, plant.n, plant.m)
-    elif algorithm == "hint_a":
-        excitation_or_refuse(checked_optimum(plant).K)
-    expansion = Expansion(plant)
     fitted: Block = "A" if algorithm == "hint_b" else "B"
-    return expansion.block_constant(fitted, r) if basis is None else expansion.constant(basis, r)
+    if is_traced(plant, basis, r):
+        return _traced(fitted, plant, basis, r)
+    if basis is None and algorithm == "hint_a":
+        excitation_or_refuse(checked_optimum(plant).K)
+    return Expansion(plant).of(fitted, basis, r)
