@@ -20,6 +20,7 @@ from jaxlqr.controllers.contract.controller import exploring
 from jaxlqr.engines.engine import Engine, Observations, Segment, costs_of
 from jaxlqr.engines.environment import Environment, Nonlinearity
 from jaxlqr.engines.linear import NARROWEST, style_of
+from jaxlqr.engines.motion import Motion
 from jaxlqr.engines.stepping import blocks
 from jaxlqr.engines.stepping.blocks import ClosedLoop, Style, Summed
 from jaxlqr.engines.stepping.small import apply, in_turn, outer_sum
@@ -56,10 +57,13 @@ def _play_lanes(plant: ClosedLoop, feedback: _Feedback, style: Style, explores: 
     B, gain, exploration, P, nonlinearity = feedback
     m, n, _ = gain.shape
     applied = jax.vmap(Nonlinearity.applied, -1, -1)
-    next_state = jax.vmap(Nonlinearity.next_state, -1, -1)
+    next_state = functools.partial(jax.vmap(Nonlinearity.next_state, -1, -1), nonlinearity)
 
     def linear_model(x: Array, u: Array) -> Array:
         return apply(plant.F, x) + apply(B, u)
+
+    own = next_state if nonlinearity.world.bends else None
+    motion = Motion(linear_model, functools.partial(applied, nonlinearity), own)
 
     def play_block(index: Array, x: Array) -> blocks.Stepped:
         xi = blocks.block_noise(plant, index, n, m * explores, style)
@@ -68,10 +72,8 @@ def _play_lanes(plant: ClosedLoop, feedback: _Feedback, style: Style, explores: 
         offset = blocks.block_offset(plant, index, style)
 
         def move(t: Array, x: Array, noise: Array) -> Array:
-            u = applied(nonlinearity, apply(gain, x) + (probe[t] if explores else 0))
-            is_own = nonlinearity.world.bends
-            expected = next_state(nonlinearity, x, u) if is_own else linear_model(x, u)
-            return jnp.where(offset + t < 0, x, expected + noise)
+            asked = apply(gain, x) + (probe[t] if explores else 0)
+            return jnp.where(offset + t < 0, x, motion.step(x, asked, noise).moved)
 
         states = in_turn(move, x, push)
 

@@ -21,6 +21,7 @@ from jaxlqr.controllers.contract.controller import control_law, exploring, trips
 from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
+from jaxlqr.engines.motion import motion_of
 
 _BLOCK = 32  # steps whose noise is drawn at once
 
@@ -58,10 +59,7 @@ def _one_step(
     x = jnp.where(plays, so_far.x, 0)  # so that no overflow reaches a gradient
 
     asked = jnp.asarray(control_law(policy, measure(x), draws.eta))
-    u = world.applied(asked) if world else asked
-    linear = env.A @ x + env.B @ u
-    expected = world.next_state(x, u) if world and world.world.bends else linear
-    moved = expected + env.root @ draws.w
+    u, linear, expected, moved = motion_of(env.A, env.B, world).step(x, asked, env.root @ draws.w)
 
     z = jnp.concatenate([x, u])
     y = jnp.concatenate([measure(x), exploring(policy, draws.eta) + (u - asked)])

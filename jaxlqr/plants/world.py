@@ -56,6 +56,11 @@ class World(Node):
         return self._has_own("next_state") or any(w.bends for w in self._inner_worlds)
 
     @property
+    def can_change(self) -> bool:
+        """Whether `changes` may name a step."""
+        return self._has_own("changes") or any(w.can_change for w in self._inner_worlds)
+
+    @property
     def shows_state(self) -> bool:
         """Whether `measurement` is the state itself."""
         return not self._has_own("measurement") and all(w.shows_state for w in self._inner_worlds)

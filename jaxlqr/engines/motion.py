@@ -1,0 +1,122 @@
+"""One step of a world: what `dynamics` returns, and what the engines that step any world play."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
+from jaxlqr._base.types import ArrayLike, Matrix, Vector
+from jaxlqr._base.user_code import afresh
+from jaxlqr._compile import transformable
+from jaxlqr._kernels.lanes import precise
+from jaxlqr.engines.environment import Nonlinearity
+from jaxlqr.linalg.batch import as_floats, check_broadcast
+from jaxlqr.plants.world import World, check_world
+
+
+class Step(NamedTuple):
+    """What follows a state and an input that was asked for."""
+
+    u: Array  # the input that acts
+    linear: Array  # A x + B u
+    expected: Array  # the next state, before the noise
+    moved: Array  # and after it
+
+
+class Motion(NamedTuple):
+    """How a world moves, for one vector or for an engine's lanes."""
+
+    linear: Callable[[Array, Array], Array]
+    applied: Callable[[Array], Array] | None
+    next_state: Callable[[Array, Array], Array] | None  # None where the linear model is exact
+
+    def step(self, x: Array, asked: Array, w: Vector) -> Step:
+        """Take one step, with the noise w."""
+        u = self.applied(asked) if self.applied else asked
+        linear = self.linear(x, u)
+        expected = self.next_state(x, u) if self.next_state else linear
+        return Step(u, linear, expected, expected + w)
+
+
+def motion_of(A: Matrix, B: Matrix, world: Nonlinearity | None) -> Motion:
+    """Return the motion of one vector."""
+    next_state = world.next_state if world and world.world.bends else None
+    return Motion(lambda x, u: A @ x + B @ u, world.applied if world else None, next_state)  # type: ignore[arg-type, return-value]
+
+
+@transformable.jit
+@precise
+def _next_states(world: World, x: Array, u: Array, w: Array) -> Array:
+    motion = motion_of(world.linear.A, world.linear.B, Nonlinearity(world, None))
+
+    def one(x: Array, u: Array, w: Array) -> Array:
+        step = motion.step(x, u, w)
+        checks.check_shape("The plant's next state", step.expected, x.shape, "that is x's")
+        return step.moved
+
+    return jnp.vectorize(one, signature="(n),(m),(n)->(n)")(x, u, w)
+
+
+def _vectors(name: str, value: Array, size: int, what: str) -> Array:
+    if value.ndim == 0 and (size == 1 or name == "w"):
+        return jnp.broadcast_to(value, (size,))
+    if value.shape[-1:] != (size,):
+        raise InputError(
+            f"{name} has shape {value.shape}, but must be (..., {size}): the plant has {size} "
+            f"{what}{'s' * (size > 1)}. Those lie on the last axis, and a batch on the axes before."
+        )
+    return value
+
+
+@afresh
+def dynamics(
+    plant: World, x: ArrayLike, u: ArrayLike, w: ArrayLike, *, time: int | None = None
+) -> Array:
+    """Return the state that follows x and u: A x + B u + w, for a `Plant`.
+
+    It is the step that a run takes, so a plant's limits and its own next state apply. The leading
+    axes of x, u and w broadcast. It can be differentiated, in the plant too.
+
+    Args:
+        plant: A `Plant`, or any other one plant. For many, use `jax.vmap`.
+        x: The state, of shape (..., n).
+        u: The input that is asked for, of shape (..., m).
+        w: The noise itself, of shape (..., n), which is added as it is. 0 is no noise.
+        time: The step, counted from 1, for a plant that changes; None. It cannot be traced.
+
+    Returns:
+        The next state, of shape (..., n).
+
+    Raises:
+        InputError: If the shapes do not fit, or the plant changes and `time` is not given.
+
+    Example:
+        >>> plant = plants.saturating(jaxlqr.Plant(0.5, 1, 1, 1), limit=2)
+        >>> jaxlqr.dynamics(plant, x=[4], u=[[1], [10]], w=[0.25]).tolist()
+        [[3.25], [4.25]]
+    """
+    check_world(plant)
+    if checks.is_traced(time):
+        raise InputError("time picks the plant that holds, so it cannot be traced. Loop in Python.")
+    if time is not None:
+        plant = plant.at(checks.whole("time", time))
+    elif plant.can_change:
+        raise InputError(
+            f"This {type(plant).__name__.lower()} plant changes in time, so dynamics needs the "
+            "step. Give time=t, counted from 1, or the plant that holds then, plant.at(t)."
+        )
+    if plant.linear.A.ndim > 2:
+        raise InputError("The plant's matrices are stacked. Map over them with jax.vmap(dynamics).")
+    x, u, w, _ = as_floats(x=x, u=u, w=w, A=plant.linear.A)
+    x = _vectors("x", x, plant.n, "state")
+    u = _vectors("u", u, plant.m, "input")
+    w = _vectors("w", w, plant.n, "state")
+    check_broadcast(x=(x, 1), u=(u, 1), w=(w, 1))
+    try:
+        return _next_states(plant, x, u, w)
+    except Exception:
+        plant.check()  # names the fault of a user's function, but is too slow for every call
+        raise
