@@ -6,6 +6,7 @@ from . import schedules as schedules
 from . import theory as theory
 from ._base.errors import InputError as InputError
 from ._base.errors import ResultWarning as ResultWarning
+from .engines.motion import dynamics as dynamics
 from .gradients.expectation import expected_regret as expected_regret
 from .gradients.sensitivity import Sensitivity as Sensitivity
 from .gradients.sensitivity import sensitivity as sensitivity
@@ -16,6 +17,8 @@ from .identification.identify import identify as identify
 from .linalg.doubling import DareSolution as DareSolution
 from .linalg.lyapunov import LyapunovSolution as LyapunovSolution
 from .linalg.lyapunov import lyapunov as lyapunov
+from .linalg.regression import RidgeSolution as RidgeSolution
+from .linalg.regression import ridge as ridge
 from .linalg.riccati import dare as dare
 from .loop.rollout import Rollout as Rollout
 from .loop.rollout import rollout as rollout

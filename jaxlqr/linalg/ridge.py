@@ -1,31 +1,35 @@
 """Ridge regression from sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import is_wide
+from jaxlqr.linalg.entries import Entries
 from jaxlqr.linalg.factor import Cholesky, cholesky
 
 _LARGEST_OVER_LANES = 32  # unknowns, up to which a CPU solves all seeds side by side
+_Sums: TypeAlias = Any  # matrices, or else all `Entries`, which the results then are too
 
 
-class RidgeSolution(NamedTuple):
+class Solved(NamedTuple):
     """The coefficients, which are zero where the penalised Gram matrix is singular to rounding."""
 
     coefficients: Array
     factors: Cholesky  # of gram + penalty
 
 
-def solve_ridge(gram: Array, cross: Array, penalty: Matrix, centre: Array) -> RidgeSolution:
+def solve_ridge(gram: _Sums, cross: _Sums, penalty: _Sums, centre: _Sums) -> Solved:
     """Minimise Σ‖y − Θz‖² + tr((Θ − centre) penalty (Θ − centre)ᵀ), given Σzzᵀ and Σyzᵀ."""
+    pull = cross + centre @ penalty
+    if isinstance(gram, Entries):  # its caller masks a failure, once for all the entries
+        factors = (gram + penalty).cholesky()
+        return Solved(pull / factors.root.T / factors.root, factors)
     factors = cholesky(gram + penalty)
-    coefficients = (cross + centre @ penalty) @ factors.inverse.T @ factors.inverse
-    return RidgeSolution(jnp.where(factors.ok, coefficients, 0), factors)
+    return Solved(jnp.where(factors.ok, pull @ factors.inverse.T @ factors.inverse, 0), factors)
 
 
 def solve_definite(matrix: Array, vector: Array) -> tuple[Array, Array]:
