@@ -25,7 +25,7 @@ class Range(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     strict: bool = False  # `low` itself is excluded
-    threshold: bool = False  # it only decides a branch, so it may be inf and has no gradient
+    threshold: bool = False  # it only decides a branch, so it may be inf, and has only jumps
 
     def check(self, name: str, value: Any) -> Real:
         """Return the value as a real scalar in this range."""

@@ -5,7 +5,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,10 @@ from jaxlqr._base.types import Flag, SameTree, Tree
 from jaxlqr._base.user_code import library
 from jaxlqr._kernels import tiers
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
 KEPT = "kept"
+CONTINUOUS = "jaxlqr_continuous"
 
 
 def is_wide() -> bool:
@@ -55,6 +58,17 @@ def namespace(*trees: Any) -> Any:
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     """Jit a function of the library's, so that it is traced once for all its callers."""
     return library(jax.jit(function))
+
+
+def continuous(function: Function) -> Function:
+    """Mark a function that jumps only where it reports a failure, for `decisions.py`."""
+
+    @functools.wraps(function)
+    def marked(*args: Any, **options: Any) -> Any:
+        with jax.named_scope(CONTINUOUS):
+            return function(*args, **options)
+
+    return cast(Function, marked)
 
 
 def stored(compute: Any, anchor: Array) -> Array:

@@ -58,6 +58,8 @@ def sensitivity(
         **problem(study, name, _USED), parameters=parameters or None, difference=difference
     )
     header = ["parameter", "value", "gradient", "elasticity"]
+    has_jumps = bool(found.table.jumps.any())
+    header += ["pathwise", "jumps"] * has_jumps
     rows = []
     for entry, row in found.table.head(_SHOWN).iterrows():
         rows.append(
@@ -68,6 +70,11 @@ def sensitivity(
                 output.with_error(row.elasticity, row.elasticity_stderr),
             ]
         )
+        if has_jumps:
+            rows[-1] += [
+                output.with_error(row.pathwise, row.pathwise_stderr),
+                output.with_error(row.jumps, row.jumps_stderr),
+            ]
         if difference:
             rows[-1] += [
                 output.with_error(row.difference, row.difference_stderr),

@@ -22,7 +22,7 @@ from jaxlqr import hints
 from jaxlqr._base.node import THRESHOLD, real, select
 from jaxlqr._base.types import Real, UserTree
 from jaxlqr._compile.chunks import program
-from jaxlqr.controllers.contract.controller import Choice, Policy, View, columns, in_kind
+from jaxlqr.controllers.contract.controller import Choice, Policy, Traits, View, columns, in_kind
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning.hinted import Hinted
@@ -60,6 +60,10 @@ class HintA(Hinted):
         hinted = fit.model.at[:, A].set(view.ask(self.hint, "A", fit.model[:, A]))
         model, ok = view.sums.refit(hinted, B, *self.penalty(view.known))
         return Belief(model, ok)
+
+    def run_traits(self) -> Traits:
+        traits = super().run_traits()
+        return traits._replace(decisions=(*traits.decisions, "the end of its warm-up"))
 
     def init(self, known: Known) -> tuple[Policy, UserTree]:
         policy, own = super().init(known)

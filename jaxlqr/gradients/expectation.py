@@ -2,9 +2,11 @@
 
 Under `jit` or `vmap` it is traced whole. Under a bare `grad` the values are known, so the gradient
 comes from the programs of `sensitivity`: they compile side by side, are kept, and use every core.
+Only then can it have the jumps, whose search looks at its results as it goes.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,19 +16,29 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlqr._base import checks, limits
+from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.node import Node, Range, fields
 from jaxlqr._base.types import SameTree, Tree, Vector
-from jaxlqr._base.user_code import afresh, holds_user_code
+from jaxlqr._base.user_code import afresh, holds_user_code, in_scope
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines import noise
-from jaxlqr.execution.workers import Workers, size_gradient_chunk
-from jaxlqr.gradients.samples import Regret
+from jaxlqr.gradients import rarity
+from jaxlqr.gradients.decisions import Decisions, decisions_of
+from jaxlqr.gradients.jumps import find_jumps
+from jaxlqr.gradients.samples import Mode, Regret
+from jaxlqr.gradients.window import Parameter
 from jaxlqr.loop import preflight
 from jaxlqr.loop.rollout import Prepared, mean_regret, prepare, undifferentiated
 from jaxlqr.plants.table import Table
 from jaxlqr.plants.world import World
 
 _LEAST_BYTES = 40  # that a seed takes for each of the (n + m)² entries of its matrices
+_NEEDS_VALUES = (
+    "expected_regret(..., jumps=True) looks at its runs as it goes, so it cannot be under jit or "
+    "vmap, and your own code cannot close over a value that is differentiated. Call a bare "
+    "jax.grad, whose programs are compiled already, and make such a value an argument of its class."
+)
 
 
 def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
@@ -34,13 +46,57 @@ def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _in_chunks(run: Prepared, seeds: int, words: Vector) -> Array:
+def _parameters(tree: Tree, parameter: Parameter | None = None) -> list[Parameter]:
+    """Return what is declared of each leaf."""
+    found = []
+    for path, part in jax.tree.leaves_with_path(tree, lambda part: part is not tree):
+        if isinstance(tree, Node) and path[0].name in fields(tree):
+            allowed = fields(tree)[path[0].name].metadata.get("range", Range())
+            parameter = Parameter(path[0].name, allowed)
+        found += _parameters(part, parameter) if path else [parameter or Parameter("", Range())]
+    return found
+
+
+def _warn_of_jumps(run: Prepared, differ: Any) -> None:
+    """Warn if seeds decide differently. Where that is not known, warn if they may well."""
+    names, hidden = decisions = decisions_of(run.table.first, run.controller)
+    if checks.is_traced(differ):
+        leaves = zip(jax.tree.leaves(run.controller), _parameters(run.controller), strict=True)
+        bounds = [p.name for v, p in leaves if p.allowed.threshold and _may_be_finite(v)]
+        decisions = Decisions((*names, *bounds), hidden)
+        differ = bool(decisions.names)
+    if differ or hidden:
+        warn(
+            f"Regret jumps where a decision flips (here {', '.join(decisions.names) or 'the guard'}"
+            "). This gradient follows each seed's own branch, so it lacks the jumps and can even "
+            "have the wrong sign. For the slope of expected regret use sensitivity, or "
+            "expected_regret(..., jumps=True). jumps=False keeps this one, without the warning."
+        )
+
+
+def _may_be_finite(value: Any) -> bool:
+    value = undifferentiated(value)
+    return checks.is_traced(value) or bool(np.isfinite(value).all())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _noticing(on_derivative: Callable[[Any], None], value: Array, flag: Array) -> Array:
+    """Return the value. If it is differentiated, call a function with the flag."""
+    return value
+
+
+@_noticing.defjvp
+def _notice(on_derivative: Callable[[Any], None], primals: Any, tangents: Any) -> Any:
+    on_derivative(primals[1])
+    return primals[0], tangents[0]
+
+
+def _in_chunks(run: Prepared, seeds: int, words: Vector, jumps: bool | None) -> Array:
     def whole(pair: tuple[Table, Controller]) -> Array:
-        return mean_regret(run.engine, seeds, *pair, run.plans, words)
+        return mean_regret(run.engine, seeds, *pair, run.plans, words)[0]
 
     mean = jax.custom_jvp(whole)
 
-    @functools.partial(mean.defjvp, symbolic_zeros=True)
     def slope(primals: tuple[tuple[Table, Controller]], tangents: Tree) -> tuple[Array, Array]:
         changes = dict(enumerate(jax.tree.leaves(tangents)))
         changes = {k: change for k, change in changes.items() if type(change) is not SymbolicZero}
@@ -49,18 +105,27 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector) -> Array:
         values = {k: leaves[k] for k in changes}
         if checks.is_traced(pair):
             return jax.jvp(lambda values: whole(_place(pair, values)), (values,), (changes,))
-        pair, values, plans = jax.tree.map(np.asarray, (pair, values, run.plans))
-        seed = preflight.check_seed(np.asarray(words))
-        workers = Workers()
-        n, m = pair[0].first.n, pair[0].first.m
-        size = min(size_gradient_chunk(n + m, len(plans.own.end), seeds, workers), seeds)
-        regrets, gradients, _ = Regret(_place, pair, run.engine, plans, seed, (n, m)).sample(
-            values, range(seeds), size, workers, differentiate=True
-        )
+        pair, values = jax.tree.map(np.asarray, (pair, values))
+        known = run._replace(table=pair[0], controller=pair[1])
+        regret = Regret.of(_place, pair, known, preflight.check_seed(np.asarray(words)), seeds)
+        regret = regret._replace(size=min(regret.size, seeds))
+        (sample,) = regret.samples([values], range(seeds), Mode.GRADIENT)
+        slopes = sample.gradients
+        if jumps is None:
+            _warn_of_jumps(known, (sample.branch != sample.branch[0]).any())
+        elif jumps and np.isfinite(sample.regret).sum() > 1:
+            declared = _parameters(pair)
+            parameters = {k: declared[k] for k in values}
+            hidden = decisions_of(known.table.first, known.controller).hidden
+            found = find_jumps(regret, values, parameters, range(seeds), sample, hidden=hidden)
+            unbounded = {k: p for k, p in parameters.items() if not p.allowed.threshold}
+            rarity.slack_of(sample, found, unbounded)
+            slopes = {k: slopes[k] + terms for k, terms in found.terms().items()}
         with np.errstate(invalid="ignore"):
-            value, slopes = jax.tree.map(lambda each: each.mean(0), (regrets, gradients))
-        return jnp.asarray(value), _along(slopes, changes)
+            value, slopes = jax.tree.map(lambda each: each.mean(0), (sample.regret, slopes))
+        return jnp.asarray(value), _along(slopes, changes).astype(value.dtype)
 
+    mean.defjvp(slope, symbolic_zeros=True)
     return mean((run.table, run.controller))
 
 
@@ -79,6 +144,10 @@ def _key_words(seed: int | Array) -> Vector:
     return words
 
 
+def _refuse_jumps(_: Any = None) -> None:
+    raise InputError(_NEEDS_VALUES)
+
+
 @afresh
 def expected_regret(
     plant: World,
@@ -87,6 +156,8 @@ def expected_regret(
     seeds: int = 256,
     seed: int | Array = 0,
     method: str = "step",
+    *,
+    jumps: bool | None = None,
 ) -> Array:
     """Estimate expected regret at the horizon, in a function that `jit` and `grad` can transform.
 
@@ -97,6 +168,10 @@ def expected_regret(
         seeds: How many runs are averaged; 256. It is static.
         seed: Picks the noise: a whole number or a JAX key; 0.
         method: "step", the default, "leap" or "scan", as in `simulate`.
+        jumps: With True, `jax.grad` gives the whole slope of expected regret, as `sensitivity`
+            does, but not under `jit` or `vmap`. With False it gives this mean's own derivative,
+            which lacks the jumps of decisions that flip. None, the default, is False with a
+            warning where that may mislead.
 
     Returns:
         The mean pseudo-regret, a scalar. It is inf if a seed diverges, and NaN if one stalls or
@@ -112,18 +187,23 @@ def expected_regret(
         >>> bool(slope.sigma > 0)  # more noise costs more
         True
     """
+    jumps = None if jumps is None else checks.flag("jumps", jumps)
     words = _key_words(seed)
-    seeds = preflight.check_seeds("seeds", seeds)
+    seeds = preflight.check_seeds("seeds", seeds, low=1 + bool(jumps))
     run = prepare(plant, controller, horizon, [horizon], method)
     pair = run.table, run.controller
     is_bare = checks.is_traced(pair) and not checks.is_traced(undifferentiated(pair), words)
     # A user's rule, hint or plant may close over other traced values.
-    if is_bare and not holds_user_code(pair) and not is_wide():
-        return _in_chunks(run, seeds, words)
+    if is_bare and (jumps or not (holds_user_code(pair) or is_wide())):
+        return _in_chunks(run, seeds, words, jumps)
     if not is_wide():
         limits.check_fits(
             seeds * _LEAST_BYTES * (plant.n + plant.m) ** 2,
             f"{seeds:,} seeds at once",
             "Ask for fewer, or use simulate or sensitivity, which run them in chunks.",
         )
-    return mean_regret(run.engine, seeds, *pair, run.plans, words)
+    mean, differ = mean_regret(run.engine, seeds, *pair, run.plans, words)
+    if jumps is False or not checks.is_traced(mean):
+        return mean
+    notice = _refuse_jumps if jumps else in_scope(functools.partial(_warn_of_jumps, run))
+    return _noticing(notice, mean, differ)

@@ -1,7 +1,7 @@
 """The regret that `tune` descends, in free coordinates, and ways round the cliffs of aborts.
 
-A gradient does not see a seed start or stop aborting. So where many abort it can be flat, and where
-none does it can lead to the very edge.
+A gradient sees only the seeds that are about to start or stop aborting. So where all abort it can
+be flat, and where none does it can lead to the very edge.
 """
 
 import math
@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import Matrix, Real
-from jaxlqr.gradients.objective import Objective, allowed_range
-from jaxlqr.gradients.samples import Sample
+from jaxlqr.gradients.objective import Objective, Values, allowed_range
+from jaxlqr.gradients.samples import Mode, Sample
 from jaxlqr.plants.physical import Physical, built
 from jaxlqr.rare_events.risk import assess, is_assessable
 
@@ -76,10 +76,15 @@ class Landscape:
             self.objective.rebuilt(values)
         except InputError:
             return None
-        found = self.objective.sample(values, self.seeds, differentiate=True)
+        found = self.objective.sample(values, self.seeds, Mode.GRADIENT)
         self.tripped |= bool(found.outcome.trips.any())
         is_finite = all(np.isfinite(a).all() for a in (found.regret, *found.gradients.values()))
         return found if is_finite else None
+
+    def jumps(self, point: Point, sample: Sample, draw: int) -> Values:
+        """Return the part of the mean's slope that the sample's gradients lack."""
+        found = self.objective.jumps(jax.device_get(self.values(point)), self.seeds, sample, draw)
+        return {name: terms.mean(0) for name, terms in found.terms().items()}
 
     def cross_plateau(self, point: Point) -> Point:
         """Scan each positive parameter over twelve decades. A point counts with its neighbours."""

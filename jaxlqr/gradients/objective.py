@@ -14,8 +14,10 @@ from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, without_timing
 from jaxlqr.controllers import Controller, Learner
-from jaxlqr.execution.workers import Workers, size_gradient_chunk
-from jaxlqr.gradients.samples import Regret, Sample
+from jaxlqr.gradients.decisions import decisions_of
+from jaxlqr.gradients.jumps import Jumps, find_jumps
+from jaxlqr.gradients.samples import Mode, Regret, Sample
+from jaxlqr.gradients.window import Parameter
 from jaxlqr.loop import preflight, rollout
 from jaxlqr.loop.setup import known_of, localise, make_environment
 from jaxlqr.plants.optimum import solvable
@@ -82,9 +84,10 @@ def _value(pair: Pair, path: str) -> np.ndarray:
             f"{path} {kind}, so it has no gradient. Sweep it: simulate(..., "
             f'sweep={{"{path}": [...]}}).'
         )
-    if allowed_range(pair, path).threshold:
+    if allowed_range(pair, path).threshold and value is not None and not 0 < value < np.inf:
         raise InputError(
-            f"{path} is a threshold: regret jumps with it, and has no gradient. Sweep it instead."
+            f"{path} is a threshold of {value:g}, which no seed crosses. For a gradient, give it a "
+            "finite value above 0."
         )
     if value is None and path == _RIDGE and isinstance(pair.controller, Learner):
         value = _derived_ridge(pair)
@@ -123,21 +126,26 @@ class Objective:
     pair: Pair
     values: Values
     regret: Regret
-    size: int
+    hides_decisions: bool
 
-    def sample(
-        self, values: Values, seeds: range, *, differentiate: bool, progress: Any = None
-    ) -> Sample:
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """What is declared of each value."""
+        return {
+            path: Parameter(path.rpartition(".")[2], allowed_range(self.pair, path))
+            for path in self.values
+        }
+
+    def sample(self, values: Values, seeds: range, mode: Mode, progress: Any = None) -> Sample:
         """Run these seeds, chunk by chunk, on every core."""
         with jax.enable_x64(True):
-            return self.regret.sample(
-                as_numpy(values),
-                seeds,
-                self.size,
-                Workers(),
-                differentiate=differentiate,
-                progress=progress,
-            )
+            return self.regret.samples([as_numpy(values)], seeds, mode, progress)[0]
+
+    def jumps(self, values: Values, seeds: range, sample: Sample, draw: int = 0) -> Jumps:
+        """Return the jumps around a sample of gradients."""
+        at = self.regret, as_numpy(values), self.parameters, seeds, sample
+        with jax.enable_x64(True):
+            return find_jumps(*at, hidden=self.hides_decisions, draw=draw)
 
     def rebuilt(self, values: Values) -> Pair:
         """Return the plant and controller with these values, checked as a user's would be."""
@@ -172,8 +180,8 @@ def make_objective(
     solvable(env.best)
     preflight.warn_if_unexciting(local, env)
     preflight.warn_of_units([(plant, controller)])
-    size = size_gradient_chunk(plant.n + plant.m, len(run.plans.own.end), seeds, Workers())
     fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
     place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
-    regret = Regret(place, fixed, run.engine, run.plans, seed, (plant.n, plant.m))
-    return Objective(pair, values, regret, size)
+    with jax.enable_x64(True):
+        decisions = decisions_of(run.table.first, pair.controller)
+    return Objective(pair, values, Regret.of(place, fixed, run, seed, seeds), decisions.hidden)

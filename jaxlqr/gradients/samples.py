@@ -5,8 +5,9 @@ their pullbacks. A run of many segments, or on an accelerator, is one program.
 """
 
 import contextlib
+import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base import user_code
-from jaxlqr._base.types import AnyArray, Tree, Vector
+from jaxlqr._base.types import Tree, Vector
 from jaxlqr._compile import chunks
 from jaxlqr._compile.programs import Effort, Program
 from jaxlqr._compile.tape import Tape, with_pullback
@@ -25,27 +26,43 @@ from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine
 from jaxlqr.execution.chunk import effort_for
 from jaxlqr.execution.progress import Progress
-from jaxlqr.execution.workers import Workers, halving
+from jaxlqr.execution.workers import Workers, halving, size_gradient_chunk
 from jaxlqr.loop import whole
 from jaxlqr.loop.plan import Plan
-from jaxlqr.loop.rollout import mean_regret
+from jaxlqr.loop.rollout import Prepared, mean_regret
 from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.whole import Plans
 from jaxlqr.plants.table import Table
 
 Place = Callable[[Any, Any], tuple[Table, Controller]]
+Seeds = range | np.ndarray  # their numbers
 
 _MOST_DRIVEN = 64  # segments. A longer run is one program, to spare the host its calls.
 _COST = 4  # of a gradient, in runs
 _COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
 
+class Mode(enum.Enum):
+    """What is run."""
+
+    GRADIENT = enum.auto()
+    GLANCE = enum.auto()  # the regret alone, but by the gradient's programs, so that none compiles
+    REGRET = enum.auto()
+    APART = enum.auto()  # the regret, with a first axis of seeds in the values
+
+    @property
+    def is_taped(self) -> bool:
+        """Whether its programs return their pullbacks."""
+        return self in (Mode.GRADIENT, Mode.GLANCE)
+
+
 class Sample(NamedTuple):
-    """Per seed: the pseudo-regret at the horizon, its gradients if asked for, and the outcome."""
+    """Per seed: the fields of `whole.Final`, and the regret's gradients if they were asked for."""
 
     regret: Vector
-    gradients: dict[Any, AnyArray]
+    branch: Vector
     outcome: Outcome
+    gradients: dict[Any, Any]
 
 
 class Regret(NamedTuple):
@@ -56,45 +73,54 @@ class Regret(NamedTuple):
     engine: Engine
     plans: Plans
     seed: int
-    shape: tuple[int, int]  # n and m
+    rows: int  # n + m
+    size: int  # of a chunk
+
+    @classmethod
+    def of(cls, place: Place, fixed: Tree, run: Prepared, seed: int, seeds: int) -> "Regret":
+        """Return it with the engine and the chunks that suit so many seeds."""
+        n, m = run.table.first.n, run.table.first.m
+        plans = jax.tree.map(np.asarray, run.plans)
+        engine = run.engine.for_steps(_COST * seeds * int(plans.own.end[-1]), n)
+        size = size_gradient_chunk(n + m, len(plans.own.end), seeds, Workers())
+        return cls(place, fixed, engine, plans, seed, n + m, size)
 
     def mean(self, values: Tree, seeds: int) -> Array:
         """Trace the mean over the first seeds."""
         pair = self.place(self.fixed, values)
-        return mean_regret(self.engine, seeds, *pair, self.plans, noise.seed_words(self.seed))
+        return mean_regret(self.engine, seeds, *pair, self.plans, noise.seed_words(self.seed))[0]
 
-    def _in_one_program(self, values: Tree, keys: np.ndarray, differentiate: bool) -> Sample:
-        program = _whole_run(self.place, differentiate)
+    def _in_one_program(self, values: Tree, keys: np.ndarray, mode: Mode) -> Sample:
+        program = _whole_run(self.place, mode.is_taped, mode is Mode.APART)
         return program(self.engine, self.fixed, self.plans, values, keys)
 
-    def _through_programs(
-        self, values: Tree, keys: np.ndarray, plans: Plans, differentiate: bool
-    ) -> Sample:
-        """All seeds start from the same players, but each has a copy, for its own gradient."""
+    def _through_programs(self, values: Tree, keys: np.ndarray, plans: Plans, mode: Mode) -> Sample:
+        """Seeds that start from the same players each have a copy, for their own gradients."""
         args = self.engine, self.fixed, values, keys
-        setting_up = _set_up(self.place, plans.compares).lowered(*jax.tree.flatten(args))
+        set_up = _set_up(self.place, plans.compares, mode is Mode.APART)
+        setting_up = set_up.lowered(*jax.tree.flatten(args))
         players, pullback = chunks.run(setting_up, jax.tree.leaves(args))
-        tape = Tape() if differentiate else None
-        with chunks.noting(tape):
-            regrets, outcomes = whole.final_regret(self.engine, players, keys, plans)
-        if tape is None:
-            return Sample(regrets, {}, outcomes)
-        weights = tape.gradient(regrets, players)
+        tape = Tape()
+        with chunks.noting(tape if mode.is_taped else None):
+            final = whole.final_regret(self.engine, players, keys, plans)
+        if mode is not Mode.GRADIENT:
+            return Sample(*final, {})
+        weights = tape.gradient(final.regret, players)
         slopes = chunks.run_sequel(setting_up, _for_each_seed, pullback, weights)
-        return Sample(regrets, jax.tree.unflatten(jax.tree.structure(values), slopes), outcomes)
+        return Sample(*final, jax.tree.unflatten(jax.tree.structure(values), slopes))
 
     def _driving(self, size: int) -> contextlib.AbstractContextManager[None]:
-        effort = effort_for(_COST * size, sum(self.shape), self.plans.own)
+        effort = effort_for(_COST * size, self.rows, self.plans.own)
         return chunks.driving(size, effort, (), lambda: None)
 
-    def _compile_ahead(self, values: Tree, size: int, differentiate: bool) -> None:
+    def _compile_ahead(self, values: Tree, size: int, mode: Mode) -> None:
         """One segment with an update has all the programs that a run is sure to need."""
         brief = Plan(self.plans.own.end[:1], np.ones(1, bool), np.zeros(1, int))
         plans = Plans(brief, self.plans.reference and brief)
         with self._driving(size), chunks.compiling_ahead():
-            self._through_programs(values, np.zeros((size, 2), np.uint32), plans, differentiate)
+            self._through_programs(values, np.zeros((size, 2), np.uint32), plans, mode)
 
-    def _by_the_host(self, values: Tree, keys: np.ndarray, differentiate: bool) -> Sample:
+    def _by_the_host(self, values: Tree, keys: np.ndarray, mode: Mode) -> Sample:
         """A pullback is for all of a program's numbers, whether or not they matter to the regret.
 
         So a user's `while_loop` or callback may have none, and a result that nothing uses may give
@@ -102,9 +128,9 @@ class Regret(NamedTuple):
         program has none of these limits, and has the last word.
         """
         try:
-            self._compile_ahead(values, len(keys), differentiate)
+            self._compile_ahead(values, len(keys), mode)
             with self._driving(len(keys)):
-                found = self._through_programs(values, keys, self.plans, differentiate)
+                found = self._through_programs(values, keys, self.plans, mode)
         except (ValueError, TypeError, NotImplementedError):
             if user_code.current() is None:
                 raise
@@ -113,29 +139,26 @@ class Regret(NamedTuple):
             slopes = map(np.asarray, jax.tree.leaves(found.gradients))
             if all(np.isfinite(slope[has_regret]).all() for slope in slopes):
                 return found
-        return self._in_one_program(values, keys, differentiate)
+        return self._in_one_program(values, keys, mode)
 
-    def sample(
-        self,
-        values: Tree,
-        seeds: range,
-        size: int,
-        workers: Workers,
-        *,
-        differentiate: bool,
-        progress: Progress | None = None,
-    ) -> Sample:
-        """Run these seeds in chunks of `size`, in JAX's current precision."""
+    def samples(
+        self, points: Sequence[Tree], seeds: Seeds, mode: Mode, progress: Progress | None = None
+    ) -> list[Sample]:
+        """Run these seeds at each of some values, in JAX's current precision."""
         x64 = trace_settings().x64
         scope = user_code.current()
+        workers = Workers()
+        numbers = np.asarray(seeds)
         is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
-        steps = _COST * len(seeds) * int(self.plans.own.end[-1])
-        sized = self._replace(engine=self.engine.for_steps(steps, self.shape[0]))
-        of_keys = sized._by_the_host if is_driven else sized._in_one_program
+        of_keys = self._by_the_host if is_driven else self._in_one_program
 
-        def attempt(first: int, count: int, size: int) -> Sample:
-            keys = noise.seed_keys(self.seed, first + np.arange(size))
-            found = of_keys(values, keys, differentiate)
+        def of_chunk(values: Tree, places: np.ndarray) -> Tree:
+            return jax.tree.map(lambda a: a[places], values) if mode is Mode.APART else values
+
+        def attempt(values: Tree, first: int, count: int, size: int) -> Sample:
+            places = first + np.arange(size) % count
+            keys = noise.seed_keys(self.seed, numbers[places])
+            found = of_keys(of_chunk(values, places), keys, mode)
             return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
         def on_a_worker(function: Callable[..., Any], *args: Any) -> Any:
@@ -143,40 +166,55 @@ class Regret(NamedTuple):
             with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
                 return function(*args)
 
-        for _ in range(min(workers.count, _COMPILERS) - len(seeds[::size]) if is_driven else 0):
-            workers.submit(on_a_worker, sized._compile_ahead, values, size, differentiate)
-        tasks = ((halving, attempt, k, min(size, seeds.stop - k), size) for k in seeds[::size])
+        total = len(numbers)
+        tasks = [
+            (halving, functools.partial(attempt, values), k, min(self.size, total - k), self.size)
+            for values in points
+            for k in range(0, total, self.size)
+        ]
+        for _ in range(min(workers.count, _COMPILERS) - len(tasks) if is_driven else 0):
+            like = of_chunk(points[0], np.zeros(self.size, int))
+            workers.submit(on_a_worker, self._compile_ahead, like, self.size, mode)
         parts = []
+        done = 0
         for part in workers.in_order(on_a_worker, tasks):
             parts += part
+            done += sum(len(each.regret) for each in part)
             if progress:
-                progress(sum(len(part.regret) for part in parts), len(seeds))
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+                progress(done, len(points) * total)
+        joined = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        return [
+            jax.tree.map(lambda array, k=k: array[k : k + total], joined)
+            for k in range(0, len(points) * total, total)
+        ]
 
 
 @functools.cache
-def _whole_run(place: Place, differentiate: bool) -> Program:
+def _whole_run(place: Place, differentiate: bool, apart: bool) -> Program:
     def one_seed(engine: Engine, fixed: Tree, plans: Plans, values: Tree, key: Array) -> Sample:
-        def regret(values: Tree) -> tuple[Array, Outcome]:
+        def regret(values: Tree) -> tuple[Array, whole.Final]:
             players = whole.set_up(engine, *place(fixed, values), plans.compares)
-            return whole.final_regret(engine, players, key, plans)
+            final = whole.final_regret(engine, players, key, plans)
+            return final.regret, final
 
         if not differentiate:
-            found, outcome = regret(values)
-            return Sample(found, {}, outcome)
-        (found, outcome), gradients = jax.value_and_grad(regret, has_aux=True)(values)
-        return Sample(found, gradients, outcome)
+            final: whole.Final = regret(values)[1]
+            return Sample(*final, {})
+        gradients, final = jax.grad(regret, has_aux=True)(values)
+        return Sample(*final, gradients)
 
-    return Program(jax.vmap(one_seed, (None, None, None, None, 0)))
+    return Program(jax.vmap(one_seed, (None, None, None, 0 if apart else None, 0)))
 
 
 @functools.cache
-def _set_up(place: Place, compares: bool) -> Program:
+def _set_up(place: Place, compares: bool, apart: bool) -> Program:
     def players(engine: Engine, fixed: Tree, values: Tree, keys: Array) -> Any:
         def of_values(values: Tree) -> Tree:
             players = whole.set_up(engine, *place(fixed, values), compares)
             return jax.tree.map(jnp.asarray, players)
 
+        if apart:
+            return jax.vmap(of_values)(values), None
         found, pullback = with_pullback(of_values, values)
         return jax.vmap(lambda _: found)(keys), pullback
 

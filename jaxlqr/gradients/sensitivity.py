@@ -10,26 +10,24 @@ import pandas as pd
 
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
-from jaxlqr._base.types import AnyArray
-from jaxlqr._base.user_code import afresh, holds_user_code
+from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
-from jaxlqr.execution.layout import identity
 from jaxlqr.execution.progress import progress_bar
+from jaxlqr.gradients import rarity
 from jaxlqr.gradients.objective import Objective, Values, make_objective
-from jaxlqr.gradients.samples import Sample
+from jaxlqr.gradients.rarity import mean_and_error
+from jaxlqr.gradients.samples import Mode
 from jaxlqr.loop import preflight
-from jaxlqr.loop.state import STATUSES, Status
+from jaxlqr.loop.state import STATUSES
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
-from jaxlqr.rare_events.risk import Risk, assess, is_assessable
 from jaxlqr.simulation import tails
-from jaxlqr.simulation.with_risk import unseen_regret
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NEGLIGIBLE = 0.05  # of the regret: a risk that adds less need not be known more closely
-_last_risk: dict[Any, Risk] = {}
+_WHOLE = "value", "gradient", "stderr", "elasticity", "elasticity_stderr"
+_PARTS = "pathwise", "pathwise_stderr", "jumps", "jumps_stderr"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +36,16 @@ class Sensitivity:
 
     Attributes:
         table: value, gradient and elasticity, with their errors, ranked by the elasticity: the
-            relative change of regret for a relative change of the entry.
+            relative change of regret for a relative change of the entry. `pathwise` and `jumps`,
+            with their errors, are the gradient's two parts.
         gradient, stderr: by parameter, each in its own shape.
         regret, regret_stderr: the mean over the seeds.
         status: the share of the seeds with each status.
-        branching: the share that aborted, stopped, or ended the warm-up at an unusual epoch.
-        risk_share: the share of expected regret that aborts add, which no gradient sees.
+        branching: the share that aborted, stopped, or decided otherwise than the most seeds did.
+        risk_share: the share of expected regret that aborts add, seen or not.
+        pathwise, jumps: by parameter, the part of the gradient along each seed's own branch, and
+            the part from decisions that flip.
+        seeds_needed: where flips are too rare for these seeds, how many would measure them; or 0.
     """
 
     table: pd.DataFrame
@@ -54,6 +56,9 @@ class Sensitivity:
     status: dict[str, float]
     branching: float
     risk_share: float = 0.0
+    pathwise: Values = dataclasses.field(default_factory=dict)
+    jumps: Values = dataclasses.field(default_factory=dict)
+    seeds_needed: float = 0.0
 
     def plot(self) -> "Figure":
         """Draw each matrix's gradient. An entry within two errors of zero is in brackets."""
@@ -88,90 +93,39 @@ class Sensitivity:
         return figure
 
 
-def mean_and_error(values: AnyArray) -> tuple[Any, Any]:
-    """Return the mean over seeds, and its standard error."""
-    with np.errstate(invalid="ignore"):
-        return values.mean(0), values.std(0, ddof=1) / math.sqrt(len(values))
-
-
-def branching_share(sample: Sample) -> float:
-    """Return the share of seeds off the usual branch, and warn if a gradient may mislead."""
-    status = sample.outcome.status
-    n_s = sample.outcome.n_s
-    unusual = (status != Status.OK) | (n_s != np.bincount(n_s).argmax())
-    lost = np.sum(status > Status.ABORTED)
-    if lost:
-        warn(
-            f"{lost:,} of {len(status):,} seeds have no finite regret. The gradient leaves them "
-            "out."
-        )
-    weights = np.where(np.isfinite(sample.regret), np.abs(sample.regret), 0)
-    if unusual.mean() >= 0.001 or weights[unusual].sum() > 0.01 * weights.sum():
-        warn(
-            f"{unusual.mean():.1%} of the seeds abort, stop, or end their warm-up at another epoch "
-            "than the rest. A pathwise gradient misses the jump when a seed changes branch: check "
-            "it with sensitivity(..., difference=0.05), or --difference 0.05."
-        )
-    return float(unusual.mean())
-
-
-def _risk(plant: Plant, controller: Controller, horizon: Any) -> Risk:
-    """The search takes far longer than a gradient, so the last one is remembered."""
-    if holds_user_code((plant, controller)):  # which may have changed since
-        return assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
-    key = identity((plant, controller)), horizon
-    risk = _last_risk.get(key)
-    if risk is None:
-        risk = assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
-        _last_risk.clear()
-        _last_risk[key] = risk
-    return risk
-
-
-def weigh_risk(plant: Plant, controller: Controller, horizon: Any, sample: Sample) -> float:
-    """Return the share of expected regret that aborts add, and warn if it is most of it."""
-    finite = np.isfinite(sample.regret)
-    aborted = sample.outcome.abort_time > 0
-    mean, error = mean_and_error(sample.regret[finite])
-    calm = sample.regret[finite & ~aborted].mean() if (finite & ~aborted).any() else 0.0
-    added = mean - calm
-    if (
-        unseen_regret(math.inf, horizon, finite.sum(), error)
-        and aborted.sum() < 10
-        and is_assessable(plant, controller)
-    ):
-        risk = _risk(plant, controller, horizon)
-        added = risk.regret if risk.kind == "estimate" else added
-    share = 1.0 if added == math.inf else max(added, 0) / (abs(calm) + abs(added) or 1)
-    if share > 0.5:
-        warn(
-            f"The risk of aborts is {share:.0%} of the expected regret, and a gradient does not "
-            "see it change. Compare abort_risk at nearby values, or set recover=True."
-        )
-    return float(share)
-
-
 def _difference(
     objective: Objective, seeds: range, name: str, index: tuple[int, ...], relative: float
 ) -> dict[str, float]:
-    """Return a central difference on common noise, which does see a seed change branch."""
+    """Return a central difference on common noise, as a check."""
     value = objective.values[name]
     step = np.zeros_like(value)
     step[index] = relative * (np.abs(value).max() or 1.0)
     up, down = (
-        objective.sample(objective.values | {name: value + s}, seeds, differentiate=False)
+        objective.sample(objective.values | {name: value + s}, seeds, Mode.REGRET)
         for s in (step, -step)
     )
     with np.errstate(invalid="ignore"):
         mean, error = mean_and_error((up.regret - down.regret) / (2 * step[index]))
-    switched = np.any(
-        [
-            getattr(up.outcome, k) != getattr(down.outcome, k)
-            for k in ("status", "abort_time", "n_s")
-        ],
-        axis=0,
-    )
+    switched = up.branch != down.branch
     return {"difference": mean, "difference_stderr": error, "switched": switched.mean()}
+
+
+def _columns(
+    value: np.ndarray, regrets: Any, along: Any, jumps: Any, slack: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return a parameter's columns of the table, from each seed's regret and two parts."""
+    slopes = along + jumps
+    gradient, error = mean_and_error(slopes)
+    pathwise, pathwise_error = mean_and_error(along)
+    jump, jump_error = mean_and_error(jumps)
+    ratio = gradient / regrets.mean()
+    # The delta method: the gradient and the regret that divides it share their seeds.
+    spread = np.hypot(mean_and_error(slopes - np.multiply.outer(regrets, ratio))[1], slack)
+    with np.errstate(invalid="ignore"):
+        elasticities = value * ratio, np.where(value == 0, 0, abs(value * spread / regrets.mean()))
+    found = value, gradient, np.hypot(error, slack), *elasticities
+    parts = pathwise, pathwise_error, jump, np.hypot(jump_error, slack)
+    return dict(zip(_WHOLE + _PARTS, map(np.asarray, found + parts), strict=True))
 
 
 @afresh
@@ -189,6 +143,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Differentiate expected regret at the horizon, in float64, with errors over the seeds.
 
+    The gradient has two parts: the mean derivative along each seed's own branch, and the jumps of
+    seeds whose decisions flip. Where some do, those cost four more runs, whatever the parameters.
     Under Student's noise of at most 4 degrees of freedom no error holds, and all are NaN.
 
     Args:
@@ -222,54 +178,65 @@ def sensitivity(
     relative = None if difference is None else float(POSITIVE.check("difference", difference))
     objective = make_objective(plant, controller, parameters, horizon, count, seed, method)
     with progress_bar("seeds", progress) as bar:
-        sample = objective.sample(objective.values, range(count), differentiate=True, progress=bar)
-    branching = branching_share(sample)
+        sample = objective.sample(objective.values, range(count), Mode.GRADIENT, bar)
+    rarity.warn_of_lost_seeds(sample)
     finite = np.isfinite(sample.regret)
     if finite.sum() < 2:
         raise InputError(
             "Almost no seed has a finite regret. Run simulate, and look at their status."
         )
-    regrets = sample.regret[finite]
-    gradient = {}
-    stderr = {}
+    jumps = objective.jumps(objective.values, range(count), sample)
+    plant = built(objective.pair.plant)
+    risk = rarity.unseen_risk(plant, controller, horizon, sample, jumps)
+    shown = {
+        name: parameter
+        for name, parameter in objective.parameters.items()
+        if parameters is not None or jumps.largest or not parameter.allowed.threshold
+    }
+    slack = rarity.slack_of(sample, jumps, shown, risk)
+    terms = jumps.terms()
+    columns = {
+        name: _columns(
+            objective.values[name],
+            sample.regret[finite],
+            sample.gradients[name][finite],
+            terms[name][finite],
+            slack.errors[name],
+        )
+        for name in shown
+    }
+    regret, error = map(float, mean_and_error(sample.regret))
+    has_errors = not tails.is_heavy(plant)
     rows = {}
-    for name, value in objective.values.items():
-        slopes = sample.gradients[name][finite]
-        gradient[name], stderr[name] = map(np.asarray, mean_and_error(slopes))
-        for index, entry in np.ndenumerate(value):
-            slope = gradient[name][index]
-            ratio = slope / regrets.mean()
-            # The delta method: the gradient and the regret that divides it share their seeds.
-            spread = mean_and_error(slopes[:, *index] - ratio * regrets)[1] / abs(regrets.mean())
-            row = {
-                "value": entry,
-                "gradient": slope,
-                "stderr": stderr[name][index],
-                "elasticity": entry * ratio,
-                "elasticity_stderr": abs(entry) * spread,
-            }
-            if relative:
-                row |= _difference(objective, range(count), name, index, relative)
-            rows[name + (str(list(index)).replace(" ", "") if index else "")] = row
+    for name, found in columns.items():
+        for index in np.ndindex(found["value"].shape):
+            row = {column: values[index] for column, values in found.items()}
+            parts = {column: row.pop(column) for column in _PARTS}
+            check = _difference(objective, range(count), name, index, relative) if relative else {}
+            rows[name + (str(list(index)).replace(" ", "") if index else "")] = row | check | parts
     table = (
         pd.DataFrame(rows)
         .T.rename_axis("parameter")
         .sort_values(["elasticity", "gradient"], key=abs, ascending=False)
     )
-    shares = np.bincount(sample.outcome.status, minlength=len(STATUSES)) / count
-    regret, error = map(float, mean_and_error(sample.regret))
-    if tails.is_heavy(built(objective.pair.plant)):
+    if not has_errors:
         warn(tails.NO_INTERVAL)
         table[[column for column in table if column.endswith("stderr")]] = math.nan
-        stderr = {name: np.full_like(value, math.nan) for name, value in stderr.items()}
-        error = math.nan
+
+    def by_name(column: str, factor: float = 1) -> Values:
+        return {name: np.asarray(factor * found[column]) for name, found in columns.items()}
+
+    shares = np.bincount(sample.outcome.status, minlength=len(STATUSES)) / count
     return Sensitivity(
-        table,
-        gradient,
-        stderr,
-        regret,
-        error,
-        dict(zip(STATUSES, shares.tolist(), strict=True)),
-        branching,
-        weigh_risk(built(objective.pair.plant), controller, horizon, sample),
+        table=table,
+        gradient=by_name("gradient"),
+        stderr=by_name("stderr", 1 if has_errors else math.nan),
+        regret=regret,
+        regret_stderr=error if has_errors else math.nan,
+        status=dict(zip(STATUSES, shares.tolist(), strict=True)),
+        branching=float(rarity.is_unusual(sample).mean()),
+        risk_share=rarity.risk_share(sample, risk),
+        pathwise=by_name("pathwise"),
+        jumps=by_name("jumps"),
+        seeds_needed=slack.seeds_needed,
     )

@@ -1,6 +1,7 @@
 """`tune`: optimise expected regret over chosen parameters, with optax."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,10 +18,10 @@ from jaxlqr._base.types import Real, Vector
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import Progress, progress_bar
+from jaxlqr.gradients import rarity
 from jaxlqr.gradients.landscape import Landscape, Point
 from jaxlqr.gradients.objective import Values, make_objective
-from jaxlqr.gradients.samples import Sample
-from jaxlqr.gradients.sensitivity import branching_share, mean_and_error, weigh_risk
+from jaxlqr.gradients.samples import Mode, Sample
 from jaxlqr.loop import preflight
 from jaxlqr.plants.physical import built
 from jaxlqr.plants.problem import Plant
@@ -58,7 +59,7 @@ class Tuning:
 
 
 def _mean(regret: Vector, has_error: bool) -> Estimate:
-    mean, error = map(float, mean_and_error(regret))
+    mean, error = map(float, rarity.mean_and_error(regret))
     return Estimate(mean, error if has_error else math.nan)
 
 
@@ -75,23 +76,28 @@ def _descend(
     # So that a learning rate means the same on any plant.
     weight = land.sign / abs(sample.regret.mean())
 
-    def loss(free: Point) -> Real:
-        """Only an optimiser with a line search calls this."""
-        return weight * land.objective.regret.mean(land.values(free), len(land.seeds))
+    def loss(jumps: Values, free: Point) -> Real:
+        """Only a line search calls this. Its slope has the jumps of the point where that starts."""
+        values = land.values(free)
+        moves = (jumps[name] * (v - jax.lax.stop_gradient(v)) for name, v in values.items())
+        mean = land.objective.regret.mean(values, len(land.seeds))
+        return weight * (mean + sum(move.sum() for move in moves))
 
     @jax.jit
-    def propose(free: Point, state: optax.OptState, value: Real, slopes: Values) -> Any:
+    def propose(free: Point, state: Any, value: Real, along: Values, jumps: Values) -> Any:
         _, pull_back = jax.vjp(land.values, free)
-        (gradient,) = pull_back(slopes)
-        return optimizer.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
+        (gradient,) = pull_back({name: weight * (along[name] + jumps[name]) for name in along})
+        extras = {"value": value, "grad": gradient, "value_fn": functools.partial(loss, jumps)}
+        return optimizer.update(gradient, state, free, **extras)
 
     state = optimizer.init(free)
     best = free
     least = sample.regret.mean()
     for step in range(steps):
         bar(step, steps)
-        slopes = {name: weight * each.mean(0) for name, each in sample.gradients.items()}
-        move, state = propose(free, state, weight * sample.regret.mean(), slopes)
+        along = {name: each.mean(0) for name, each in sample.gradients.items()}
+        jumps = land.jumps(free, sample, draw=step)
+        move, state = propose(free, state, weight * sample.regret.mean(), along, jumps)
         for halving in range(_HALVINGS):
             trial = land.project({name: free[name] + move[name] / 2**halving for name in free})
             found = land.sample(trial)
@@ -120,10 +126,10 @@ def _sampled(land: Landscape, point: Point) -> Sample:
     return sample
 
 
-def _warn_if_stuck(values: Values, sample: Sample, max_norm: float) -> None:
+def _warn_if_stuck(values: Values, slopes: Values, max_norm: float) -> None:
     """At an optimum on the norm's bound, the gradient is parallel to the parameter."""
     for name, value in values.items():
-        slope = sample.gradients[name].mean(0)
+        slope = slopes[name]
         size = np.linalg.norm(value)
         is_on_the_bound = size > 0.999 * max_norm
         is_askew = abs(np.sum(slope * value)) < 0.99 * size * np.linalg.norm(slope)
@@ -152,6 +158,7 @@ def tune(
 ) -> Tuning:
     """Minimise, or maximise, mean regret on fixed seeds, and then measure it on new ones.
 
+    It follows the whole gradient of `sensitivity`, with its jumps.
     A step that leaves K0 unstable, a weight indefinite or a seed diverged is halved until it does
     not. If seeds abort at the start, positive parameters are first scanned over a wide range. Where
     any aborted, the answer backs away from that edge, to where regret with its risk is least.
@@ -201,19 +208,20 @@ def tune(
             end = land.back_off(end, start, horizon)
         values = jax.device_get(land.values(end))
         sample = _sampled(land, end)
-    branching_share(sample)
-    _warn_if_stuck(values, sample, bound)
-    before, after = (
-        objective.sample(v, range(count, 5 * count), differentiate=False)
-        for v in (objective.values, values)
-    )
+    jumps = objective.jumps(values, range(count), sample)
+    slopes = {name: (sample.gradients[name] + each).mean(0) for name, each in jumps.terms().items()}
+    _warn_if_stuck(values, slopes, bound)
+    fresh = range(count, 5 * count)
+    before, after = (objective.sample(v, fresh, Mode.REGRET) for v in (objective.values, values))
     has_error = not tails.is_heavy(built(objective.pair.plant))
     if not has_error:
         warn(tails.NO_INTERVAL)
     with np.errstate(invalid="ignore"):
         change = _mean(after.regret - before.regret, has_error)
     tuned = objective.rebuilt(values)
-    weigh_risk(built(tuned.plant), tuned.controller, horizon, after)
+    risk = rarity.unseen_risk(built(tuned.plant), tuned.controller, horizon, after, jumps)
+    rarity.slack_of(sample, jumps, objective.parameters, risk)
+    rarity.risk_share(after, risk)
     return Tuning(
         plant=built(tuned.plant),
         controller=tuned.controller,

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
-from jaxlqr._kernels.lanes import in_tiles, is_wide, traced_once
+from jaxlqr._kernels.lanes import continuous, in_tiles, is_wide, traced_once
 from jaxlqr._kernels.tiers import can_flag
 
 _WIDEST_TILE = 104  # lanes. Wider tiles leave the cache, and at 128 their rows share its sets.
@@ -95,7 +95,7 @@ def batched(solver: Callable[..., Any]) -> Callable[..., Any]:
     """Return a solver for any leading axes. It is jitted, unless that would hold back a flag."""
     whole = functools.partial(_over_leading_axes, solver)
     jitted = traced_once(whole)
-    return lambda *matrices: (whole if can_flag() else jitted)(*matrices)
+    return continuous(lambda *matrices: (whole if can_flag() else jitted)(*matrices))
 
 
 def in_groups(function: Callable[..., Any], least: int) -> Callable[..., Any]:

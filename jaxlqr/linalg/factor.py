@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base.types import Matrix, SameArray
-from jaxlqr._kernels.lanes import kept, namespace, precise, traced_once
+from jaxlqr._kernels.lanes import continuous, kept, namespace, precise, traced_once
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg import elimination
 from jaxlqr.linalg.batch import alone_if_large, no_tangent
@@ -28,6 +28,7 @@ class Cholesky(NamedTuple, Generic[SameArray]):
 
 
 @jax.custom_jvp
+@continuous
 def cholesky(X: Array) -> Cholesky[Array]:
     """Factor the symmetric part of a matrix."""
     table, ok = _factor(symmetric(X))
@@ -96,6 +97,7 @@ def invert(X: Array) -> Array:
 invert.defjvps(precise(lambda dX, inverse, X: -inverse @ dX @ inverse))
 
 
+@continuous
 def safe_sqrt(value: Array) -> Array:
     """Return √value, with a value and a derivative of zero at and below zero."""
     positive = value > 0

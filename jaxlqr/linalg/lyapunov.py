@@ -13,7 +13,7 @@ from jaxlqr._base.node import select
 from jaxlqr._base.record import Record
 from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels import tiers
-from jaxlqr._kernels.lanes import if_any, in_tiles, kept, namespace, on_host, precise
+from jaxlqr._kernels.lanes import continuous, if_any, in_tiles, kept, namespace, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg.batch import (
     as_matrices,
@@ -106,6 +106,7 @@ def plain_on_host(F: Matrix, W: Matrix) -> Series:
     return _in_numpy(sum_series, F, W)
 
 
+@continuous
 def series(F: Matrix, W: Matrix, *, careful: bool = True) -> Series:
     """Solve one equation, with no NaN in a failure's value or derivative.
 

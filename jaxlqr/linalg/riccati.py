@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr._base.node import select
 from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels import tiers
-from jaxlqr._kernels.lanes import if_any, in_tiles, kept, on_host, precise
+from jaxlqr._kernels.lanes import continuous, if_any, in_tiles, kept, on_host, precise
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr.linalg.batch import (
     as_matrices,
@@ -88,6 +88,7 @@ def _solve_jvp(
     return answer, (DareSolution(dP, dK, no_tangent(ok), no_tangent(residual)), no_tangent(sure))
 
 
+@continuous
 def riccati(
     A: Matrix,
     B: Matrix,

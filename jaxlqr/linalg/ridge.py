@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jaxlqr._kernels.lanes import is_wide
+from jaxlqr._kernels.lanes import continuous, is_wide
 from jaxlqr.linalg.entries import Entries
 from jaxlqr.linalg.factor import Cholesky, cholesky
 
@@ -22,6 +22,7 @@ class Solved(NamedTuple):
     factors: Cholesky  # of gram + penalty
 
 
+@continuous
 def solve_ridge(gram: _Sums, cross: _Sums, penalty: _Sums, centre: _Sums) -> Solved:
     """Minimise Σ‖y − Θz‖² + tr((Θ − centre) penalty (Θ − centre)ᵀ), given Σzzᵀ and Σyzᵀ."""
     pull = cross + centre @ penalty
@@ -32,6 +33,7 @@ def solve_ridge(gram: _Sums, cross: _Sums, penalty: _Sums, centre: _Sums) -> Sol
     return Solved(jnp.where(factors.ok, pull @ factors.inverse.T @ factors.inverse, 0), factors)
 
 
+@continuous
 def solve_definite(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """Solve one positive definite system. Return zeros, and a false flag, if it is not."""
     if len(vector) <= _LARGEST_OVER_LANES or is_wide():

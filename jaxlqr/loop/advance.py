@@ -15,6 +15,7 @@ from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
 from jaxlqr.loop import agent as agents
+from jaxlqr.loop.branch import with_event
 from jaxlqr.loop.shadow import follow
 from jaxlqr.loop.state import Run, Status, end_effect, unless_stopped
 
@@ -76,6 +77,8 @@ def _account(env: Environment, last: _Position, seen: Observations, end: AnyArra
         ),
         limited=jax.tree.map(jnp.add, run.limited, seen.limited),
     )
+    if run.branch is not None:
+        run = run._replace(branch=jnp.where(is_guarded, with_event(run.branch, t), run.branch))
     return _Position(run, last.part + 1, jnp.asarray(seen.settled), (stopped == 0) & (t < end))
 
 

@@ -39,5 +39,6 @@ def curves(env: Environment, run: Run) -> Records:
 
 
 def pseudo_regret_only(env: Environment, run: Run) -> Records:
-    """The probe for gradients, which have no use for the other curves."""
-    return {"pseudo_regret": regrets(run)["pseudo_regret"]}
+    """The probe for gradients, which have no use for the other curves, but need the branch."""
+    branch = {} if run.branch is None else {"branch": run.branch}
+    return {"pseudo_regret": regrets(run)["pseudo_regret"], **branch}

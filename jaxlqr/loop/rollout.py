@@ -144,12 +144,12 @@ def _one_run(
 @functools.partial(transformable.jit, statics=2)
 def mean_regret(
     engine: Engine, seeds: int, table: Table, controller: Controller, plans: Plans, seed: Array
-) -> Array:
-    """Return the mean of `final_regret` over the first seeds."""
+) -> tuple[Array, Array]:
+    """Return the mean regret of the first seeds, and whether they took different branches."""
     players = set_up(engine, table, controller, plans.compares)
     keys = jax.vmap(noise.seed_key, (None, 0))(seed, jnp.arange(seeds))
-    regrets, _ = jax.vmap(lambda key: final_regret(engine, players, key, plans))(keys)
-    return regrets.mean()
+    regrets, branches, _ = jax.vmap(lambda key: final_regret(engine, players, key, plans))(keys)
+    return regrets.mean(), (branches != branches[0]).any()
 
 
 @afresh

@@ -23,6 +23,7 @@ from jaxlqr._compile.chunks import call, program
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.environment import Environment
 from jaxlqr.loop import agent as agents
+from jaxlqr.loop.branch import after_update
 from jaxlqr.loop.hinting import Truth
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.state import Run, Shadow, Status
@@ -110,7 +111,8 @@ def update(env: Environment, controller: Controller, run: Run, offered: Flag = n
 def _update(env: Environment, controller: Controller, run: Run, offered: Flag) -> Run:
     offered = _unless_stopped(offered, run.stopped)
     agent, is_sound = agents.update(context_of(env, controller), run.agent, run.t, run.key, offered)
-    return run._replace(agent=agent, stopped=_failed_unless(is_sound, run.stopped))
+    branch = None if run.branch is None else after_update(run.branch, run.agent, agent)
+    return run._replace(agent=agent, stopped=_failed_unless(is_sound, run.stopped), branch=branch)
 
 
 @program

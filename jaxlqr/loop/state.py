@@ -65,6 +65,7 @@ class Run(NamedTuple):
     warmup_regret: Array
     limited: Array | None  # steps with an input at its limit; None where there is no limit
     shadow: Shadow | None = None
+    branch: Array | None = None  # see `branch.py`
 
     def with_state(self, state: UserTree) -> "Run":
         """Return it with another state of its controller."""

@@ -66,6 +66,8 @@ def run_seed(
             begin(env, controller, key),
             lambda run, end: advance(engine, env, run, np.asarray(end, run.t.dtype)),
         )
+        if probe is pseudo_regret_only:
+            run = run._replace(branch=run.leapt)  # which is still zero
         return play(probe, slots, engine, timeline, controller, run, plan)
 
     has_shadow = engine.leaps and plans.compares
@@ -90,14 +92,20 @@ def _ending(
     return records, ending._replace(status=status)
 
 
-def final_regret(
-    engine: Engine, players: list[Player], key: AnyArray, plans: Plans
-) -> tuple[Array, Outcome]:
-    """Return one seed's pseudo-regret at the plan's only checkpoint, its end, and its outcome."""
+class Final(NamedTuple):
+    """A seed at the horizon."""
+
+    regret: Array  # its pseudo-regret
+    branch: Array  # a hash of its decisions, and of its status
+    outcome: Outcome
+
+
+def final_regret(engine: Engine, players: list[Player], key: AnyArray, plans: Plans) -> Final:
+    """Run one seed to the plan's only checkpoint, its end."""
     records, ending = run_seed(pseudo_regret_only, 1, engine, players, key, plans)
-    return _only(records["pseudo_regret"]), ending
+    return Final(*_only(records, ending.status), ending)
 
 
 @program
-def _only(values: Array) -> Array:
-    return values[0]
+def _only(records: Records, status: Array) -> tuple[Array, Array]:
+    return records["pseudo_regret"][0], records["branch"][0] + status

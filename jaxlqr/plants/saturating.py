@@ -7,6 +7,7 @@ from jax import Array
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import Given, Vector
+from jaxlqr._kernels.lanes import continuous
 from jaxlqr.plants.world import Wrapper
 
 
@@ -40,5 +41,9 @@ class Saturating(Wrapper):
         self._set(limit=limit)
 
     def applied(self, u: Array) -> Array:
-        clipped = jnp.where(u > self.limit, self.limit, jnp.where(u < -self.limit, -self.limit, u))
-        return self.plant.applied(clipped)
+        return self.plant.applied(_clipped(u, self.limit))
+
+
+@continuous
+def _clipped(u: Array, limit: Vector) -> Array:
+    return jnp.where(u > limit, limit, jnp.where(u < -limit, -limit, u))

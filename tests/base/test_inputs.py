@@ -73,7 +73,9 @@ REFUSED = {
     "whole-number.*no gradient. Sweep": lambda: jaxlqr.sensitivity(
         PLANT, HINTED, 10, parameters="warmup"
     ),
-    "threshold": lambda: jaxlqr.tune(PLANT, HINTED.replace(state_bound=9), "state_bound", 10),
+    "threshold of inf": lambda: jaxlqr.tune(
+        PLANT, HINTED.replace(state_bound=np.inf), "state_bound", 10
+    ),
 }
 
 

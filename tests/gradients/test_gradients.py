@@ -194,7 +194,7 @@ def test_sensitivity_reports_errors_elasticities_and_differences():
     controller = controllers.hint_b(K0, warmup=60)
     found = jaxlqr.sensitivity(PLANT, controller, 1000, 64, difference=1e-5)
     table = found.table
-    assert found.branching == 0 and (table.switched == 0).all()
+    assert found.branching == 0 and (table.switched == 0).all() and not table.jumps.any()
     np.testing.assert_allclose(table.gradient, table.difference, rtol=1e-4, atol=1e-6)
     np.testing.assert_allclose(table["stderr"], table.difference_stderr, rtol=1e-4, atol=1e-6)
     # Regret is homogeneous: of degree two in σ, with λ derived, and of degree one in (Q, R).
@@ -203,18 +203,6 @@ def test_sensitivity_reports_errors_elasticities_and_differences():
     assert table.elasticity.filter(regex=r"plant\.[QR]").sum() == pytest.approx(1)
     assert table.elasticity.abs().is_monotonic_decreasing and "controller.ridge" in table.index
     assert len([axes for axes in found.plot().axes if axes.get_title()]) == 5
-
-
-@SLOW
-def test_a_difference_sees_the_aborts_that_a_gradient_misses():
-    controller = controllers.hint_b(K0, warmup=60, state_bound=40.0, ridge=1.0)
-    with pytest.warns(ResultWarning, match="pathwise gradient misses"):
-        found = jaxlqr.sensitivity(
-            PLANT, controller, 3000, 2048, parameters="sigma", difference=0.05
-        )
-    row = found.table.iloc[0]
-    assert found.branching == found.status["aborted"] > 0.05 and row.switched > 0.05
-    assert row.difference - row.gradient > 4 * row.difference_stderr
 
 
 @SLOW
@@ -275,7 +263,7 @@ def test_every_leaf_in_natural_units_through_recoveries():
 
 
 @SLOW
-@pytest.mark.filterwarnings("ignore:The plant's units", "ignore:.*pathwise")
+@pytest.mark.filterwarnings("ignore:The plant's units", "ignore:Decisions flip too rarely")
 @pytest.mark.exhaustive
 def test_tuning_crosses_a_plateau_of_aborts(shared):
     plant = jaxlqr.Plant(

@@ -5,7 +5,7 @@ import numpy as np
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import ArrayLike, Matrix
-from jaxlqr._kernels.lanes import namespace
+from jaxlqr._kernels.lanes import continuous, namespace
 from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.plants.units import is_regular
 
@@ -57,6 +57,7 @@ def free_basis(mask: np.ndarray) -> np.ndarray:
     return (free[:, None] == np.arange(mask.size)).reshape(-1, *mask.shape).astype(float)
 
 
+@continuous
 def precision(covariance: Matrix) -> Matrix:
     """Return Σw⁻¹, by which errors are weighed. A direction with no noise weighs very much."""
     xp = namespace(covariance)

@@ -227,6 +227,7 @@ class Options(Controller):
             warmup_exploration=self.warmup_exploration,
             recovers=self.recover,
             derives_gain_bound=self.gain_bound is None,
+            decisions=("the det trigger",) if self.trigger == "det" else (),
         )
         return functools.reduce(lambda last, part: part.traits(last), self._named_parts, traits)
 

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaincc
 from jaxlqr import hints
 from jaxlqr._base.node import Range, real
 from jaxlqr._base.types import Real
-from jaxlqr.controllers.contract.controller import Block, View, columns
+from jaxlqr.controllers.contract.controller import Block, Traits, View, columns
 from jaxlqr.controllers.contract.structure import precision
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.parts.part import Belief, Part
@@ -48,6 +48,9 @@ class Doubt(Part):
     doubt: Real
     told: Callable[[], int]  # how many numbers of (A B) the learner is told
     noise: Callable[[Fit, View], Real]  # the most that a right hint adds to the statistic, for each
+
+    def traits(self, traits: Traits) -> Traits:
+        return traits._replace(decisions=(*traits.decisions, "the test of its hint"))
 
     def first_notes(self) -> Rejection:
         return Rejection(jnp.array(False), jnp.zeros((), int))

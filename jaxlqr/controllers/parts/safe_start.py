@@ -146,6 +146,8 @@ class SafeStart(Part):
             ridge=_RIDGE,
             recovers=True,
             warmup_exploration=0.0,  # it sizes its own
+            decisions=(*traits.decisions, "a safe start"),
+            hides_decisions=True,  # such as the discount of `_cost_matrix`
         )
 
     def around(self, controller: Controller) -> Controller:

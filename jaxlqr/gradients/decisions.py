@@ -1,0 +1,113 @@
+"""Which decisions a run may take, as far as its code tells.
+
+A seed's branch (`loop/branch.py`) shows those that end in a flag or a count. A rule, a hint or a
+plant may also decide within itself. It can do so only by rounding, or by choosing a real by a flag
+that came from a real, so its trace is searched for those.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr._base.user_code import holds_user_code, overrides
+from jaxlqr._kernels.lanes import CONTINUOUS
+from jaxlqr.controllers import Controller, Learner
+from jaxlqr.controllers.contract.controller import Block, View
+from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.sums import Fit, Sums
+from jaxlqr.hints import Hint, Query
+from jaxlqr.loop.setup import known_of
+from jaxlqr.plants.world import World
+
+_BROKEN = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision"}
+_BROKEN |= {"eig", "eigh", "svd", "qr", "pure_callback", "io_callback"}
+_LOOPS = {"while", "scan"}  # in which a flag reaches the next turn
+_HARMLESS = {"is_finite", "eq", "ne", "lu"}  # no seed lands on these, and pivots change no answer
+
+
+class _Found(NamedTuple):
+    cuts: bool  # it makes a flag or a count of a real
+    jumps: bool  # a real may jump
+
+
+class Decisions(NamedTuple):
+    """The decisions of a run, besides the guard's."""
+
+    names: tuple[str, ...]
+    hidden: bool  # some do not show in a seed's branch
+
+
+def _inner(parameter: Any) -> Iterator[Any]:
+    """Yield the jaxprs within a parameter of an operation."""
+    for each in parameter if isinstance(parameter, tuple | list) else [parameter]:
+        if hasattr(each, "eqns"):
+            yield each
+
+
+def _is_real(variable: Any) -> bool:
+    return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.floating)
+
+
+def _search(jaxpr: Any) -> _Found:
+    """Follow the flags and counts that come from reals, to see if a real depends on one."""
+    cut = set[int]()
+    jumps = False
+    for operation in jaxpr.eqns:
+        name = operation.primitive.name
+        inner = [_search(each) for value in operation.params.values() for each in _inner(value)]
+        has_real = any(map(_is_real, operation.invars))
+        has_cut = any(id(variable) in cut for variable in operation.invars)
+        cuts = any(each.cuts for each in inner) if inner else has_real and name not in _HARMLESS
+        if cuts or has_cut:
+            cut.update(id(variable) for variable in operation.outvars if not _is_real(variable))
+        if CONTINUOUS not in str(operation.source_info.name_stack):
+            is_broken = (has_real and name in _BROKEN) or (cuts and name in _LOOPS)
+            jumps |= is_broken or any(each.jumps for each in inner)
+            jumps |= has_cut and any(map(_is_real, operation.outvars))
+    return _Found(bool(cut), jumps)
+
+
+def _decides(function: Callable[[], Any]) -> bool:
+    try:
+        return _search(jax.make_jaxpr(function)()).jumps
+    except Exception:  # a subclass may call its rule otherwise, and the run reports a faulty one
+        return True
+
+
+def _update(controller: Controller, known: Known) -> Any:
+    """Trace an update of a controller, or only the rule of a learner. Its clock is no data."""
+    now = np.ones((), known.Q.dtype)
+
+    def ask(hint: Hint, block: Block, estimate: Array) -> Array:
+        return hint(Query(estimate, estimate, now, now, now, view.key))  # type: ignore[arg-type]
+
+    controller, known = jax.tree.map(jnp.asarray, (controller, known))
+    sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(steps=now)
+    view = View(known, sums, now, now, jax.random.key(0), ask)  # type: ignore[arg-type]
+    if not isinstance(controller, Learner) or overrides(controller, "update", "decide", "guarded"):
+        return controller.update(*jax.tree.map(jnp.asarray, controller.init(known)), view)
+    carry = jax.tree.map(jnp.asarray, controller.init_carry(known))
+    fit = Fit(sums.cross, sums.gram, sums.gram, jnp.array(True))
+    return controller.choose(fit, view, *([] if carry is None else [carry]))
+
+
+def _step(world: World) -> Any:
+    x, u = (jnp.zeros(size, world.linear.A.dtype) for size in (world.n, world.m))
+    return world.measurement(x), world.next_state(x, world.applied(u))
+
+
+def decisions_of(world: World, controller: Controller) -> Decisions:
+    """Return the decisions of a controller in a world that does not change."""
+    traits = controller.run_traits()
+    has_rule = isinstance(controller, Learner) or holds_user_code(controller)
+    own = {
+        "its own rule": has_rule
+        and (traits.on_host or _decides(lambda: _update(controller, known_of(world.linear)))),
+        "the plant's own function": not world.is_linear and _decides(lambda: _step(world)),
+    }
+    hidden = [name for name, decides in own.items() if decides]
+    return Decisions((*traits.decisions, *hidden), traits.hides_decisions or bool(hidden))
