@@ -116,6 +116,29 @@ def riccati(T: int, seeds: int) -> None:
         )
 
 
+@jax.jit
+@jax.vmap
+def normal_equations(Z: jax.Array, Y: jax.Array) -> jax.Array:
+    return jax.numpy.linalg.solve(Z.T @ Z + 0.1 * np.eye(Z.shape[1]), Z.T @ Y).T
+
+
+def ridge(T: int, seeds: int) -> None:
+    """Time small fits from their samples, beside `jnp.linalg.solve` on the normal equations."""
+    generator = np.random.default_rng(0)
+    shapes = (20, 3, 1), (20, 8, 4), (50, 4, 2), (50, 6, 3), (100, 6, 3), (200, 3, 1), (200, 8, 4)
+    for samples, d, k in shapes:
+        Z, Y = (jax.device_put(generator.normal(size=(2 * seeds, samples, n))) for n in (d, k))
+        calls = (
+            functools.partial(jaxlqr.ridge, Z, Y, 0.1),
+            functools.partial(normal_equations, Z, Y),
+        )
+        ours, plain = 1e3 * np.array(race(*calls, rounds=15))
+        print(
+            f"{samples} samples, d = {d}, k = {k}: {ours:.2f} ms for {len(Z):,} fits, "
+            f"{calls[0]().ok.mean():.0%} ok; jnp.linalg.solve {plain:.2f} ({plain / ours:.1f}×)"
+        )
+
+
 def cold(T: int, seeds: int) -> None:
     release.starts(T / 10**5, release.LAST, release.COLD[:2])
     release.with_jaxs_cache(T / 10**5, release.COLD[0])
@@ -309,6 +332,7 @@ SECTIONS = {
     for f in (
         stepping,
         riccati,
+        ridge,
         cold,
         first_answer,
         many_updates,
