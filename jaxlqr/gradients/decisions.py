@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr._base.checks import is_traced
 from jaxlqr._base.user_code import holds_user_code, overrides
 from jaxlqr._kernels.lanes import CONTINUOUS
 from jaxlqr.controllers import Controller, Learner
 from jaxlqr.controllers.contract.controller import Block, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, Sums
+from jaxlqr.gradients.window import parameters_of
 from jaxlqr.hints import Hint, Query
+from jaxlqr.loop.rollout import undifferentiated
 from jaxlqr.loop.setup import known_of
 from jaxlqr.plants.world import World
 
@@ -35,7 +38,7 @@ class _Found(NamedTuple):
 
 
 class Decisions(NamedTuple):
-    """The decisions of a run, besides the guard's."""
+    """The decisions of a run, besides those of a guard with derived bounds."""
 
     names: tuple[str, ...]
     hidden: bool  # some do not show in a seed's branch
@@ -100,6 +103,11 @@ def _step(world: World) -> Any:
     return world.measurement(x), world.next_state(x, world.applied(u))
 
 
+def _may_be_finite(value: Any) -> bool:
+    value = undifferentiated(value)
+    return is_traced(value) or bool(np.isfinite(value))
+
+
 def decisions_of(world: World, controller: Controller) -> Decisions:
     """Return the decisions of a controller in a world that does not change."""
     traits = controller.run_traits()
@@ -110,4 +118,7 @@ def decisions_of(world: World, controller: Controller) -> Decisions:
         "the plant's own function": not world.is_linear and _decides(lambda: _step(world)),
     }
     hidden = [name for name, decides in own.items() if decides]
-    return Decisions((*traits.decisions, *hidden), traits.hides_decisions or bool(hidden))
+    leaves = zip(jax.tree.leaves(controller), parameters_of(controller), strict=True)
+    thresholds = [p.name for value, p in leaves if p.allowed.threshold and _may_be_finite(value)]
+    names = *traits.decisions, *thresholds, *hidden
+    return Decisions(names, traits.hides_decisions or bool(hidden))

@@ -17,17 +17,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import Node, Range, fields
 from jaxlqr._base.types import SameTree, Tree, Vector
 from jaxlqr._base.user_code import afresh, holds_user_code, in_scope
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines import noise
 from jaxlqr.gradients import rarity
-from jaxlqr.gradients.decisions import Decisions, decisions_of
+from jaxlqr.gradients.decisions import decisions_of
 from jaxlqr.gradients.jumps import find_jumps
 from jaxlqr.gradients.samples import Mode, Regret
-from jaxlqr.gradients.window import Parameter
+from jaxlqr.gradients.window import parameters_of
 from jaxlqr.loop import preflight
 from jaxlqr.loop.rollout import Prepared, mean_regret, prepare, undifferentiated
 from jaxlqr.plants.table import Table
@@ -46,42 +45,21 @@ def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _parameters(tree: Tree, parameter: Parameter | None = None) -> list[Parameter]:
-    """Return what is declared of each leaf."""
-    found = []
-    for path, part in jax.tree.leaves_with_path(tree, lambda part: part is not tree):
-        if isinstance(tree, Node) and path[0].name in fields(tree):
-            allowed = fields(tree)[path[0].name].metadata.get("range", Range())
-            parameter = Parameter(path[0].name, allowed)
-        found += _parameters(part, parameter) if path else [parameter or Parameter("", Range())]
-    return found
-
-
 def _warn_of_jumps(run: Prepared, differ: Any) -> None:
     """Warn if seeds decide differently. Where that is not known, warn if they may well."""
-    names, hidden = decisions = decisions_of(run.table.first, run.controller)
-    if checks.is_traced(differ):
-        leaves = zip(jax.tree.leaves(run.controller), _parameters(run.controller), strict=True)
-        bounds = [p.name for v, p in leaves if p.allowed.threshold and _may_be_finite(v)]
-        decisions = Decisions((*names, *bounds), hidden)
-        differ = bool(decisions.names)
-    if differ or hidden:
+    names, hidden = decisions_of(run.table.first, run.controller)
+    if hidden or (names if checks.is_traced(differ) else differ):
         warn(
-            f"Regret jumps where a decision flips (here {', '.join(decisions.names) or 'the guard'}"
-            "). This gradient follows each seed's own branch, so it lacks the jumps and can even "
-            "have the wrong sign. For the slope of expected regret use sensitivity, or "
+            f"Regret jumps where a decision flips (here {', '.join(names) or 'the guard'}). This "
+            "gradient follows each seed's own branch, so it lacks the jumps and can even have the "
+            "wrong sign. For the slope of expected regret use sensitivity, or "
             "expected_regret(..., jumps=True). jumps=False keeps this one, without the warning."
         )
 
 
-def _may_be_finite(value: Any) -> bool:
-    value = undifferentiated(value)
-    return checks.is_traced(value) or bool(np.isfinite(value).all())
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _noticing(on_derivative: Callable[[Any], None], value: Array, flag: Array) -> Array:
-    """Return the value. If it is differentiated, call a function with the flag."""
+def _noticing(on_derivative: Callable[[Any], None], value: Array, flag: Array, _: Tree) -> Array:
+    """Return the value. If it, or its cause, is differentiated, call a function with the flag."""
     return value
 
 
@@ -114,10 +92,10 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector, jumps: bool | None) -> 
         if jumps is None:
             _warn_of_jumps(known, (sample.branch != sample.branch[0]).any())
         elif jumps and np.isfinite(sample.regret).sum() > 1:
-            declared = _parameters(pair)
+            declared = parameters_of(pair)
             parameters = {k: declared[k] for k in values}
-            hidden = decisions_of(known.table.first, known.controller).hidden
-            found = find_jumps(regret, values, parameters, range(seeds), sample, hidden=hidden)
+            decisions = decisions_of(known.table.first, known.controller)
+            found = find_jumps(regret, values, parameters, range(seeds), sample, decisions)
             unbounded = {k: p for k, p in parameters.items() if not p.allowed.threshold}
             rarity.slack_of(sample, found, unbounded)
             slopes = {k: slopes[k] + terms for k, terms in found.terms().items()}
@@ -203,7 +181,7 @@ def expected_regret(
             "Ask for fewer, or use simulate or sensitivity, which run them in chunks.",
         )
     mean, differ = mean_regret(run.engine, seeds, *pair, run.plans, words)
-    if jumps is False or not checks.is_traced(mean):
+    if jumps is False or not checks.is_traced(mean, pair):
         return mean
     notice = _refuse_jumps if jumps else in_scope(functools.partial(_warn_of_jumps, run))
-    return _noticing(notice, mean, differ)
+    return _noticing(notice, mean, differ, jax.tree.leaves(pair))

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr._base.types import Vector
+from jaxlqr.gradients.decisions import Decisions
 from jaxlqr.gradients.samples import Mode, Regret, Sample
 from jaxlqr.gradients.window import Arrays, Parameter, Window, window_of
 
@@ -165,19 +166,17 @@ def find_jumps(
     parameters: Mapping[Any, Parameter],
     seeds: range,
     centre: Sample,
-    *,
-    hidden: bool,
+    decisions: Decisions,
     draw: int = 0,
 ) -> Jumps:
-    """Return the jumps around a sample of gradients. `hidden` says that a branch may not show them.
-
-    Each `draw` has other directions.
-    """
+    """Return the jumps around a sample of gradients. Each `draw` has other directions."""
+    hidden = decisions.hidden
     search = _Search(regret, np.asarray(seeds), centre, hidden)
     window = window_of(values, parameters, centre, (regret.seed, draw))
     none = Jumps(window, np.zeros(len(seeds)), dict.fromkeys(values, 0.0))
-    if (centre.branch == centre.branch[0]).all() and not hidden:
-        flip, abort = search.scouts(window) if regret.plans.own.update.any() else (False, False)
+    has_threshold = any(parameters[k].allowed.threshold and window.steps[k].any() for k in values)
+    if (centre.branch == centre.branch[0]).all() and not (hidden or has_threshold):
+        flip, abort = search.scouts(window) if decisions.names else (False, False)
         if not flip:
             return none
         none = none._replace(may_abort=abort)

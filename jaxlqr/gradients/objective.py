@@ -14,7 +14,7 @@ from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, without_timing
 from jaxlqr.controllers import Controller, Learner
-from jaxlqr.gradients.decisions import decisions_of
+from jaxlqr.gradients.decisions import Decisions, decisions_of
 from jaxlqr.gradients.jumps import Jumps, find_jumps
 from jaxlqr.gradients.samples import Mode, Regret, Sample
 from jaxlqr.gradients.window import Parameter
@@ -126,7 +126,7 @@ class Objective:
     pair: Pair
     values: Values
     regret: Regret
-    hides_decisions: bool
+    decisions: Decisions
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -145,7 +145,7 @@ class Objective:
         """Return the jumps around a sample of gradients."""
         at = self.regret, as_numpy(values), self.parameters, seeds, sample
         with jax.enable_x64(True):
-            return find_jumps(*at, hidden=self.hides_decisions, draw=draw)
+            return find_jumps(*at, self.decisions, draw)
 
     def rebuilt(self, values: Values) -> Pair:
         """Return the plant and controller with these values, checked as a user's would be."""
@@ -184,4 +184,4 @@ def make_objective(
     place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
     with jax.enable_x64(True):
         decisions = decisions_of(run.table.first, pair.controller)
-    return Objective(pair, values, Regret.of(place, fixed, run, seed, seeds), decisions.hidden)
+    return Objective(pair, values, Regret.of(place, fixed, run, seed, seeds), decisions)

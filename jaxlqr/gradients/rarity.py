@@ -8,23 +8,17 @@ import numpy as np
 
 from jaxlqr._base.errors import warn
 from jaxlqr._base.types import AnyArray
-from jaxlqr._base.user_code import holds_user_code
-from jaxlqr.controllers import Controller
-from jaxlqr.execution.layout import identity
 from jaxlqr.gradients.jumps import Jumps, effective_count
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.gradients.window import Arrays, Parameter
 from jaxlqr.loop.state import Status
-from jaxlqr.plants.problem import Plant
-from jaxlqr.rare_events.risk import Risk, assess, is_assessable
-from jaxlqr.simulation.with_risk import unseen_regret
+from jaxlqr.rare_events.risk import Risk
 
 _FEW = 10  # events, below which their spread tells little
 _ENOUGH = 30  # that the advised number of seeds would show
 # A count's interval reaches further up than its spread says: as if so many more had been seen.
 _UNSEEN = 2
-_NEGLIGIBLE = 1e-3  # of the regret: a risk that adds less need not be known more closely
-_last_risk: dict[Any, Risk] = {}
+GUARD = "gain_bound", "state_bound"  # its thresholds
 
 
 class Slack(NamedTuple):
@@ -54,48 +48,6 @@ def warn_of_lost_seeds(sample: Sample) -> None:
             f"{lost:,} of {len(sample.regret):,} seeds have no finite regret. The gradient leaves "
             "them out."
         )
-
-
-def _search(plant: Plant, controller: Controller, horizon: Any) -> Risk:
-    """The search takes far longer than a gradient, so the last one is remembered."""
-    if holds_user_code((plant, controller)):  # which may have changed since
-        return assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
-    key = identity((plant, controller)), horizon
-    risk = _last_risk.get(key)
-    if risk is None:
-        risk = assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
-        _last_risk.clear()
-        _last_risk[key] = risk
-    return risk
-
-
-def unseen_risk(
-    plant: Plant, controller: Controller, horizon: Any, sample: Sample, jumps: Jumps
-) -> Risk | None:
-    """Search for aborts that the seeds hardly show, if some come near or one would count."""
-    regrets = sample.regret[np.isfinite(sample.regret)]
-    counts = unseen_regret(math.inf, horizon, len(regrets), mean_and_error(regrets)[1])
-    is_rare = np.sum(sample.outcome.abort_time > 0) < _FEW
-    if (counts or jumps.may_abort) and is_rare and is_assessable(plant, controller):
-        risk = _search(plant, controller, horizon)
-        return risk if risk.probability > 0 else None  # and not NaN
-    return None
-
-
-def risk_share(sample: Sample, risk: Risk | None) -> float:
-    """Return the share of expected regret that aborts add, and warn if it is most of it."""
-    finite = np.isfinite(sample.regret)
-    is_calm = finite & (sample.outcome.abort_time == 0)
-    calm = float(sample.regret[is_calm].mean()) if is_calm.any() else 0.0
-    seen = float(sample.regret[finite].mean()) - calm
-    added = risk.regret if risk and risk.kind == "estimate" else seen
-    share = 1.0 if added == math.inf else max(added, 0) / (abs(calm) + abs(added) or 1)
-    if share > 0.5:
-        warn(
-            f"The risk of aborts is {share:.0%} of the expected regret, so the gradient is mostly "
-            "theirs. Compare abort_risk at nearby values, or set recover=True."
-        )
-    return float(share)
 
 
 def _unseen_jump(sample: Sample, jumps: Jumps, risk: Risk | None) -> float:
@@ -160,7 +112,8 @@ def slack_of(
         is_held = (window.steps[key] == 0) & np.isfinite(window.values[key])
         if parameter.allowed.threshold and not errors[key].any():  # its slope is all jumps
             errors[key] = np.full_like(errors[key], math.inf)
-            needed = max(needed, _ENOUGH * (1 / risk.probability if risk else count))
+            chance = risk.probability if risk and parameter.name in GUARD else 1 / count
+            needed = max(needed, _ENOUGH / chance)
         elif jumps.largest and is_held.any():
             errors[key] = np.where(is_held, math.inf, errors[key])
             warn(

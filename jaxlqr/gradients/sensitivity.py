@@ -13,8 +13,8 @@ from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import progress_bar
-from jaxlqr.gradients import rarity
-from jaxlqr.gradients.objective import Objective, Values, make_objective
+from jaxlqr.gradients import aborts, rarity
+from jaxlqr.gradients.objective import Objective, Pair, Values, make_objective
 from jaxlqr.gradients.rarity import mean_and_error
 from jaxlqr.gradients.samples import Mode
 from jaxlqr.loop import preflight
@@ -186,13 +186,14 @@ def sensitivity(
             "Almost no seed has a finite regret. Run simulate, and look at their status."
         )
     jumps = objective.jumps(objective.values, range(count), sample)
-    plant = built(objective.pair.plant)
-    risk = rarity.unseen_risk(plant, controller, horizon, sample, jumps)
     shown = {
         name: parameter
         for name, parameter in objective.parameters.items()
         if parameters is not None or jumps.largest or not parameter.allowed.threshold
     }
+    is_near = jumps.may_abort or any(each.name in rarity.GUARD for each in shown.values())
+    given = Pair(objective.pair.plant, controller)
+    risk = aborts.unseen_risk(objective, objective.values, given, sample, is_near)
     slack = rarity.slack_of(sample, jumps, shown, risk)
     terms = jumps.terms()
     columns = {
@@ -206,7 +207,7 @@ def sensitivity(
         for name in shown
     }
     regret, error = map(float, mean_and_error(sample.regret))
-    has_errors = not tails.is_heavy(plant)
+    has_errors = not tails.is_heavy(built(objective.pair.plant))
     rows = {}
     for name, found in columns.items():
         for index in np.ndindex(found["value"].shape):
@@ -235,7 +236,7 @@ def sensitivity(
         regret_stderr=error if has_errors else math.nan,
         status=dict(zip(STATUSES, shares.tolist(), strict=True)),
         branching=float(rarity.is_unusual(sample).mean()),
-        risk_share=rarity.risk_share(sample, risk),
+        risk_share=aborts.risk_share(sample, risk),
         pathwise=by_name("pathwise"),
         jumps=by_name("jumps"),
         seeds_needed=slack.seeds_needed,

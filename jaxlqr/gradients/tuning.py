@@ -18,7 +18,7 @@ from jaxlqr._base.types import Real, Vector
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.progress import Progress, progress_bar
-from jaxlqr.gradients import rarity
+from jaxlqr.gradients import aborts, rarity
 from jaxlqr.gradients.landscape import Landscape, Point
 from jaxlqr.gradients.objective import Values, make_objective
 from jaxlqr.gradients.samples import Mode, Sample
@@ -219,9 +219,9 @@ def tune(
     with np.errstate(invalid="ignore"):
         change = _mean(after.regret - before.regret, has_error)
     tuned = objective.rebuilt(values)
-    risk = rarity.unseen_risk(built(tuned.plant), tuned.controller, horizon, after, jumps)
+    risk = aborts.unseen_risk(objective, values, tuned, after, jumps.may_abort)
     rarity.slack_of(sample, jumps, objective.parameters, risk)
-    rarity.risk_share(after, risk)
+    aborts.risk_share(after, risk)
     return Tuning(
         plant=built(tuned.plant),
         controller=tuned.controller,

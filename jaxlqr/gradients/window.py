@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxlqr._base.node import Range
-from jaxlqr._base.types import Vector
+from jaxlqr._base.node import Node, Range, fields
+from jaxlqr._base.types import Tree, Vector
 from jaxlqr.gradients.samples import Sample
 
 Arrays = dict[Any, Any]  # by parameter
@@ -23,6 +24,17 @@ class Parameter(NamedTuple):
 
     name: str
     allowed: Range
+
+
+def parameters_of(tree: Tree, parameter: Parameter | None = None) -> list[Parameter]:
+    """Return what is declared of each leaf."""
+    found = []
+    for path, part in jax.tree.leaves_with_path(tree, lambda part: part is not tree):
+        if isinstance(tree, Node) and path[0].name in fields(tree):
+            allowed = fields(tree)[path[0].name].metadata.get("range", Range())
+            parameter = Parameter(path[0].name, allowed)
+        found += parameters_of(part, parameter) if path else [parameter or Parameter("", Range())]
+    return found
 
 
 class Window(NamedTuple):

@@ -14,7 +14,7 @@ from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import select
 from jaxlqr._base.record import Record
 from jaxlqr._base.types import ArrayLike
-from jaxlqr._kernels.lanes import if_any, is_wide, precise, traced_once
+from jaxlqr._kernels.lanes import continuous, if_any, is_wide, precise, traced_once
 from jaxlqr.linalg.batch import as_floats, check_broadcast, in_groups, no_tangent
 from jaxlqr.linalg.entries import Entries
 from jaxlqr.linalg.factor import Cholesky, cholesky, covariance_root
@@ -167,6 +167,7 @@ def _fit_jvp(
     return found, RidgeSolution(pull @ (inverse.T @ inverse @ W), no_tangent(found.ok))
 
 
+@continuous
 @traced_once
 def _fit_batch(Z: Array, Y: Array, penalty: Array) -> tuple[Array, Array]:
     dtype = jnp.promote_types(Z.dtype, jnp.float32)

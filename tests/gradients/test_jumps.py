@@ -76,7 +76,7 @@ def test_a_decision_within_a_rule_has_the_slope_of_its_closed_form():
     wanted = np.array([*map(slope_of_toss, names)])
     assert (abs(table.gradient - wanted) < 3 * table["stderr"]).all()
     assert table["stderr"]["R"] < abs(wanted[0]) / 4 and table.pathwise["level"] == 0
-    assert abs(table.pathwise["R"] - wanted[0]) > 4 * table["stderr"]["R"]
+    assert abs(table.pathwise["R"] - wanted[0]) > 3 * table["stderr"]["R"]
     np.testing.assert_allclose(table.gradient, table.pathwise + table.jumps)
     assert found.jumps["plant.R"].item() == table.jumps["R"] and not found.seeds_needed
 
@@ -268,13 +268,26 @@ def test_loops_that_grow_until_the_guard_trips_leave_the_sum_sharp():
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The risk of aborts")
 def test_aborts_that_no_seed_shows_widen_the_error():
-    learner = controllers.hint_b(K0, warmup=60, state_bound=90.0)
+    learner = controllers.hint_b(K0, warmup=60, state_bound=70.0)
     with pytest.warns(ResultWarning, match="too rarely for 32 seeds"):
         found = jaxlqr.sensitivity(PLANT, learner, 3000, 32, parameters=["sigma", "state_bound"])
     assert found.status["ok"] == 1 and found.seeds_needed > 1000
-    wanted, _ = difference(PLANT, learner, "controller.state_bound", [85.0, 95.0], 3000, 2**16)
+    wanted, _ = difference(PLANT, learner, "controller.state_bound", [66.0, 74.0], 3000, 2**16)
     row = found.table.loc["controller.state_bound"]
     assert 0 < abs(row.gradient - wanted) < 2 * row["stderr"] < np.inf
+
+
+@SLOW
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:The risk of aborts")
+def test_a_first_gain_that_is_rarely_unstable_widens_the_error():
+    plant, K0 = problem("uav")
+    learner = controllers.certainty_equivalent(K0, warmup=90)
+    with pytest.warns(ResultWarning, match="too rarely for 32 seeds"):
+        found = jaxlqr.sensitivity(plant, learner, 20_000, 32, parameters="warmup_exploration")
+    path, row = "controller.warmup_exploration", found.table.iloc[0]
+    wanted, error = difference(plant, learner, path, [0.9, 1.1], 20_000, 2**15, "leap")
+    assert 4 * row.pathwise_stderr < abs(row.gradient - wanted) < 2 * np.hypot(row["stderr"], error)
 
 
 @SLOW

@@ -10,7 +10,6 @@ from jaxlqr.linalg.factor import covariance_root
 from jaxlqr.plants.units import is_regular
 
 _QUIET = 1e-7  # the variance, relative to the others, that a direction with no noise is weighed by
-_SINGULAR = 1e12  # a condition number from which rounding decides the fit
 
 
 def as_mask(entries: ArrayLike, n: int, m: int) -> np.ndarray:
@@ -70,16 +69,6 @@ def precision(covariance: Matrix) -> Matrix:
 def information(basis: Matrix, weight: Matrix, moments: Matrix) -> Matrix:
     """Return Iₖₗ = tr(Φₖᵀ weight Φₗ moments)."""
     return namespace(basis, moments).tensordot(weight @ basis, basis @ moments, ((1, 2), (1, 2)))
-
-
-def conditioning(matrix: Matrix) -> np.ndarray:
-    """Return the condition number of information on a unit diagonal, or inf if it is singular."""
-    if not matrix.shape[-1]:
-        return np.ones(matrix.shape[:-2])
-    size = np.sqrt(np.maximum(np.diagonal(matrix, axis1=-2, axis2=-1), 1e-300))
-    values = np.linalg.eigvalsh(matrix / size[..., None] / size[..., None, :])
-    regular = values[..., 0] * _SINGULAR > values[..., -1]
-    return np.where(regular, values[..., -1] / np.where(regular, values[..., 0], 1), np.inf)
 
 
 def least_excitation(K: Matrix) -> float:

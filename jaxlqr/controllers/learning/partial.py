@@ -18,6 +18,7 @@ from jaxlqr.controllers.learning.exploring import Exploring
 from jaxlqr.controllers.parts import doubt as doubts
 from jaxlqr.controllers.parts.part import Belief
 from jaxlqr.linalg.ridge import solve_definite
+from jaxlqr.linalg.spectral import conditioning
 from jaxlqr.plants.units import Units
 
 
@@ -74,7 +75,7 @@ class Partial(Exploring):
             return []
         weight = structure.precision(known.covariance)
         information = structure.information(self.local(self.free()), weight, moments)
-        if np.isfinite(structure.conditioning(information)):
+        if np.isfinite(conditioning(information)):
             return []
         return [
             "The optimal loop does not identify the part of (A B) that is left free, so regret "
