@@ -126,18 +126,21 @@ def coverage(options: Options) -> None:
     """How often the 95% intervals of small studies hold the slope of a large one."""
     run = {"horizon": HORIZONS["step"], "method": "step"}
     repeats = options.pick(100, 3)
-    for kind, learner in deciding(UNSTABLE, plants.timid_gain(UNSTABLE), **run):
+    learners = deciding(UNSTABLE, plants.timid_gain(UNSTABLE), **run)
+    cases = [("the cart's safe start", CART, SAFE), *((k, UNSTABLE, c) for k, c in learners)]
+    for kind, *pair in cases:
 
-        def study(seeds: int, seed: int, learner: Any = learner) -> Any:
-            found = jaxlqr.sensitivity(
-                UNSTABLE, learner, seeds=seeds, seed=seed, parameters=PARAMETERS, **run
-            )
+        def study(seeds: int, seed: int, pair: Any = pair) -> Any:
+            found = jaxlqr.sensitivity(*pair, seeds=seeds, seed=seed, parameters=PARAMETERS, **run)
             return found.table.sort_index()
 
-        truth = study(options.pick(32768, 512), 0).gradient
+        truth = study(options.pick(16384, 512), 0).gradient
         tables = [study(256, 1 + repeat) for repeat in range(repeats)]
-        covered = np.mean([abs(t.gradient - truth) < 1.96 * t["stderr"] for t in tables], 0)
-        print(f"{kind}: {covered.mean():.1%}, and {covered.min():.0%} at the least", flush=True)
+        slopes, errors = (np.array([t[name] for t in tables]) for name in ("gradient", "stderr"))
+        covered = np.mean(abs(slopes - truth.values) < 1.96 * errors, 0)
+        ratio = np.mean(np.sqrt(np.mean(errors**2, 0)) / slopes.std(0, ddof=1))
+        print(f"{kind}: {covered.mean():.1%} covered, {covered.min():.0%} at the least;", end=" ")
+        print(f"the errors are {ratio:.2f} times the scatter", flush=True)
 
 
 def many_parameters(options: Options) -> None:

@@ -5,6 +5,7 @@ plant may also decide within itself. It can do so only by rounding, or by choosi
 that came from a real, so its trace is searched for those.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -98,6 +99,20 @@ def _update(controller: Controller, known: Known) -> Any:
     return controller.choose(fit, view, *([] if carry is None else [carry]))
 
 
+@functools.lru_cache(64)
+def _built_in_decides(tree: Any, types: tuple[Any, ...]) -> bool:
+    """The library's rules never change, and their traces depend on no value."""
+    return _decides(lambda: _update(*tree.unflatten([jnp.zeros(*each) for each in types])))
+
+
+def _rule_decides(controller: Controller, known: Known) -> bool:
+    if holds_user_code(controller):
+        return _decides(lambda: _update(controller, known))
+    leaves, tree = jax.tree.flatten((controller, known))
+    types = tuple((np.shape(leaf), known.Q.dtype) for leaf in leaves)
+    return isinstance(controller, Learner) and _built_in_decides(tree, types)
+
+
 def _step(world: World) -> Any:
     x, u = (jnp.zeros(size, world.linear.A.dtype) for size in (world.n, world.m))
     return world.measurement(x), world.next_state(x, world.applied(u))
@@ -111,10 +126,8 @@ def _may_be_finite(value: Any) -> bool:
 def decisions_of(world: World, controller: Controller) -> Decisions:
     """Return the decisions of a controller in a world that does not change."""
     traits = controller.run_traits()
-    has_rule = isinstance(controller, Learner) or holds_user_code(controller)
     own = {
-        "its own rule": has_rule
-        and (traits.on_host or _decides(lambda: _update(controller, known_of(world.linear)))),
+        "its own rule": traits.on_host or _rule_decides(controller, known_of(world.linear)),
         "the plant's own function": not world.is_linear and _decides(lambda: _step(world)),
     }
     hidden = [name for name, decides in own.items() if decides]
