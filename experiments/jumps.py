@@ -179,17 +179,17 @@ def tuning(options: Options) -> None:
         )
 
 
+def scaled(plant: jaxlqr.Plant) -> Any:
+    return lambda R=1.0, B=1.0: plant.replace(R=R * plant.R, B=B * plant.B)
+
+
 def shares(options: Options) -> None:
     """The elasticity of regret to R and to B, each scaled as a whole, in its two parts."""
     names = ["cart", "laplacian", "boeing747", "uav", "cart_pole", "chemical"]
     for name, plant, K0 in problems(options.pick(names, names[:1])):
-
-        def scaled(R: Any = 1.0, B: Any = 1.0, plant: Any = plant) -> Any:
-            return plant.replace(R=R * plant.R, B=B * plant.B)
-
         for start in "safe", "fixed":
             learner = controllers.certainty_equivalent(K0, start=start)
-            found = jaxlqr.sensitivity(scaled, learner, 3000, options.pick(4096, 128))
+            found = jaxlqr.sensitivity(scaled(plant), learner, 3000, options.pick(4096, 128))
             parts = found.table.sort_index(ascending=False) / found.regret
             row = (
                 f"{key[6:]}: {r.pathwise:+.3f} ± {r.pathwise_stderr:.3f} and "

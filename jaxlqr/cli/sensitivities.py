@@ -59,7 +59,7 @@ def sensitivity(
     )
     header = ["parameter", "value", "gradient", "elasticity"]
     has_jumps = bool(found.table.jumps.any())
-    header += ["pathwise", "jumps"] * has_jumps
+    header += ["from jumps"] * has_jumps
     rows = []
     for entry, row in found.table.head(_SHOWN).iterrows():
         rows.append(
@@ -71,10 +71,7 @@ def sensitivity(
             ]
         )
         if has_jumps:
-            rows[-1] += [
-                output.with_error(row.pathwise, row.pathwise_stderr),
-                output.with_error(row.jumps, row.jumps_stderr),
-            ]
+            rows[-1].append(output.number(row.jumps))
         if difference:
             rows[-1] += [
                 output.with_error(row.difference, row.difference_stderr),

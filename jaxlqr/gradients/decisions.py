@@ -27,10 +27,9 @@ from jaxlqr.loop.rollout import undifferentiated
 from jaxlqr.loop.setup import known_of
 from jaxlqr.plants.world import World
 
-_BROKEN = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision"}
+_BROKEN = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "sort"}
 _BROKEN |= {"eig", "eigh", "svd", "qr", "pure_callback", "io_callback"}
 _LOOPS = {"while", "scan"}  # in which a flag reaches the next turn
-_HARMLESS = {"is_finite", "eq", "ne", "lu"}  # no seed lands on these, and pivots change no answer
 
 
 class _Found(NamedTuple):
@@ -43,6 +42,7 @@ class Decisions(NamedTuple):
 
     names: tuple[str, ...]
     hidden: bool  # some do not show in a seed's branch
+    foreign: bool  # it has a user's code, which may jump in a way that its trace does not show
 
 
 def _inner(parameter: Any) -> Iterator[Any]:
@@ -65,7 +65,8 @@ def _search(jaxpr: Any) -> _Found:
         inner = [_search(each) for value in operation.params.values() for each in _inner(value)]
         has_real = any(map(_is_real, operation.invars))
         has_cut = any(id(variable) in cut for variable in operation.invars)
-        cuts = any(each.cuts for each in inner) if inner else has_real and name not in _HARMLESS
+        is_cutting = has_real and name != "lu"  # whose pivots change no answer
+        cuts = any(each.cuts for each in inner) if inner else is_cutting
         if cuts or has_cut:
             cut.update(id(variable) for variable in operation.outvars if not _is_real(variable))
         if CONTINUOUS not in str(operation.source_info.name_stack):
@@ -133,5 +134,6 @@ def decisions_of(world: World, controller: Controller) -> Decisions:
     hidden = [name for name, decides in own.items() if decides]
     leaves = zip(jax.tree.leaves(controller), parameters_of(controller), strict=True)
     thresholds = [p.name for value, p in leaves if p.allowed.threshold and _may_be_finite(value)]
+    is_foreign = holds_user_code((world, controller))
     names = *traits.decisions, *thresholds, *hidden
-    return Decisions(names, traits.hides_decisions or bool(hidden))
+    return Decisions(names, traits.hides_decisions or bool(hidden), is_foreign)

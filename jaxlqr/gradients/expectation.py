@@ -47,7 +47,7 @@ def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
 
 def _warn_of_jumps(run: Prepared, differ: Any) -> None:
     """Warn if seeds decide differently. Where that is not known, warn if they may well."""
-    names, hidden = decisions_of(run.table.first, run.controller)
+    names, hidden, _ = decisions_of(run.table.first, run.controller)
     if hidden or (names if checks.is_traced(differ) else differ):
         warn(
             f"Regret jumps where a decision flips (here {', '.join(names) or 'the guard'}). This "

@@ -26,6 +26,8 @@ _HALVINGS = 16  # of the window, after which regret is taken to jump at the very
 _DECORRELATION = 1.2
 _BY_CHANCE = 6  # flips, that a window may hold beyond that
 _SCOUTING = 1.5  # steps
+_GLANCING = 0.25  # steps, over which a smooth regret strays from its gradient by under `_ROUGH`
+_ROUGH = 0.01  # of itself
 _SUSPECTS = 8  # seeds, in which a hidden jump is looked for
 _POINTS = 16  # on each of them, in each round
 _ROUNDS = 4
@@ -78,14 +80,28 @@ class _Search:
     centre: Sample
     hidden: bool  # a branch may not show a decision
 
+    def _glance(self, window: Window, radius: float, places: np.ndarray) -> list[Sample]:
+        """Run some seeds at two ends of the first seed's direction, which compiles nothing."""
+        ends = [window.moved(side * radius, slice(1)) for side in (1, -1)]
+        points = [{key: values[0, ...] for key, values in end.items()} for end in ends]
+        return self.regret.samples(points, self.seeds[places], Mode.GLANCE)
+
+    def is_rough(self, window: Window) -> bool:
+        """Say if over a short step some seed's regret changes otherwise than its gradient says."""
+        places = np.arange(min(self.regret.size, len(self.seeds)))
+        up, down = self._glance(window, _GLANCING, places)
+        first = window._replace(directions={k: v[:1] for k, v in window.directions.items()})
+        foretold = 2 * _GLANCING * first.along(self.centre.gradients)[places]
+        with np.errstate(invalid="ignore"):
+            unexplained = np.abs(up.regret - down.regret - foretold)
+        return bool(np.any(unexplained > _ROUGH * np.abs(self.centre.regret[places])))
+
     def scouts(self, window: Window) -> tuple[bool, bool]:
         """Say if one of the most extreme seeds flips beyond the window, and if one aborts."""
         centre = self.centre
         ranks = (np.argsort(np.argsort(v)) for v in (centre.regret, centre.outcome.peak_state))
         scouts = np.argsort(np.maximum(*ranks))[-self.regret.size :]
-        ends = [window.moved(side * _SCOUTING, slice(1)) for side in (1, -1)]  # in one direction
-        points = [{key: values[0, ...] for key, values in end.items()} for end in ends]
-        found = self.regret.samples(points, self.seeds[scouts], Mode.GLANCE)
+        found = self._glance(window, _SCOUTING, scouts)
         flip = any((each.branch != centre.branch[scouts]).any() for each in found)
         return flip, any(each.outcome.abort_time.any() for each in found)
 
@@ -160,27 +176,9 @@ class _Search:
         return float(np.abs(sizes).max()) * 3 / max(effective_count(sizes), 3)
 
 
-def find_jumps(
-    regret: Regret,
-    values: Arrays,
-    parameters: Mapping[Any, Parameter],
-    seeds: range,
-    centre: Sample,
-    decisions: Decisions,
-    draw: int = 0,
-) -> Jumps:
-    """Return the jumps around a sample of gradients. Each `draw` has other directions."""
-    hidden = decisions.hidden
-    search = _Search(regret, np.asarray(seeds), centre, hidden)
-    window = window_of(values, parameters, centre, (regret.seed, draw))
-    none = Jumps(window, np.zeros(len(seeds)), dict.fromkeys(values, 0.0))
-    has_threshold = any(parameters[k].allowed.threshold and window.steps[k].any() for k in values)
-    if (centre.branch == centre.branch[0]).all() and not (hidden or has_threshold):
-        flip, abort = search.scouts(window) if decisions.names else (False, False)
-        if not flip:
-            return none
-        none = none._replace(may_abort=abort)
-
+def _measure(search: _Search, none: Jumps) -> Jumps:
+    """Run every seed in the window of `none`, and narrow it as far as need be."""
+    centre, hidden, window = search.centre, search.hidden, none.window
     sizes = np.abs(centre.regret)
     is_steep = window.slope(centre.gradients) > np.maximum(sizes, np.nanmedian(sizes))
     teeth = {key: np.where(is_steep, slopes.T, 0).T for key, slopes in centre.gradients.items()}
@@ -204,3 +202,36 @@ def find_jumps(
     else:
         return none._replace(largest=np.inf)
     return none if rim is None else none._replace(window=rim.window, missed=search.missed(rim))
+
+
+def find_jumps(
+    regret: Regret,
+    values: Arrays,
+    parameters: Mapping[Any, Parameter],
+    seeds: range,
+    centre: Sample,
+    decisions: Decisions,
+    draw: int = 0,
+) -> Jumps:
+    """Return the jumps around a sample of gradients. Each `draw` has other directions."""
+    search = _Search(regret, np.asarray(seeds), centre, decisions.hidden)
+    window = window_of(values, parameters, centre, (regret.seed, draw))
+    # A value that is small, and hardly moves the regret, may stand for zero and so give no scale.
+    widened = window_of(values, parameters, centre, (regret.seed, draw), least_size=1.0)
+    windows = [window]
+    if any(np.any(widened.steps[key] != window.steps[key]) for key in values):
+        windows.append(widened)
+    if decisions.foreign and not search.hidden:
+        search = dataclasses.replace(search, hidden=any(map(search.is_rough, windows)))
+    none = Jumps(window, np.zeros(len(seeds)), dict.fromkeys(values, 0.0))
+    has_threshold = any(parameters[k].allowed.threshold and window.steps[k].any() for k in values)
+    if (centre.branch == centre.branch[0]).all() and not (search.hidden or has_threshold):
+        flip, abort = search.scouts(window) if decisions.names else (False, False)
+        if not flip:
+            return none
+        none = none._replace(may_abort=abort)
+    for each in windows:
+        found = _measure(search, none._replace(window=each))
+        if found.largest or found.missed or found.may_abort:
+            break
+    return found

@@ -16,6 +16,7 @@ Arrays = dict[Any, Any]  # by parameter
 _WIDEST = 0.3  # of its scale, an entry's move
 _WITHIN_ONE = 0.6  # the norm of one parameter's moves, with which a weight stays definite
 _ALL_TOGETHER = 0.4  # of their reaches, the norm of all moves. A stable loop then stays so.
+_SLIGHT = 100  # times its size: the reach of a value that hardly moves the regret
 _SEEDS = 4096  # beyond which the window narrows, so that its bias stays below the error
 
 
@@ -126,9 +127,16 @@ def _reach(regrets: Vector, slopes: np.ndarray) -> np.ndarray:
 
 
 def window_of(
-    values: Arrays, parameters: Mapping[Any, Parameter], centre: Sample, draw: Any
+    values: Arrays,
+    parameters: Mapping[Any, Parameter],
+    centre: Sample,
+    draw: Any,
+    least_size: float = 0.0,
 ) -> Window:
-    """Return the window around the values of a sample. `draw` seeds the directions."""
+    """Return the window around the values of a sample. `draw` seeds the directions.
+
+    A value of any sign that hardly moves the regret counts as of the `least_size`.
+    """
     generator = np.random.default_rng(draw)
     finite = np.isfinite(centre.regret)
     narrowing = min(_SEEDS / len(finite), 1) ** (1 / 9)
@@ -142,6 +150,9 @@ def window_of(
         sizes[key] = _size(value, parameters[key], is_weight)
         reach = shares[key] * _reach(centre.regret[finite], slopes)
         reaches[key] = np.minimum(reach, _mirrored(reach)) if is_weight else reach
+        if parameters[key].allowed == Range() and not is_weight:
+            is_slight = (reach > _SLIGHT * sizes[key]) & (sizes[key] > 0)
+            sizes[key] = np.maximum(sizes[key], least_size * is_slight)
 
     def width(norm: float, *entries: np.ndarray) -> float:
         return narrowing * min(_WIDEST, norm / math.sqrt(sum(each.sum() for each in entries) or 1))

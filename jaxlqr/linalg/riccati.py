@@ -119,7 +119,9 @@ def riccati_of_model(model: Matrix, cost: Matrix, **options: Any) -> DareSolutio
 
 
 def _solve_or_nan(*problem: Array) -> DareSolution:
-    P, K, ok, residual = riccati(*problem)
+    is_finite = jnp.stack([jnp.isfinite(matrix).all() for matrix in problem]).all()
+    P, K, ok, residual = riccati(*(jnp.where(is_finite, matrix, 0) for matrix in problem))
+    ok &= is_finite
     return DareSolution(jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), ok, residual)
 
 

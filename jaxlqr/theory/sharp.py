@@ -21,10 +21,11 @@ from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import Block, columns
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.engines.environment import Environment
+from jaxlqr.linalg.factor import covariance_root, is_definite
 from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.linalg.spectral import conditioning, has_independent_rows, pseudo_inverse
 from jaxlqr.loop.preflight import check_plant, optimal_moments
-from jaxlqr.loop.setup import make_environment
+from jaxlqr.loop.setup import known_of, make_environment
 from jaxlqr.plants.optimum import checked_optimum, optimum
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
@@ -130,6 +131,9 @@ def _or_nan(fitted: Block, plant: Plant, basis: Array | None, r: Array) -> Sharp
     """Return the constant of traced values, or NaN where concrete ones would be refused."""
     expansion = Expansion(plant)
     ok = expansion.env.best.ok & jnp.isfinite(expansion.moments).all() & (r > 1)
+    ok &= is_definite(plant.R) & (plant.sigma > 0)
+    for weight in known_of(plant).joint, plant.covariance:
+        ok &= covariance_root(weight).ok & jnp.all((jnp.diag(weight) != 0) | (weight == 0))
     if basis is None and fitted == "B":
         ok &= has_independent_rows(expansion.gain)
     found = expansion.of(fitted, basis, r)

@@ -104,6 +104,22 @@ def test_flips_too_rare_to_measure_are_told_and_widen_the_error():
     assert found.seeds_needed > 1 / norm.sf(2.8)
 
 
+class Steep(Toss):
+    """Its decision has no comparison."""
+
+    def update(self, policy, state, view):
+        high = (1 + jnp.tanh(1e7 * (jax.random.normal(view.key) - self.level))) / 2
+        return controllers.Policy(high * self.other + (1 - high) * 1.01 * self.K0), state
+
+
+@SLOW
+@pytest.mark.parametrize("kind", [Toss, Steep])
+def test_a_level_near_zero_has_its_slope_however_the_decision_is_written(kind):
+    row = jaxlqr.sensitivity(SCALAR, kind(-0.5, 1e-7), T, 2048, parameters="level").table.iloc[0]
+    wanted = slope_of_toss("level", level=0.0)
+    assert abs(row.gradient - wanted) < 3 * row["stderr"] < abs(wanted) / 2
+
+
 @SLOW
 def test_a_kink_is_no_jump():
     found = jaxlqr.sensitivity(SCALAR, Bent(-0.5), T, 64, parameters="level", difference=1e-7)
@@ -193,6 +209,8 @@ def rule(played):
         (PLANT, rule(lambda self, found: found.K * (found.P[0, 0] < 3)), True),
         (PLANT, rule(lambda self, found: found.P[jnp.argmax(found.K), None]), True),
         (PLANT, controllers.hint_b(K0, hint=lambda q: jnp.sign(q.estimate)), True),
+        (PLANT, rule(lambda self, found: found.K * (found.K.min() == found.K)), True),
+        (PLANT, rule(lambda self, found: jnp.nan_to_num(jnp.sqrt(found.K))), True),
         (PLANT, controllers.thompson(K0), True),
         (DeadZone(PLANT), controllers.fixed(K0), True),
     ],

@@ -302,3 +302,10 @@ def test_matrix_derivatives_match_differences_of_scipy(solver):
     ):
         found = quickly(jax.vmap(derivative))(jnp.zeros(2))[1]
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+def test_a_weight_that_is_not_finite_fails_its_own_member():
+    Q, R = np.array([[1, np.nan, np.inf, 1], [1, 1, 1, np.nan]])[..., None, None]
+    found = dare(1.0, 1.0, Q, R)
+    assert found.ok.tolist() == [True, False, False, False]
+    np.testing.assert_allclose(found.P.ravel(), [(1 + 5**0.5) / 2, *3 * [np.nan]], rtol=1e-6)

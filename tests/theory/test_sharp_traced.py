@@ -92,3 +92,11 @@ def test_a_traced_basis_that_is_not_identified_gives_inf():
     assert {type(value) for value in jax.tree.leaves(expected)} == {float}
     np.testing.assert_allclose(found.c, [expected.c, np.inf])
     np.testing.assert_allclose(found.conditioning, [expected.conditioning, np.inf])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_traced_weights_that_a_plant_refuses_give_nan():
+    constant = jax.vmap(lambda Q, R: theory.sharp_constant(Plant(0.5, 1, Q, R)).c)
+    found = quickly(constant)(np.array([1, -0.1, 1]), np.array([1, 1, -0.1]))
+    np.testing.assert_allclose(found, [theory.sharp_constant(Plant(0.5, 1, 1, 1)).c, *2 * [np.nan]])
