@@ -18,12 +18,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlqr._base import checks, limits
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.types import SameTree, Tree, Vector
-from jaxlqr._base.user_code import afresh, holds_user_code, in_scope
+from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines import noise
 from jaxlqr.gradients import rarity
-from jaxlqr.gradients.decisions import decisions_of
+from jaxlqr.gradients.decisions import Decisions, decisions_of
 from jaxlqr.gradients.jumps import find_jumps
 from jaxlqr.gradients.samples import Mode, Regret
 from jaxlqr.gradients.window import parameters_of
@@ -45,9 +45,9 @@ def _place(pair: SameTree, values: dict[int, Any]) -> SameTree:
     return jax.tree.unflatten(tree, [values.get(k, leaf) for k, leaf in enumerate(leaves)])
 
 
-def _warn_of_jumps(run: Prepared, differ: Any) -> None:
+def _warn_of_jumps(decisions: Decisions, differ: Any) -> None:
     """Warn if seeds decide differently. Where that is not known, warn if they may well."""
-    names, hidden, _ = decisions_of(run.table.first, run.controller)
+    names, hidden, _ = decisions
     if hidden or (names if checks.is_traced(differ) else differ):
         warn(
             f"Regret jumps where a decision flips (here {', '.join(names) or 'the guard'}). This "
@@ -89,12 +89,12 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector, jumps: bool | None) -> 
         regret = regret._replace(size=min(regret.size, seeds))
         (sample,) = regret.samples([values], range(seeds), Mode.GRADIENT)
         slopes = sample.gradients
+        decisions = decisions_of(known.table.first, known.controller)
         if jumps is None:
-            _warn_of_jumps(known, (sample.branch != sample.branch[0]).any())
+            _warn_of_jumps(decisions, (sample.branch != sample.branch[0]).any())
         elif jumps and np.isfinite(sample.regret).sum() > 1:
             declared = parameters_of(pair)
             parameters = {k: declared[k] for k in values}
-            decisions = decisions_of(known.table.first, known.controller)
             found = find_jumps(regret, values, parameters, range(seeds), sample, decisions)
             unbounded = {k: p for k, p in parameters.items() if not p.allowed.threshold}
             rarity.slack_of(sample, found, unbounded)
@@ -183,5 +183,6 @@ def expected_regret(
     mean, differ = mean_regret(run.engine, seeds, *pair, run.plans, words)
     if jumps is False or not checks.is_traced(mean, pair):
         return mean
-    notice = _refuse_jumps if jumps else in_scope(functools.partial(_warn_of_jumps, run))
+    decisions = decisions_of(run.table.first, run.controller)
+    notice = _refuse_jumps if jumps else functools.partial(_warn_of_jumps, decisions)
     return _noticing(notice, mean, differ, jax.tree.leaves(pair))
