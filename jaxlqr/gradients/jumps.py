@@ -25,6 +25,7 @@ _HALVINGS = 16  # of the window, after which regret is taken to jump at the very
 # chance then grows about e-fold over a step, which biases the slope by 0.2%.
 _DECORRELATION = 1.2
 _BY_CHANCE = 6  # flips, that a window may hold beyond that
+_BENDS = 6  # flips at a steady rate give the fourth difference 5 times the mean square of r
 _SCOUTING = 1.5  # steps
 _GLANCING = 0.25  # steps, over which a smooth regret strays from its gradient by under `_ROUGH`
 _ROUGH = 0.01  # of itself
@@ -64,6 +65,7 @@ class _Ends(NamedTuple):
 
     window: Window
     unexplained: Vector  # r, or 0 if a run has no finite regret
+    bend: Vector  # the second difference over the ends and the centre, likewise
     flipped: Vector
     apart: Vector  # the two ends' branches differ
     lost: Vector  # an end has no finite regret, though the centre has
@@ -112,11 +114,13 @@ class _Search:
         up, down = self.regret.samples(points, self.seeds, Mode.APART)
         with np.errstate(invalid="ignore"):
             unexplained = up.regret - down.regret - 2 * window.along(slopes)
+            bend = up.regret + down.regret - 2 * centre.regret
         has_regret = np.isfinite(centre.regret)
         is_finite = np.isfinite(unexplained) & has_regret
         return _Ends(
             window=window,
             unexplained=np.where(is_finite, unexplained, 0),
+            bend=np.where(is_finite, bend, 0),
             flipped=is_finite & ((up.branch != centre.branch) | (down.branch != centre.branch)),
             apart=is_finite & (up.branch != down.branch),
             lost=has_regret & ~is_finite,
@@ -125,17 +129,22 @@ class _Search:
         )
 
     def is_too_wide(self, outer: _Ends, inner: _Ends, counted: Vector) -> bool:
-        """Say whether a window's ends differ by more than independent seeds do."""
+        """Say whether a seed's runs in a window differ by more than independent seeds do."""
         has_regret = np.isfinite(self.centre.regret)
         regrets = np.float64(self.centre.regret[has_regret])
         counts = np.unique(self.centre.branch[has_regret], return_counts=True)[1]
         unlike = counts.sum() - np.sum(counts**2) / counts.sum()
         spread = 2 * counts.sum() * regrets.var()
         wide, narrow = (np.float64(e.unexplained * (e.flipped | counted)) for e in (outer, inner))
+        allowed = _DECORRELATION * spread + _BY_CHANCE * np.max(narrow**2)
+        # Around a narrow peak the two ends agree with each other, and not with the centre.
+        flips = np.sum(np.where(outer.apart, 1, 2 * outer.flipped))
+        bends = np.float64(outer.bend - 4 * inner.bend) * (outer.flipped | inner.flipped | counted)
         return bool(
             outer.lost.sum() > 2 * np.sum(~has_regret)
-            or outer.apart.sum() > _DECORRELATION * unlike + _BY_CHANCE * inner.flipped.any()
-            or np.sum(wide**2) > _DECORRELATION * spread + _BY_CHANCE * np.max(narrow**2)
+            or flips > _DECORRELATION * unlike + _BY_CHANCE * inner.flipped.any()
+            or np.sum(wide**2) > allowed
+            or np.sum(bends**2) > _BENDS * allowed
         )
 
     def shows_jump(self, ends: _Ends, suspicion: Vector) -> bool:

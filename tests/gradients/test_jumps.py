@@ -120,6 +120,21 @@ def test_a_level_near_zero_has_its_slope_however_the_decision_is_written(kind):
     assert abs(row.gradient - wanted) < 3 * row["stderr"] < abs(wanted) / 2
 
 
+class Band(Toss):
+    """Plays `other` only within a band around level = 1, which is far narrower than a step."""
+
+    def update(self, policy, state, view):
+        is_inside = jnp.abs((self.level - 1) / 0.01 + jax.random.normal(view.key)) < 1
+        return controllers.Policy(jnp.where(is_inside, self.other, 1.01 * self.K0)), state
+
+
+@SLOW
+def test_a_narrow_peak_is_not_stepped_over():
+    row = jaxlqr.sensitivity(SCALAR, Band(-0.5, 1.01), T, 2048, parameters="level").table.iloc[0]
+    wanted = (tossed(level=-9) - tossed(level=9)) * (norm.pdf(2) - norm.pdf(0)) / 0.01
+    assert abs(row.gradient - wanted) < 3 * row["stderr"] < abs(wanted) / 2
+
+
 @SLOW
 def test_a_kink_is_no_jump():
     found = jaxlqr.sensitivity(SCALAR, Bent(-0.5), T, 64, parameters="level", difference=1e-7)
