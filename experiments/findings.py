@@ -3,6 +3,7 @@
 import doubt
 import given_estimate
 import headline
+import jumps
 import partial_hints
 import rivals
 import safe_start
@@ -19,4 +20,4 @@ if __name__ == "__main__":
     scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
     launch(*(script.experiment for script in (*scripts, true_means, partial_hints)))
     launch(safe_start.trips, safe_start.against_a_search, safe_start.every_learner)
-    launch(doubt.experiment, worlds.limits, worlds.nonlinear, worlds.drift)
+    launch(doubt.experiment, worlds.limits, worlds.nonlinear, worlds.drift, jumps.shares)

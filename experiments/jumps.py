@@ -125,7 +125,7 @@ def agreement(options: Options) -> None:
 def coverage(options: Options) -> None:
     """How often the 95% intervals of small studies hold the slope of a large one."""
     run = {"horizon": HORIZONS["step"], "method": "step"}
-    repeats = options.pick(100, 3)
+    repeats = options.pick(50, 3)
     learners = deciding(UNSTABLE, plants.timid_gain(UNSTABLE), **run)
     cases = [("the cart's safe start", CART, SAFE), *((k, UNSTABLE, c) for k, c in learners)]
     for kind, *pair in cases:
@@ -134,7 +134,7 @@ def coverage(options: Options) -> None:
             found = jaxlqr.sensitivity(*pair, seeds=seeds, seed=seed, parameters=PARAMETERS, **run)
             return found.table.sort_index()
 
-        truth = study(options.pick(16384, 512), 0).gradient
+        truth = study(options.pick(8192, 512), 0).gradient
         tables = [study(256, 1 + repeat) for repeat in range(repeats)]
         slopes, errors = (np.array([t[name] for t in tables]) for name in ("gradient", "stderr"))
         covered = np.mean(abs(slopes - truth.values) < 1.96 * errors, 0)

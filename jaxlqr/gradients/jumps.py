@@ -206,7 +206,9 @@ def _measure(search: _Search, none: Jumps) -> Jumps:
         if not search.shows_jump(outer, changes):
             break
         counted = outer.flipped | inner.flipped | is_steep | hidden
-        largest = float(np.max(counted * np.abs([outer.unexplained, inner.unexplained])))
+        # A jump shows whole in r, with a cubic term, and by a sixth or more in `changes`.
+        in_r = np.abs([outer.unexplained, inner.unexplained]).max(0)
+        largest = float(np.max(counted * np.minimum(in_r, 6 * np.abs(changes))))
         return Jumps(outer.window, counted * changes, teeth, largest, may_abort=none.may_abort)
     else:
         return none._replace(largest=np.inf)
