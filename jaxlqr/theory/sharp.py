@@ -131,7 +131,7 @@ def _or_nan(fitted: Block, plant: Plant, basis: Array | None, r: Array) -> Sharp
     """Return the constant of traced values, or NaN where concrete ones would be refused."""
     expansion = Expansion(plant)
     ok = expansion.env.best.ok & jnp.isfinite(expansion.moments).all() & (r > 1)
-    ok &= is_definite(plant.R) & (plant.sigma > 0)
+    ok &= is_definite(jnp.asarray(plant.R)) & (plant.sigma > 0)
     for weight in known_of(plant).joint, plant.covariance:
         ok &= covariance_root(weight).ok & jnp.all((jnp.diag(weight) != 0) | (weight == 0))
     if basis is None and fitted == "B":
