@@ -60,7 +60,8 @@ def polish_lanes(
         K, _, _, defect = judge(problem, P)
         size = largest(P) + largest(problem.Q) + float(np.finfo(A.dtype).tiny)
         hopeful = stable & (gap > least_gap)
-        ok = hopeful & (largest(P - last.solution.P) <= tolerance(A.dtype) / 100 * size)
+        is_settled = largest(P - last.solution.P) <= tolerance(A.dtype) / 100 * size
+        ok = hopeful & is_settled & (size < np.inf)
         return _Iterate(DareSolution(P, K, ok, largest(defect) / size), hopeful, last.steps + 1)
 
     def busy(last: _Iterate) -> Array:

@@ -119,9 +119,7 @@ def riccati_of_model(model: Matrix, cost: Matrix, **options: Any) -> DareSolutio
 
 
 def _solve_or_nan(*problem: Array) -> DareSolution:
-    is_finite = jnp.stack([jnp.isfinite(matrix).all() for matrix in problem]).all()
-    P, K, ok, residual = riccati(*(jnp.where(is_finite, matrix, 0) for matrix in problem))
-    ok &= is_finite
+    P, K, ok, residual = riccati(*problem)
     return DareSolution(jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), ok, residual)
 
 
