@@ -39,6 +39,14 @@ def _search(plant: Plant, controller: Controller, horizon: Any) -> Risk:
     return risk
 
 
+def _at_most(risk: Risk, chance: float) -> Risk:
+    """Return the largest risk that a stalled search allows, up to a chance that the seeds allow."""
+    high = risk.probability_interval[1]
+    chance = min(chance, high)
+    regret = max(map(abs, risk.regret_interval)) * chance / high
+    return dataclasses.replace(risk, probability=chance, regret=regret)
+
+
 def _aborts_in_haste(objective: Objective, values: Values) -> bool:
     """Say whether a seed aborts after a warm-up that is cut short, and has no second update.
 
@@ -69,7 +77,8 @@ def unseen_risk(
     plan = objective.regret.plans.own
     horizon = int(plan.end[-1]) - 1
     regrets = sample.regret[np.isfinite(sample.regret)]
-    if np.sum(sample.outcome.abort_time > 0) >= _SHOWN or not plan.update.any():
+    seen = np.sum(sample.outcome.abort_time > 0)
+    if seen >= _SHOWN or not plan.update.any():
         return None
     if pair.controller.run_traits().recovers or not is_assessable(plant, pair.controller):
         return None
@@ -77,7 +86,9 @@ def unseen_risk(
     if not (counts or is_near or _aborts_in_haste(objective, values)):
         return None
     risk = _search(plant, pair.controller, horizon)
-    return risk if risk.probability > 0 else None  # and not NaN
+    if risk.kind == "stuck":
+        return _at_most(risk, (seen + 3) / len(regrets))
+    return risk if risk.probability > 0 else None
 
 
 def risk_share(sample: Sample, risk: Risk | None) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlqr._base.errors import warn
 from jaxlqr._base.types import AnyArray
+from jaxlqr.controllers.learning.options import GUARD_BOUNDS
 from jaxlqr.gradients.jumps import Jumps, effective_count
 from jaxlqr.gradients.samples import Sample
 from jaxlqr.gradients.window import Arrays, Parameter
@@ -18,7 +19,6 @@ _FEW = 10  # events, below which their spread tells little
 _ENOUGH = 30  # that the advised number of seeds would show
 # A count's interval reaches further up than its spread says: as if so many more had been seen.
 _UNSEEN = 2
-GUARD = "gain_bound", "state_bound"  # its thresholds
 
 
 class Slack(NamedTuple):
@@ -81,7 +81,7 @@ def _by_flips(sample: Sample, jumps: Jumps, names: Iterable[Any], risk: Risk | N
 
 
 def _with_risk(slack: Slack, sample: Sample, scales: Arrays, risk: Risk | None) -> Slack:
-    if risk is None or risk.kind != "estimate":
+    if risk is None or risk.kind == "bound":
         return slack
     # In a Gaussian tail, log p changes by 2 log p as the noise grows e-fold.
     change = abs(risk.regret) * 2 * max(-math.log(risk.probability), 1)
@@ -112,7 +112,7 @@ def slack_of(
         is_held = (window.steps[key] == 0) & np.isfinite(window.values[key])
         if parameter.allowed.threshold and not errors[key].any():  # its slope is all jumps
             errors[key] = np.full_like(errors[key], math.inf)
-            chance = risk.probability if risk and parameter.name in GUARD else 1 / count
+            chance = risk.probability if risk and parameter.name in GUARD_BOUNDS else 1 / count
             needed = max(needed, _ENOUGH / chance)
         elif jumps.largest and is_held.any():
             errors[key] = np.where(is_held, math.inf, errors[key])

@@ -12,6 +12,7 @@ from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
+from jaxlqr.controllers.learning.options import GUARD_BOUNDS
 from jaxlqr.execution.progress import progress_bar
 from jaxlqr.gradients import aborts, rarity
 from jaxlqr.gradients.objective import Objective, Pair, Values, make_objective
@@ -191,7 +192,7 @@ def sensitivity(
         for name, parameter in objective.parameters.items()
         if parameters is not None or jumps.largest or not parameter.allowed.threshold
     }
-    is_near = jumps.may_abort or any(each.name in rarity.GUARD for each in shown.values())
+    is_near = jumps.may_abort or any(each.name in GUARD_BOUNDS for each in shown.values())
     given = Pair(objective.pair.plant, controller)
     risk = aborts.unseen_risk(objective, objective.values, given, sample, is_near)
     slack = rarity.slack_of(sample, jumps, shown, risk)

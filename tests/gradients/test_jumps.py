@@ -71,12 +71,12 @@ def by_name(table):
 
 def test_a_decision_within_a_rule_has_the_slope_of_its_closed_form():
     names = ["R", "K0", "level", "sigma"]
-    found = jaxlqr.sensitivity(SCALAR, Toss(-0.5), T, 4096, parameters=names)
+    found = jaxlqr.sensitivity(SCALAR, Toss(-0.5), T, 2**15, parameters=names)
     table = by_name(found.table).loc[names]
     wanted = np.array([*map(slope_of_toss, names)])
     assert (abs(table.gradient - wanted) < 3 * table["stderr"]).all()
-    assert table["stderr"]["R"] < abs(wanted[0]) / 4 and table.pathwise["level"] == 0
-    assert abs(table.pathwise["R"] - wanted[0]) > 3 * table["stderr"]["R"]
+    assert table["stderr"]["R"] < abs(wanted[0]) / 8 and table.pathwise["level"] == 0
+    assert abs(table.pathwise["R"] - wanted[0]) > 8 * table["stderr"]["R"]
     np.testing.assert_allclose(table.gradient, table.pathwise + table.jumps)
     assert found.jumps["plant.R"].item() == table.jumps["R"] and not found.seeds_needed
 
@@ -300,12 +300,15 @@ def test_loops_that_grow_until_the_guard_trips_leave_the_sum_sharp():
 @SLOW
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The risk of aborts")
-def test_aborts_that_no_seed_shows_widen_the_error():
-    learner = controllers.hint_b(K0, warmup=60, state_bound=70.0)
+@pytest.mark.parametrize("bound", [70.0, 90.0], ids=["found", "stalled"])
+def test_aborts_that_no_seed_shows_widen_the_error(bound):
+    learner = controllers.hint_b(K0, warmup=60, state_bound=bound)
     with pytest.warns(ResultWarning, match="too rarely for 32 seeds"):
         found = jaxlqr.sensitivity(PLANT, learner, 3000, 32, parameters=["sigma", "state_bound"])
     assert found.status["ok"] == 1 and found.seeds_needed > 1000
-    wanted, _ = difference(PLANT, learner, "controller.state_bound", [66.0, 74.0], 3000, 2**16)
+    assert found.table.jumps_stderr["plant.sigma"] > 0
+    ends = [bound - 4, bound + 4]
+    wanted, _ = difference(PLANT, learner, "controller.state_bound", ends, 3000, 2**16)
     row = found.table.loc["controller.state_bound"]
     assert 0 < abs(row.gradient - wanted) < 2 * row["stderr"] < np.inf
 

@@ -22,7 +22,7 @@ from jaxlqr.controllers.contract.controller import NO_SOLUTION, Choice, Policy, 
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit
 from jaxlqr.controllers.learning import own_rule
-from jaxlqr.controllers.learning.options import Options
+from jaxlqr.controllers.learning.options import GUARD_BOUNDS, Options
 from jaxlqr.controllers.parts import guard
 from jaxlqr.controllers.parts.part import Belief
 from jaxlqr.linalg.factor import is_definite
@@ -188,7 +188,7 @@ class Learner(Options):
     @program
     def __noted(self, fit: Fit, view: View, state: LearnerState) -> LearnerState:
         """Note an update in the state, with the bounds that were given."""
-        given = {"gain_bound": self.gain_bound, "state_bound": self.state_bound}
+        given = {name: getattr(self, name) for name in GUARD_BOUNDS}
         bounds: dict[str, Any] = {name: bound for name, bound in given.items() if bound is not None}
         return state._replace(log_det=fit.log_det, time=view.time, **bounds)
 

@@ -22,6 +22,8 @@ from jaxlqr.controllers.parts.part import Part, Timing
 from jaxlqr.controllers.parts.safe_start import SafeStart
 from jaxlqr.plants.units import Units, natural_units
 
+GUARD_BOUNDS = "gain_bound", "state_bound"
+
 
 class Options(Controller):
     """The options of every learner: how it starts, when it updates, what it fits, and its guard.
