@@ -125,7 +125,7 @@ def agreement(options: Options) -> None:
 def coverage(options: Options) -> None:
     """How often the 95% intervals of small studies hold the slope of a large one."""
     run = {"horizon": HORIZONS["step"], "method": "step"}
-    repeats = options.pick(50, 3)
+    repeats = options.pick(150, 3)
     learners = deciding(UNSTABLE, plants.timid_gain(UNSTABLE), **run)
     cases = [("the cart's safe start", CART, SAFE), *((k, UNSTABLE, c) for k, c in learners)]
     for kind, *pair in cases:

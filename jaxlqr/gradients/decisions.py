@@ -1,8 +1,9 @@
 """Which decisions a run may take, as far as its code tells.
 
 A seed's branch (`loop/branch.py`) shows those that end in a flag or a count. A rule, a hint or a
-plant may also decide within itself. It can do so only by rounding, or by choosing a real by a flag
-that came from a real, so its trace is searched for those.
+plant may also decide within itself. Its trace is searched for the usual ways: rounding, and
+choosing a real by a flag that came from a real. A steep curve leaves no such mark, so `jumps` tries
+a user's code by running it too.
 """
 
 import functools
@@ -18,9 +19,9 @@ from jaxlqr._base.checks import is_traced
 from jaxlqr._base.user_code import holds_user_code, overrides
 from jaxlqr._kernels.lanes import CONTINUOUS
 from jaxlqr.controllers import Controller, Learner
-from jaxlqr.controllers.contract.controller import Block, View
+from jaxlqr.controllers.contract.controller import Block
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.controllers.contract.sums import Fit, Sums
+from jaxlqr.controllers.learning.own_rule import blank
 from jaxlqr.gradients.window import parameters_of
 from jaxlqr.hints import Hint, Query
 from jaxlqr.loop.rollout import undifferentiated
@@ -91,12 +92,10 @@ def _update(controller: Controller, known: Known) -> Any:
         return hint(Query(estimate, estimate, now, now, now, view.key))  # type: ignore[arg-type]
 
     controller, known = jax.tree.map(jnp.asarray, (controller, known))
-    sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(steps=now)
-    view = View(known, sums, now, now, jax.random.key(0), ask)  # type: ignore[arg-type]
+    fit, view = blank(known, now, ask)
     if not isinstance(controller, Learner) or overrides(controller, "update", "decide", "guarded"):
         return controller.update(*jax.tree.map(jnp.asarray, controller.init(known)), view)
     carry = jax.tree.map(jnp.asarray, controller.init_carry(known))
-    fit = Fit(sums.cross, sums.gram, sums.gram, jnp.array(True))
     return controller.choose(fit, view, *([] if carry is None else [carry]))
 
 

@@ -89,13 +89,13 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector, jumps: bool | None) -> 
         regret = regret._replace(size=min(regret.size, seeds))
         (sample,) = regret.samples([values], range(seeds), Mode.GRADIENT)
         slopes = sample.gradients
-        decisions = decisions_of(known.table.first, known.controller)
+        decisions = functools.partial(decisions_of, known.table.first, known.controller)
         if jumps is None:
-            _warn_of_jumps(decisions, (sample.branch != sample.branch[0]).any())
+            _warn_of_jumps(decisions(), (sample.branch != sample.branch[0]).any())
         elif jumps and np.isfinite(sample.regret).sum() > 1:
             declared = parameters_of(pair)
             parameters = {k: declared[k] for k in values}
-            found = find_jumps(regret, values, parameters, range(seeds), sample, decisions)
+            found = find_jumps(regret, values, parameters, range(seeds), sample, decisions())
             unbounded = {k: p for k, p in parameters.items() if not p.allowed.threshold}
             rarity.slack_of(sample, found, unbounded)
             slopes = {k: slopes[k] + terms for k, terms in found.terms().items()}

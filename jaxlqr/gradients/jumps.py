@@ -18,7 +18,7 @@ import numpy as np
 from jaxlqr._base.types import Vector
 from jaxlqr.gradients.decisions import Decisions
 from jaxlqr.gradients.samples import Mode, Regret, Sample
-from jaxlqr.gradients.window import Arrays, Parameter, Window, window_of
+from jaxlqr.gradients.window import Arrays, Parameter, Window, windows_of
 
 _HALVINGS = 16  # of the window, after which regret is taken to jump at the very point
 # Of the difference between two seeds, how much one seed's two ends may differ. A rare branch's
@@ -226,12 +226,8 @@ def find_jumps(
 ) -> Jumps:
     """Return the jumps around a sample of gradients. Each `draw` has other directions."""
     search = _Search(regret, np.asarray(seeds), centre, decisions.hidden)
-    window = window_of(values, parameters, centre, (regret.seed, draw))
-    # A value that is small, and hardly moves the regret, may stand for zero and so give no scale.
-    widened = window_of(values, parameters, centre, (regret.seed, draw), least_size=1.0)
-    windows = [window]
-    if any(np.any(widened.steps[key] != window.steps[key]) for key in values):
-        windows.append(widened)
+    windows = windows_of(values, parameters, centre, (regret.seed, draw))
+    window = windows[0]
     if decisions.foreign and not search.hidden:
         search = dataclasses.replace(search, hidden=any(map(search.is_rough, windows)))
     none = Jumps(window, np.zeros(len(seeds)), dict.fromkeys(values, 0.0))

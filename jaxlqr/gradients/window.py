@@ -126,21 +126,18 @@ def _reach(regrets: Vector, slopes: np.ndarray) -> np.ndarray:
     return np.where(reaches > 0, reaches, np.inf).min(0)
 
 
-def window_of(
-    values: Arrays,
-    parameters: Mapping[Any, Parameter],
-    centre: Sample,
-    draw: Any,
-    least_size: float = 0.0,
-) -> Window:
-    """Return the window around the values of a sample. `draw` seeds the directions.
+def windows_of(
+    values: Arrays, parameters: Mapping[Any, Parameter], centre: Sample, draw: Any
+) -> list[Window]:
+    """Return the window around the values of a sample, and maybe a wider one to try next.
 
-    A value of any sign that hardly moves the regret counts as of the `least_size`.
+    A small value of any sign that hardly moves the regret may stand for zero, and so give no scale.
+    In the wider window its size counts as 1. `draw` seeds the directions.
     """
     generator = np.random.default_rng(draw)
     finite = np.isfinite(centre.regret)
     narrowing = min(_SEEDS / len(finite), 1) ** (1 / 9)
-    sizes, reaches, directions, shares = {}, {}, {}, {}
+    sizes, wider, reaches, directions, shares = {}, {}, {}, {}, {}
     for key, value in values.items():
         slopes = np.asarray(centre.gradients[key])[finite]
         is_weight = _is_weight(value, slopes)
@@ -152,15 +149,20 @@ def window_of(
         reaches[key] = np.minimum(reach, _mirrored(reach)) if is_weight else reach
         if parameters[key].allowed == Range() and not is_weight:
             is_slight = (reach > _SLIGHT * sizes[key]) & (sizes[key] > 0)
-            sizes[key] = np.maximum(sizes[key], least_size * is_slight)
+            wider[key] = np.maximum(sizes[key], is_slight)
 
     def width(norm: float, *entries: np.ndarray) -> float:
         return narrowing * min(_WIDEST, norm / math.sqrt(sum(each.sum() for each in entries) or 1))
 
-    common = width(_ALL_TOGETHER, *shares.values())
-    steps = {
-        key: np.minimum(width(_WITHIN_ONE, shares[key]) * sizes[key], common * reaches[key])
-        for key in values
-    }
-    scales = {key: np.minimum(sizes[key], reaches[key]) for key in values}
-    return Window(values, scales, steps, directions, shares)
+    def window(sizes: Arrays) -> Window:
+        common = width(_ALL_TOGETHER, *shares.values())
+        steps = {
+            key: np.minimum(width(_WITHIN_ONE, shares[key]) * sizes[key], common * reaches[key])
+            for key in values
+        }
+        scales = {key: np.minimum(sizes[key], reaches[key]) for key in values}
+        return Window(values, scales, steps, directions, shares)
+
+    first, second = window(sizes), window(sizes | wider)
+    is_wider = any(np.any(second.steps[key] != first.steps[key]) for key in values)
+    return [first, second] if is_wider else [first]

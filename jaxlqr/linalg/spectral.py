@@ -74,12 +74,15 @@ def conditioning(X: Matrix) -> AnyArray:
     return xp.where(is_regular, values[-1] / xp.where(is_regular, values[0], 1), np.inf)
 
 
-def has_independent_rows(X: Array) -> Flag:
+def has_independent_rows(X: Matrix) -> Flag:
     """Say whether a matrix's rows are independent beyond rounding, whatever their units."""
-    lengths = jnp.linalg.norm(X, axis=1, keepdims=True)
-    scaled = jax.lax.stop_gradient(X / jnp.where(lengths > 0, lengths, 1))
-    values = (jnp.linalg.svdvals if is_wide() else sequential_vmap(jnp.linalg.svdvals))(scaled)
-    return jnp.sum(values > (1e-10 if X.dtype == np.float64 else 1e-5)) == len(X)
+    xp = namespace(X)
+    svdvals = xp.linalg.svdvals
+    if xp is not np:
+        X, svdvals = jax.lax.stop_gradient(X), svdvals if is_wide() else sequential_vmap(svdvals)
+    lengths = xp.linalg.norm(X, axis=1, keepdims=True)
+    values = svdvals(X / xp.where(lengths > 0, lengths, 1))
+    return xp.sum(values > (1e-10 if X.dtype == np.float64 else 1e-5)) == len(X)
 
 
 def pseudo_inverse(X: Matrix) -> Matrix:

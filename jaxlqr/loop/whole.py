@@ -53,7 +53,13 @@ def set_up(engine: Engine, table: Table, controller: Controller, compares: bool)
 
 @precise
 def run_seed(
-    probe: Probe, slots: int, engine: Engine, players: list[Player], key: Array, plans: Plans
+    probe: Probe,
+    slots: int,
+    engine: Engine,
+    players: list[Player],
+    key: Array,
+    plans: Plans,
+    keeps_branch: bool = False,
 ) -> tuple[Records, Outcome]:
     """Run one seed from its start."""
 
@@ -66,7 +72,7 @@ def run_seed(
             begin(env, controller, key),
             lambda run, end: advance(engine, env, run, np.asarray(end, run.t.dtype)),
         )
-        if probe is pseudo_regret_only:
+        if keeps_branch:
             run = run._replace(branch=run.leapt)  # which is still zero
         return play(probe, slots, engine, timeline, controller, run, plan)
 
@@ -102,7 +108,9 @@ class Final(NamedTuple):
 
 def final_regret(engine: Engine, players: list[Player], key: AnyArray, plans: Plans) -> Final:
     """Run one seed to the plan's only checkpoint, its end."""
-    records, ending = run_seed(pseudo_regret_only, 1, engine, players, key, plans)
+    records, ending = run_seed(
+        pseudo_regret_only, 1, engine, players, key, plans, keeps_branch=True
+    )
     return Final(*_only(records, ending.status), ending)
 
 

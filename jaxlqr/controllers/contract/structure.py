@@ -7,6 +7,7 @@ from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._kernels.lanes import continuous, namespace
 from jaxlqr.linalg.factor import covariance_root
+from jaxlqr.linalg.spectral import has_independent_rows
 from jaxlqr.plants.units import is_regular
 
 _QUIET = 1e-7  # the variance, relative to the others, that a direction with no noise is weighed by
@@ -73,7 +74,6 @@ def information(basis: Matrix, weight: Matrix, moments: Matrix) -> Matrix:
 
 def least_excitation(K: Matrix) -> float:
     """Return μ*, the least eigenvalue of K Kᵀ, or zero if it is singular to rounding."""
-    rows = np.linalg.norm(K, axis=1, keepdims=True)
-    if not rows.all() or np.linalg.matrix_rank(K / rows, tol=1e-10) < len(K):
+    if not has_independent_rows(np.asarray(K, np.float64)):
         return 0.0
     return float(np.linalg.svd(K, compute_uv=False)[-1] ** 2)

@@ -67,6 +67,13 @@ def ask(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, Us
     return (_on_host if learner.on_host else _checked)(learner, fit, view, carry)
 
 
+def blank(known: Known, now: Any, ask: Any) -> tuple[Fit, View]:
+    """Return a fit and a view with no data, to trace a rule on."""
+    sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(steps=now)
+    view = View(jax.tree.map(jnp.asarray, known), sums, now, now, jax.random.key(0), ask)
+    return Fit(sums.cross, sums.gram, sums.gram, jnp.array(True)), view
+
+
 def explores_by_matrix(learner: Any, known: Known, carry: UserTree) -> bool:
     """Say whether the rule's exploration is a matrix, which the first policy's must then be too."""
 
@@ -74,11 +81,8 @@ def explores_by_matrix(learner: Any, known: Known, carry: UserTree) -> bool:
         return estimate
 
     def exploration() -> Real | None:
-        sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)
-        fit = Fit(sums.cross, sums.gram, sums.gram, jnp.array(True))
-        told, kept = jax.tree.map(jnp.asarray, (known, carry))
-        view = View(told, sums, sums.steps, sums.steps, jax.random.key(0), stand_in)
-        return _checked(learner, fit, view, kept)[0].exploration
+        fit, view = blank(known, jnp.zeros((), known.Q.dtype), stand_in)
+        return _checked(learner, fit, view, jax.tree.map(jnp.asarray, carry))[0].exploration
 
     try:
         return not learner.on_host and np.ndim(jax.eval_shape(exploration)) == 2
