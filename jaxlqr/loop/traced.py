@@ -114,9 +114,11 @@ def play(
     def play_number(k: Array, state: _Watched) -> _Watched:
         return play_segment(state, Plan(*(part[k] for part in plan)))
 
+    # A plan may end in empty segments, so that its shape does not depend on its length.
+    count = plan.end.argmax() + 1
     if is_driven():  # for a gradient, whose only checkpoint is the end
         state = _Watched(run, {})
-        for segment in zip(plan.end.astype(run.t.dtype), plan.update, strict=True):
+        for segment in zip(plan.end[:count].astype(run.t.dtype), plan.update[:count], strict=True):
             state = play_segment(state, Plan(*segment, slot=-1))
         return state.run, call(
             _as_one_row, see(environment_at(timeline, plan.end[-1] - 1), state.run)
@@ -126,5 +128,4 @@ def play(
     blank = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), seen)
     if engine.longest:
         return _scan_plan(play_segment, _Watched(run, blank), plan)
-    # A plan may end in empty segments, so that its shape does not depend on its length.
-    return lax.fori_loop(0, jnp.argmax(plan.end) + 1, play_number, _Watched(run, blank))
+    return lax.fori_loop(0, jnp.asarray(count), play_number, _Watched(run, blank))
