@@ -226,13 +226,14 @@ def find_jumps(
 ) -> Jumps:
     """Return the jumps around a sample of gradients. Each `draw` has other directions."""
     search = _Search(regret, np.asarray(seeds), centre, decisions.hidden)
-    windows = windows_of(values, parameters, centre, (regret.seed, draw))
+    windows, long = windows_of(values, parameters, centre, (regret.seed, draw))
     window = windows[0]
     if decisions.foreign and not search.hidden:
         search = dataclasses.replace(search, hidden=any(map(search.is_rough, windows)))
     none = Jumps(window, np.zeros(len(seeds)), dict.fromkeys(values, 0.0))
     has_threshold = any(parameters[k].allowed.threshold and window.steps[k].any() for k in values)
-    if (centre.branch == centre.branch[0]).all() and not (search.hidden or has_threshold):
+    agree = (centre.branch == centre.branch[0]).all()
+    if agree and not (search.hidden or has_threshold):
         flip, abort = search.scouts(window) if decisions.names else (False, False)
         if not flip:
             return none
@@ -240,5 +241,10 @@ def find_jumps(
     for each in windows:
         found = _measure(search, none._replace(window=each))
         if found.largest or found.missed or found.may_abort:
-            break
+            return found
+    # A step that suits the typical seed can be too short to flip a branch that costs far more.
+    if long and (not agree or (search.hidden and decisions.foreign)):
+        further = _measure(search, none._replace(window=long))
+        if 0 < further.largest + further.missed < np.inf and not further.may_abort:
+            return further
     return found

@@ -128,11 +128,12 @@ def _reach(regrets: Vector, slopes: np.ndarray) -> np.ndarray:
 
 def windows_of(
     values: Arrays, parameters: Mapping[Any, Parameter], centre: Sample, draw: Any
-) -> list[Window]:
-    """Return the window around the values of a sample, and maybe a wider one to try next.
+) -> tuple[list[Window], Window | None]:
+    """Return the windows to try in turn around the values of a sample, and maybe a long one.
 
     A small value of any sign that hardly moves the regret may stand for zero, and so give no scale.
-    In the wider window its size counts as 1. `draw` seeds the directions.
+    In a second window its size counts as 1. The long one is as wide as the sizes allow, however
+    much that changes a typical regret. `draw` seeds the directions.
     """
     generator = np.random.default_rng(draw)
     finite = np.isfinite(centre.regret)
@@ -154,15 +155,19 @@ def windows_of(
     def width(norm: float, *entries: np.ndarray) -> float:
         return narrowing * min(_WIDEST, norm / math.sqrt(sum(each.sum() for each in entries) or 1))
 
-    def window(sizes: Arrays) -> Window:
-        common = width(_ALL_TOGETHER, *shares.values())
+    def window(sizes: Arrays, of_reach: float) -> Window:
         steps = {
-            key: np.minimum(width(_WITHIN_ONE, shares[key]) * sizes[key], common * reaches[key])
+            key: np.minimum(width(_WITHIN_ONE, shares[key]) * sizes[key], of_reach * reaches[key])
             for key in values
         }
         scales = {key: np.minimum(sizes[key], reaches[key]) for key in values}
         return Window(values, scales, steps, directions, shares)
 
-    first, second = window(sizes), window(sizes | wider)
-    is_wider = any(np.any(second.steps[key] != first.steps[key]) for key in values)
-    return [first, second] if is_wider else [first]
+    common = width(_ALL_TOGETHER, *shares.values())
+    first, second = window(sizes, common), window(sizes | wider, common)
+    long = window(sizes, math.inf)
+
+    def is_wider(other: Window, factor: float) -> bool:
+        return any(np.any(other.steps[key] > factor * first.steps[key]) for key in values)
+
+    return [first, second] if is_wider(second, 1) else [first], long if is_wider(long, 2) else None

@@ -104,6 +104,17 @@ def test_flips_too_rare_to_measure_are_told_and_widen_the_error():
     assert found.seeds_needed > 1 / norm.sf(2.8)
 
 
+@SLOW
+@pytest.mark.filterwarnings("ignore:Decisions flip too rarely")
+@pytest.mark.parametrize("level", [1.5, 2.0])
+def test_a_costly_branch_counts_though_a_typical_seeds_step_flips_none(level):
+    """Most seeds have almost no regret, and so ask for a short step."""
+    for seed in range(8):
+        found = jaxlqr.sensitivity(SCALAR, Toss(-0.5, level), T, 256, seed, parameters="R")
+        row = found.table.iloc[0]
+        assert abs(row.gradient - slope_of_toss("R", level=level)) < 3 * row["stderr"]
+
+
 class Steep(Toss):
     """Its decision has no comparison."""
 
