@@ -25,7 +25,8 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
 findings: $(VENV)/.run
-	$(BIN)/python experiments/findings.py --out docs/figures
+	$(BIN)/python experiments/findings.py --out docs/methods/figures
+	mv docs/methods/figures/headline.png docs/figures
 
 benchmark: $(VENV)/.dev
 	$(BIN)/python experiments/benchmark.py

@@ -46,6 +46,7 @@ nav:
       - protocols.md
       - upgrading.md
   - Reference:
+      - algorithms.md
       - reference/index.md
       - reference/controllers.md
       - reference/hints.md
@@ -55,9 +56,10 @@ nav:
       - reference/protocols.md
       - glossary.md
   - Methods and findings:
-      - algorithms.md
-      - engines.md
-      - solvers.md
-      - findings.md
-      - performance.md
+      - Overview: methods/index.md
+      - methods/findings.md
+      - methods/engines.md
+      - methods/solvers.md
+      - methods/performance.md
+  - Changing the code:
       - architecture.md

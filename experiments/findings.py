@@ -1,4 +1,4 @@
-"""Redo every figure and number of docs/findings.md. Each script also runs alone."""
+"""Redo every figure and number of docs/methods/findings.md. Each script also runs alone."""
 
 import doubt
 import given_estimate

@@ -1,4 +1,4 @@
-"""Print the DAREX table of docs/solvers.md, given the benchmark as JSON.
+"""Print the DAREX table of docs/methods/solvers.md, given the benchmark as JSON.
 
 python experiments/solvers.py darex.json
 

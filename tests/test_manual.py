@@ -24,7 +24,7 @@ def examples(page):
     return [block for block in blocks if not block.startswith("# Not run")]
 
 
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if examples(p)]
+PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if examples(p)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

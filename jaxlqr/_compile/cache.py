@@ -5,7 +5,8 @@ begins with a format mark and a checksum. It is executable, so a folder that ano
 write to is not used.
 
 JAX's own persistent cache is not the default, because it can only be turned on for the whole
-process, and because it serves an entry without checking it. docs/performance.md compares the two.
+process, and because it serves an entry without checking it. docs/methods/performance.md
+compares the two.
 """
 
 import contextlib
