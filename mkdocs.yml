@@ -41,6 +41,7 @@ nav:
       - studies.md
       - aborts.md
       - gradients.md
+      - kernels.md
       - scaling.md
       - live.md
       - protocols.md
@@ -58,8 +59,13 @@ nav:
   - Methods and findings:
       - Overview: methods/index.md
       - methods/findings.md
+      - methods/defaults.md
+      - methods/replication.md
       - methods/engines.md
       - methods/solvers.md
+      - methods/jumps.md
+      - methods/risk.md
+      - methods/faults.md
       - methods/performance.md
   - Changing the code:
       - architecture.md
