@@ -1,16 +1,20 @@
 """`table`: a result as LaTeX, Markdown or CSV, with digits that match its errors."""
 
+import functools
 import math
 import re
 import unicodedata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxlqr._base import checks
 from jaxlqr._base.errors import printable, unknown
 from jaxlqr.loop.state import STATUSES
 from jaxlqr.report import cells
+from jaxlqr.report.names import check_mathematics, names_in, with_mathematics
 from jaxlqr.report.summary import summarize
 
 _FORMATS = "latex", "markdown", "csv"
@@ -27,6 +31,9 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "√": r"\(\surd\)",
 }
 _GREEK = {c: unicodedata.name(c).split()[-1].lower() for c in "αβγδεθμρστ"} | {"λ": "lambda"}
+# Within mathematics, the signs that would end a cell, start a comment or a tag, or need a package.
+_IN_LATEX_FORMULA = {c: "\\" + c for c in "&%#"} | {c: rf"\{name} " for c, name in _GREEK.items()}
+_IN_MARKDOWN_FORMULA = {"|": r"\vert{}", r"\|": r"\Vert{}", "<": r"\lt{}", ">": r"\gt{}"}
 # The marks that a mean may bear: each one's LaTeX, and its note.
 _MARKS = {
     "†": (r"$^\dagger$", "includes aborts too rare for the seeds to show"),
@@ -77,17 +84,32 @@ def _text(name: str, latex: bool) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", name)
 
 
+def _formula(formula: str, latex: bool) -> str:
+    signs = _IN_LATEX_FORMULA if latex else _IN_MARKDOWN_FORMULA
+    written = re.sub(r"\\?.", lambda sign: signs.get(sign[0], sign[0]), formula)
+    # Markdown takes a dollar sign beside a space for money.
+    return written if latex else re.sub(r"^ +|(?<!\\) +$", "", written) or "{}"
+
+
+def _name(point: cells.Point, latex: bool, has_math: bool) -> str:
+    """Write each name alone, so that the dollar signs of two never make a pair."""
+    text = functools.partial(_text, latex=latex)
+    formula = functools.partial(_formula, latex=latex)
+    names = (cells.label({dim: value}) for dim, value in point.items())
+    return ", ".join(with_mathematics(n, text, formula) if has_math else text(n) for n in names)
+
+
 def _marks(cell: cells.CellResult) -> str:
     is_counted = cell.risk_kind in ("estimate", "stuck")
     return "†" * bool(is_counted and cell.data.risk_regret[-1] != 0) + "‡" * cell.is_heavy
 
 
-def _row(cell: cells.CellResult, row: dict[Any, Any], latex: bool) -> list[str]:
+def _row(cell: cells.CellResult, row: dict[Any, Any], latex: bool, has_math: bool) -> list[str]:
     """Write one cell's row of the summary."""
     lost = (f"{100 * row[s]:.2g}% {s}".replace("1e+02", "100") for s in STATUSES[1:] if row[s])
     marks = "".join(_MARKS[mark][0] if latex else f" {mark}" for mark in _marks(cell))
     return [
-        _text(cells.label(cell.point), latex),
+        _name(cell.point, latex, has_math),
         _number(row["mean"], row["stderr"], latex) + marks,
         _number(row.get("median", math.nan), row["median_error"], latex, with_error=False),
         _number(row["exponent"], row["exponent_stderr"], latex),
@@ -95,7 +117,13 @@ def _row(cell: cells.CellResult, row: dict[Any, Any], latex: bool) -> list[str]:
     ]
 
 
-def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo_regret") -> str:
+def table(
+    runs: xr.Dataset,
+    format: str = "markdown",
+    *,
+    variable: str = "pseudo_regret",
+    math: bool = False,
+) -> str:
     """Return a table of regret at the last checkpoint, as "latex", "markdown" or "csv".
 
     Means and exponents come with one standard error, and end at its second digit. Lost seeds are
@@ -108,12 +136,14 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
         format: "markdown", the default, "latex" or "csv".
         variable: "pseudo_regret", the default, which has the mean of regret with far less noise, or
             "regret".
+        math: In LaTeX and Markdown, set what stands between a pair of dollar signs in a name as
+            mathematics; False.
 
     Returns:
         The table, as text.
 
     Raises:
-        InputError: If the format is unknown.
+        InputError: If the format is unknown, or a name's mathematics cannot be parsed.
 
     Example:
         >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
@@ -124,8 +154,10 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
     """
     if format not in _FORMATS:
         raise unknown("format", format, _FORMATS)
+    if checks.flag("math", math) and format != "csv":
+        check_mathematics(names_in(runs))
     summary = summarize(runs, variable=variable)
-    spread = summary.get("q75", math.nan) - summary.get("q25", math.nan)
+    spread = summary.get("q75", np.nan) - summary.get("q25", np.nan)
     summary["median_error"] = 0.93 * spread / summary.seeds**0.5  # as if it were Gaussian
     if format == "csv":
         for value, error in (
@@ -142,7 +174,8 @@ def table(runs: xr.Dataset, format: str = "markdown", *, variable: str = "pseudo
     every = cells.each_cell(runs)
     records = summary.to_dict("records")
     head = ["controller", cells.REGRETS[variable], "median", "exponent", "lost seeds"]
-    body = [_row(cell, row, format == "latex") for cell, row in zip(every, records, strict=True)]
+    latex = format == "latex"
+    body = [_row(cell, row, latex, math) for cell, row in zip(every, records, strict=True)]
     used = {mark: texts for mark, texts in _MARKS.items() if mark in "".join(map(_marks, every))}
     if format == "markdown":
         lines = [f"| {' | '.join(row)} |" for row in (head, ["---", *["---:"] * 4], *body)]

@@ -78,6 +78,21 @@ def test_a_robust_interval_covers_its_truth(statistic):
     assert abs(np.mean((low < 0) & (high > 0)) - 0.95) < 4 * (0.95 * 0.05 / 2000) ** 0.5
 
 
+def test_the_interquartile_mean_of_one_seed_is_that_seed():
+    assert robust(np.array([[2.0]]), "iqm").tolist() == [[2.0]] * 3
+
+
 def test_a_pdf_is_as_wide_as_a_column(tmp_path):
     assert jaxlqr.plot(RUNS, tmp_path / "regret.pdf").get_figwidth() == 3.4
     assert (tmp_path / "regret.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_mathematics_is_kept_and_the_rest_of_a_name_is_escaped():
+    runs = RUNS.assign_coords(controller=[r"a_b $\|x_1\|<|λ|$ 5$", r"\$1 & $ y^2 $", "$z$"])
+    latex, markdown = (jaxlqr.table(runs, kind, math=True) for kind in ("latex", "markdown"))
+    assert r"a\_b $\|x_1\|<|\lambda |$ 5\$ & " in latex and r"\$1 \& $ y^2 $ & " in latex
+    assert r"| a\_b $\Vert{}x_1\Vert{}\lt{}\vert{}λ\vert{}$ 5\$ |" in markdown
+    assert r"| \$1 \& $y^2$ |" in markdown
+    assert jaxlqr.table(runs, "csv", math=True) == jaxlqr.table(runs, "csv")
+    with pytest.raises(jaxlqr.InputError, match=r"name '\$x\^\$'"):
+        jaxlqr.table(RUNS.assign_coords(controller=["a", "b", "$x^$"]), math=True)
