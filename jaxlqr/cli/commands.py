@@ -57,6 +57,9 @@ Parameters = Annotated[
     list[str] | None,
     Option("--parameter", "-p", help="Such as plant.A or hint.decay. Repeat for more."),
 ]
+Math = Annotated[
+    bool, Option("--math", help="Set what stands between dollar signs in a name as mathematics.")
+]
 
 
 @app.command()
@@ -119,16 +122,19 @@ def run(
 def summary(
     result: Result,
     format: Annotated[str | None, Option(help="latex, markdown or csv, for a paper.")] = None,
+    math: Math = False,
 ) -> None:
     """Print the tables of a saved result."""
     from jaxlqr.cli import summaries
     from jaxlqr.report.tables import table
     from jaxlqr.results.netcdf import load
 
+    if math and format is None:
+        raise InputError("--math is for a paper's table. Add --format latex or --format markdown.")
     if format is None:
         summaries.show(load(result))
     else:
-        typer.echo(table(load(result), format), nl=False)
+        typer.echo(table(load(result), format, math=math), nl=False)
 
 
 @app.command()
@@ -138,6 +144,21 @@ def plot(
         Path | None, Option(help="The picture. By default, regret.png beside the result.")
     ] = None,
     statistic: Annotated[str, Option(help="mean, median or iqm.")] = "mean",
+    variable: Annotated[
+        str, Option(help="pseudo_regret, regret, suboptimality, model_error, or one you added.")
+    ] = "pseudo_regret",
+    quantiles: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="Draw the band between these quantiles of the seeds."),
+    ] = None,
+    math: Math = False,
+    least_regret: Annotated[
+        bool,
+        Option(
+            "--least-regret/--no-least-regret",
+            help="Draw the least regret that a learner with no hint can have.",
+        ),
+    ] = True,
 ) -> None:
     """Draw a saved result."""
     from jaxlqr.report.plotting import plot
@@ -145,7 +166,15 @@ def plot(
     from jaxlqr.results.netcdf import load
 
     out = out or (result if result.is_dir() else result.parent) / PICTURE
-    plot(load(result), out, statistic=statistic)
+    plot(
+        load(result),
+        out,
+        statistic=statistic,
+        variable=variable,
+        quantiles=quantiles,
+        math=math,
+        least_regret=least_regret,
+    )
     output.say(f"Wrote {out}")
 
 
