@@ -1,16 +1,19 @@
-"""1. Hints against the rivals, each tuned for every horizon. From what T on does a hint pay?
+"""1. Hints and `budgeted` against the rivals, each tuned for every horizon, and against the line.
 
 All recover from a trip of the guard, so no seed pays for ever, and a plain mean is a true one.
 """
+
+import functools
 
 import numpy as np
 import xarray as xr
 from harness import HINTED, PLANTS, RIVALS, Options, estimate, launch, mean_error, median, panels
 
 import jaxlqr
-from jaxlqr import controllers, plants
+from jaxlqr import controllers, plants, theory
 
 TIMES = 10 ** np.arange(2, 13)
+SEEDS = 256
 WARMUPS = [25, 100, 400]
 RADII, EXPLORATIONS = {"radius": [0.01, 0.03, 0.1]}, {"exploration": [0.1, 0.3, 1.0]}
 GRIDS = {
@@ -27,21 +30,40 @@ GRIDS = {
 }
 
 
-def tuned(plant: jaxlqr.Plant, kind: str, seeds: int) -> tuple[xr.Dataset, dict[str, float]]:
-    """Pick the best grid point for each horizon on one noise, and measure it on another."""
+def rival(plant: jaxlqr.Plant, kind: str) -> controllers.Learner:
     cheaper = {"candidates": 16} if kind == "med" else {}
-    controller = getattr(controllers, kind)(plants.timid_gain(plant), recover=True, **cheaper)
-    run = {"horizon": TIMES[-1], "seeds": seeds, "times": TIMES, "method": "leap"}
-    values = {"warmup": WARMUPS} | GRIDS.get(kind, {})
+    return getattr(controllers, kind)(plants.timid_gain(plant), recover=True, **cheaper)
+
+
+def best_settings(
+    plant: jaxlqr.Plant, controller: controllers.Learner, values: dict[str, list], times: np.ndarray
+) -> list[dict[str, float]]:
+    """Return the best grid point for each horizon, on a noise that no measurement uses."""
     grid = {f"controller.{name}": points for name, points in values.items()}
-    trial = jaxlqr.simulate(plant, controller, seed=1, sweep=grid, **run)
+    trial = jaxlqr.simulate(
+        plant, controller, times[-1], SEEDS, seed=1, times=times, method="leap", sweep=grid
+    )
     best = trial.pseudo_regret.fillna(np.inf).mean("seed").argmin(list(grid))
-    choices = [tuple(grid[k][best[k].values[t]] for k in grid) for t in range(len(TIMES))]
-    settings = {choice: dict(zip(values, choice, strict=True)) for choice in choices}
-    named = {str(choice): controller.replace(**each) for choice, each in settings.items()}
-    fresh = jaxlqr.simulate(plant, named, **run)
-    chosen = xr.DataArray(list(map(str, choices)), dims="time")
-    return fresh.sel(controller=chosen), settings[choices[-1]]
+    return [
+        {name: points[best[f"controller.{name}"].values[t]] for name, points in values.items()}
+        for t in range(len(times))
+    ]
+
+
+@functools.cache
+def tuning(name: str, kind: str) -> list[dict[str, float]]:
+    plant = plants.load(name)
+    values = {"warmup": WARMUPS} | GRIDS.get(kind, {})
+    return best_settings(plant, rival(plant, kind), values, TIMES)
+
+
+def measured(
+    plant: jaxlqr.Plant, controller: controllers.Learner, settings: list[dict[str, float]]
+) -> xr.Dataset:
+    """Return the runs in which each horizon has its own settings."""
+    named = {str(each): controller.replace(**each) for each in settings}
+    runs = jaxlqr.simulate(plant, named, TIMES[-1], SEEDS, times=TIMES, method="leap")
+    return runs.sel(controller=xr.DataArray(list(map(str, settings)), dims="time"))
 
 
 def ahead(gaps: list[xr.DataArray]) -> str:
@@ -54,26 +76,36 @@ def experiment(options: Options) -> None:
     names, rivals = options.pick((PLANTS, RIVALS), (PLANTS[:1], RIVALS[:1]))
     figure, row = panels(len(names))
     for name, axes in zip(names, row, strict=True):
+        plant = plants.load(name)
+        line = theory.least_regret(plant) * np.sqrt(TIMES)
+        untuned = controllers.budgeted(plants.timid_gain(plant))
+        entries = {kind: (rival(plant, kind), tuning(name, kind)) for kind in HINTED + rivals}
+        entries["budgeted"] = untuned, [{}] * len(TIMES)
+        entries["budgeted, told T"] = untuned, [{"horizon": float(T)} for T in TIMES]
         found = {}
-        for kind in HINTED + rivals:
-            runs, settings = tuned(plants.load(name), kind, 256)
+        for kind, (controller, settings) in entries.items():
+            runs = measured(plant, controller, settings)
             regret = found[kind] = runs.pseudo_regret
             print(
                 f"{name} {kind}: {estimate(regret.isel(time=-1))}, median "
                 f"{median(regret)[-1]:.3g}, {runs.trips.isel(time=-1).sum():.0f} trips, "
-                f"{np.sum(runs.status != 'ok'):.0f} lost, {settings}",
+                f"{np.sum(runs.status != 'ok'):.0f} lost, {settings[-1]}\n  over the line:",
+                *(f"{a:.3g}±{b:.1g}" for a, b in zip(*mean_error(regret / line), strict=True)),
                 flush=True,
             )
-            axes.plot(TIMES, median(regret), linestyle="-" if kind in HINTED else ":", label=kind)
-        for hinted in HINTED:
-            gaps = [found[rival] - found[hinted] for rival in rivals]
+            style = {"linestyle": ":", "linewidth": 1} if kind in rivals else {"linewidth": 2}
+            axes.plot(TIMES, regret.mean("seed", skipna=False) / line, label=kind, **style)
+        for leader in (kind for kind in found if kind not in rivals):
+            others = rivals if leader not in HINTED else [*rivals, "budgeted"]
+            gaps = [found[other] - found[leader] for other in others]
             print(
-                f"{name} {hinted} is ahead of every rival on most seeds at T = "
+                f"{name} {leader} is ahead of every rival on most seeds at T = "
                 f"{ahead([(gap > 0) - 0.5 for gap in gaps])}; in the mean at T = {ahead(gaps)}"
             )
-        axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name)
-    row[0].set_ylabel("median regret, tuned for each T")
-    row[0].legend(fontsize=7.5)
+        axes.axhline(1, color="0.4", linewidth=1, label="least without a hint")
+        axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name, ylim=(0.2, 30))
+    row[0].set_ylabel("mean regret over c √T, tuned for each T")
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside right", fontsize=8)
     options.save(figure, "rivals")
 
 

@@ -71,18 +71,21 @@ def static(
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def _yields(field: Any) -> bool:
+    return isinstance(field, dataclasses.Field) and bool(field.metadata.get("yields"))
+
+
 def _as_dataclass(cls: Any) -> None:
     """Make a class a frozen dataclass, as if it had never inherited the fields that yield to it."""
     inherited = getattr(cls, "__dataclass_fields__", {})
     own = {*vars(cls), *inspect.get_annotations(cls)}
-    cls._taken = cls._taken | {
-        k for k in own & set(inherited) if inherited[k].metadata.get("yields")
-    }
+    own -= {k for k, value in vars(cls).items() if _yields(value)}  # it only has another default
+    cls._taken = cls._taken | {k for k in own & set(inherited) if _yields(inherited[k])}
     tables = [vars(base).get("__dataclass_fields__") for base in cls.__mro__[1:]]
     hidden = [
         (base, table)
         for base, table in zip(cls.__mro__[1:], tables, strict=True)
-        if any(table[name].metadata.get("yields") for name in cls._taken & set(table or ()))
+        if any(_yields(table[name]) for name in cls._taken & set(table or ()))
     ]
     for base, table in hidden:
         base.__dataclass_fields__ = {k: v for k, v in table.items() if k not in cls._taken}

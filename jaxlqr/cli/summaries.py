@@ -8,6 +8,7 @@ import xarray as xr
 from jaxlqr._base.errors import printable
 from jaxlqr.cli import output
 from jaxlqr.loop.state import STATUSES
+from jaxlqr.plants.optimum import NO_NEED_TO_EXPLORE
 from jaxlqr.report import cells
 from jaxlqr.report.comparison import compare
 from jaxlqr.report.summary import summarize
@@ -58,6 +59,19 @@ def _risks(runs: xr.Dataset) -> None:
     output.table(["controller", "chance", "adds", "at update", "reason"], rows)
 
 
+def _against_the_least(every: list[cells.CellResult], summary: pd.DataFrame) -> None:
+    least = summary["least"]
+    rows = [
+        (cells.label(cell.point), output.number(line), f"{ratio:.3g}".replace("nan", "n/a"))
+        for cell, line, ratio in zip(every, least, summary["over_least"], strict=True)
+    ]
+    if (least > 0).any():
+        output.say("Against c √T, the least regret of a long run without a hint")
+        output.table(["controller", "least", "mean over least"], rows)
+    if (least == 0).any():
+        output.say(f"{'Where the least is 0: ' if (least > 0).any() else ''}{NO_NEED_TO_EXPLORE}\n")
+
+
 def show(runs: xr.Dataset) -> pd.DataFrame:
     """Print the summary and the ranking. Return the summary."""
     summary = summarize(runs)
@@ -89,6 +103,8 @@ def show(runs: xr.Dataset) -> pd.DataFrame:
     output.say("The exponent, ± its standard error, is 0 for log T and 0.5 for √T.\n")
     if any(cell.is_heavy for cell in every):
         output.say(f"{tails.NO_INTERVAL}\n")  # a file of this output lacks the warnings
+    if "least" in summary:
+        _against_the_least(every, summary)
     if "risk_kind" in runs:
         _risks(runs)
     if runs.sizes.get("controller", 1) > 1 and "seed" in runs.dims:

@@ -5,6 +5,7 @@ from inspect import cleandoc
 from jaxlqr._base.node import fields
 from jaxlqr.controllers.arbmle import Arbmle
 from jaxlqr.controllers.baselines import Fixed, Optimal
+from jaxlqr.controllers.budgeted import Budgeted
 from jaxlqr.controllers.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.controllers.contract.controller import Choice, Controller, Policy, View
 from jaxlqr.controllers.contract.known import Known
@@ -40,6 +41,7 @@ robust = Robust
 med = Med
 arbmle = Arbmle
 deepo = Deepo
+budgeted = Budgeted
 optimal = Optimal
 fixed = Fixed
 certainty_equivalent = CertaintyEquivalent
@@ -60,6 +62,7 @@ __all__ = [
     "Sums",
     "View",
     "arbmle",
+    "budgeted",
     "certainty_equivalent",
     "deepo",
     "explore_then_commit",

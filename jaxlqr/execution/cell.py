@@ -79,6 +79,7 @@ class Cell:
     first_update: int
     epoch_ratio: float
     abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step
+    least_regret: float  # the constant of √T with no hint, or NaN where there is none
     can_abort: bool  # a trip of its guard lasts for good
     each: bool  # each seed has a timeline and a controller of its own, on a first axis
     dense: bool  # its segments are too many or too short for the host to drive

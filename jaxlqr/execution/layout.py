@@ -22,7 +22,7 @@ from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import Plan, make_plan, update_steps
 from jaxlqr.loop.reference import reference_for
 from jaxlqr.loop.setup import is_delicate, make_timeline, rounded
-from jaxlqr.plants.optimum import solvable, suboptimality
+from jaxlqr.plants.optimum import least_constant, solvable, suboptimality
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import as_numpy
 from jaxlqr.plants.table import Table, tabulated, with_same_fields
@@ -38,6 +38,7 @@ class _Ready(NamedTuple):
     timeline: Timeline
     controller: Controller
     abort_cost: float
+    least_regret: float
 
 
 def identity(tree: Tree) -> Hashable:
@@ -84,6 +85,14 @@ def _abort_cost(world: World, timeline: Timeline, controller: Controller) -> flo
         return np.nan  # no formula gives it
     env = timeline.at(1)
     return float(suboptimality(env.A, env.B, env.known.covariance, env.best, controller.K0))
+
+
+def _least_regret(world: World, timeline: Timeline) -> float:
+    """Return the constant of √T, or NaN where regret is not the cost over J*."""
+    if not world.has_optimal_cost:
+        return np.nan
+    env = timeline.at(1)
+    return float(least_constant(env.A, env.B, env.known.Q, env.known.covariance, env.best))
 
 
 def _can_abort(env: Environment, controller: Controller) -> bool:
@@ -141,9 +150,9 @@ class Layout:
         _check_solved(timeline)
         if not quiet:
             preflight.warn_if_unexciting(local, timeline.at(1))
-        cost = _abort_cost(world, timeline, local)
+        figures = _abort_cost(world, timeline, local), _least_regret(world, timeline)
         timeline, local = rounded((timeline, without_timing(local)), np.dtype(settings.precision))
-        return _Ready(timeline, local, cost)
+        return _Ready(timeline, local, *figures)
 
     def _plan(self, updates: np.ndarray, changes: np.ndarray) -> Plan:
         settings = self._settings
@@ -157,7 +166,8 @@ class Layout:
         world, controller = pairs[0]
         horizon = self._settings.horizon
         ready = [self._ready(*pair, quiet=quiet or k > 0) for k, pair in enumerate(pairs)]
-        timeline, local, cost = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
+        stacked = jax.tree.map(lambda *a: np.stack(a), *ready) if each else ready[0]
+        timeline, local, cost, least = stacked
         lattice = _lattice(controller, self._settings)
         changes = world.changes(horizon)
         preflight.check_free_warmup(controller, changes)
@@ -183,6 +193,7 @@ class Layout:
             first_update=int(epochs[0]) if len(epochs) else 1,
             epoch_ratio=controller.run_epoch_ratio(),
             abort_cost=float(np.mean(cost)),
+            least_regret=float(np.mean(least)),
             can_abort=_can_abort(ready[0].timeline.at(1), local),
             each=each,
             dense=is_dense,

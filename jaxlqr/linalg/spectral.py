@@ -32,6 +32,20 @@ def eigh(X: Array) -> Eigen:
     return (decompose if is_wide() else sequential_vmap(decompose))(jax.lax.stop_gradient(X))
 
 
+def _weighed(tangent: Array, vectors: Array, slopes: Array) -> Array:
+    """Return a matrix function's derivative, from its divided differences (Daleckii and Krein)."""
+    return vectors @ (slopes * (vectors.T @ tangent @ vectors)) @ vectors.T
+
+
+def _cap_slopes(values: Array, cap: float) -> Array:
+    """Return the divided differences of min(·, cap) between each two values."""
+    below = values < cap
+    capped = jnp.minimum(values, cap)
+    across = below[:, None] != below
+    distance = jnp.where(across, values[:, None] - values, 1)
+    return jnp.where(across, (capped[:, None] - capped) / distance, below[:, None])
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def cap_eigenvalues(X: Array, cap: float) -> Array:
     """Return X with every eigenvalue above the cap lowered to it."""
@@ -42,15 +56,27 @@ def cap_eigenvalues(X: Array, cap: float) -> Array:
 @cap_eigenvalues.defjvp
 @precise
 def _cap_jvp(cap: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Daleckii–Krein: weigh the tangent by divided differences of min(·, cap).
     values, vectors = eigh(primals[0])
-    below = values < cap
-    capped = jnp.minimum(values, cap)
-    across = below[:, None] != below
-    distance = jnp.where(across, values[:, None] - values, 1)
-    weights = jnp.where(across, (capped[:, None] - capped) / distance, below[:, None])
-    tangent = vectors @ (weights * (vectors.T @ tangents[0] @ vectors)) @ vectors.T
+    tangent = _weighed(tangents[0], vectors, _cap_slopes(values, cap))
     return cap_eigenvalues(primals[0], cap), tangent
+
+
+@jax.custom_jvp
+def positive_root(X: Array) -> Array:
+    """Return the symmetric root of X's positive part, in which negative eigenvalues are zero."""
+    values, vectors = eigh(X)
+    return (vectors * jnp.sqrt(jnp.maximum(values, 0))) @ vectors.T
+
+
+@positive_root.defjvp
+@precise
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The divided difference of a composition is the product of those of its parts.
+    values, vectors = eigh(primals[0])
+    roots = jnp.sqrt(jnp.maximum(values, 0))
+    sums = roots[:, None] + roots
+    weights = (1 - _cap_slopes(values, 0)) / jnp.where(sums > 0, sums, jnp.inf)
+    return positive_root(primals[0]), _weighed(tangents[0], vectors, weights)
 
 
 def largest_eigenvalue(X: Array) -> Array:

@@ -16,6 +16,11 @@ from jaxlqr.linalg.riccati import riccati, riccati_on_host
 from jaxlqr.plants.problem import Plant, as_numpy
 
 _CANCELLED = 1e-13  # what rounding leaves of a weight, relative to it
+_ROUNDINGS = 100  # of the cost, below which √κ counts as zero
+NO_NEED_TO_EXPLORE = (
+    "No exploration is needed on this plant. κ is zero: what the optimal loop cannot reveal does "
+    "not move the optimal gain, so the least regret without a hint has no term in √T."
+)
 
 
 class Optimum(NamedTuple):
@@ -65,6 +70,24 @@ def suboptimality(A: Matrix, B: Matrix, covariance: Matrix, best: Optimum, K: Ma
     return namespace(states).where(
         stable, (best.curvature * (error @ states @ error.T)).sum(), np.inf
     )
+
+
+def hardness(F: Matrix, P: Matrix, covariance: Matrix) -> Array:
+    """Return κ = tr(P (Σ − Σw) P Σw), for the optimal loop F and its stationary covariance Σ.
+
+    With exploration E behind the fit, a step under the fitted gain costs κ tr((ΛE)⁻¹) too much.
+    """
+    carried = F @ series(F, covariance).X @ F.T  # Σ − Σw, without the cancellation
+    return ((P @ carried) * (covariance @ P)).sum()
+
+
+def least_constant(A: Matrix, B: Matrix, Q: Matrix, covariance: Matrix, best: Optimum) -> Array:
+    """Return 2m √κ: with no hint, regret is about that times √T at best."""
+    xp = namespace(A, B, covariance, best)
+    kappa = hardness(A + B @ best.K, best.P, covariance)
+    rounding = _ROUNDINGS * float(np.finfo(A.dtype).eps) * (best.cost + (Q * covariance).sum())
+    is_hard = kappa > rounding**2
+    return 2 * B.shape[1] * is_hard * xp.sqrt(xp.where(is_hard, kappa, 1))
 
 
 def _optimum_of(plant: Plant) -> Optimum:

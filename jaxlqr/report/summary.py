@@ -47,6 +47,9 @@ def _row(cell: CellResult, variable: str, confidence: float) -> dict[str, Any]:
     mean = mean_of(cell, variable, confidence)
     row = cell.point | {"time": last.time.item(), "seeds": cell.seeds}
     row |= {k: v[-1] for k, v in zip(("mean", "stderr", "ci_low", "ci_high"), mean, strict=True)}
+    if np.isfinite(cell.data.get("least_regret", np.nan)):
+        least = cell.data.least_regret.item() * math.sqrt(row["time"])
+        row |= {"least": least, "over_least": row["mean"] / least if least > 0 else math.nan}
     row["finite_mean"] = last[f"{variable}_finite_mean"].item()
     row["after_warmup"] = mean_of(cell, "added_regret", confidence).value[-1]
     if "seed" in cell.data.dims:
@@ -82,6 +85,8 @@ def summarize(
         A DataFrame with a row for each controller and point of a sweep. `exponent` is the late
         growth of regret: 0 for log T, ½ for √T, and NaN if the run is too short to tell. The
         columns named after statuses are shares of the seeds. `columns.name` is the `variable`.
+        `least` is the least regret without a hint, c √T, and `over_least` is the mean over it.
+        They are left out unless the plant is linear and fixed.
 
     Raises:
         InputError: If `runs` is no result of this package.

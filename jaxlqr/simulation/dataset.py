@@ -117,6 +117,7 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
             "first_update": ((), cell.first_update),
             "epoch_ratio": ((), cell.epoch_ratio),
             "abort_cost": ((), cell.abort_cost),
+            "least_regret": ((), cell.least_regret),
             "can_abort": ((), cell.can_abort),
         }
         for cell in job.cells

@@ -1,4 +1,4 @@
-"""The constants, conditions and bounds of Akbari, Gharesifard and Linder, in float64."""
+"""The bounds of Akbari, Gharesifard and Linder, and the constants of log T and of √T."""
 
 from jaxlqr.theory.advice import Advice, best_entries
 from jaxlqr.theory.bounds import (
@@ -10,6 +10,7 @@ from jaxlqr.theory.bounds import (
     strong_stability,
 )
 from jaxlqr.theory.conditions import HintConditions, hint_conditions
+from jaxlqr.theory.least import least_regret
 from jaxlqr.theory.perturbation import Perturbation, estimate_perturbation
 from jaxlqr.theory.sharp import SharpConstant, sharp_constant
 
@@ -25,6 +26,7 @@ __all__ = [
     "controller",
     "estimate_perturbation",
     "hint_conditions",
+    "least_regret",
     "regret_bound",
     "sharp_constant",
     "strong_stability",

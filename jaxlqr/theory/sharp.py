@@ -8,27 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr import controllers
 from jaxlqr._base.checks import is_traced
-from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Range
 from jaxlqr._base.record import Record
-from jaxlqr._base.types import ArrayLike, Matrix, Real, SameTree, Tree
-from jaxlqr._compile import transformable
+from jaxlqr._base.types import ArrayLike, Matrix, Real
 from jaxlqr._compile.programs import Program
-from jaxlqr._kernels.lanes import namespace, precise
+from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import Block, columns
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.engines.environment import Environment
-from jaxlqr.linalg.factor import covariance_root, is_definite
 from jaxlqr.linalg.riccati import riccati_of_model
 from jaxlqr.linalg.spectral import conditioning, has_independent_rows, pseudo_inverse
 from jaxlqr.loop.preflight import check_plant, optimal_moments
-from jaxlqr.loop.setup import known_of, make_environment
-from jaxlqr.plants.optimum import checked_optimum, optimum
-from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.plants.problem import Plant
+from jaxlqr.theory import local
 from jaxlqr.theory.perturbation import check_algorithm, excitation_or_refuse
+
+_ROUNDINGS = 100
 
 
 class SharpConstant(Record, unpacks=2):
@@ -83,13 +80,8 @@ class Expansion:
 
     def __init__(self, plant: Plant) -> None:
         check_plant(plant)
-        if is_traced(plant):
-            best = optimum(plant.A, plant.B, plant.Q, plant.R, plant.covariance, plant.S)
-        else:
-            plant, best = as_numpy(plant), checked_optimum(plant)
-        env, _ = make_environment(plant, controllers.greedy(best.K, units="natural"))
-        self.env: Environment = env
-        self.gain = best.K  # in the given units
+        env, self.gain = local.natural_environment(plant)  # the gain is in the given units
+        self.env = env
         self.states, self.moments = optimal_moments(env)
         self.weight = structure.precision(env.known.covariance)
         self.slopes = _slopes(namespace(env).hstack([env.A, env.B]), env.known)
@@ -104,7 +96,10 @@ class Expansion:
         xp = namespace(self.slopes)
         basis = self.env.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
-        condition = conditioning(information)
+        # On a unit diagonal, what rounding leaves of a blind direction would pass for information.
+        terms = xp.sum(abs(self.weight) @ abs(basis) * (abs(basis) @ abs(self.moments)), (1, 2))
+        is_seen = xp.diag(information) > _ROUNDINGS * np.finfo(terms.dtype).eps * terms
+        condition = xp.where(is_seen.all(), conditioning(information), math.inf)
         identifies = xp.isfinite(condition)  # the optimal loop, what is fitted
         size = xp.outer(*[xp.sqrt(xp.where(identifies, xp.diag(information), 1))] * 2)
         rate = xp.sum(pseudo_inverse(information / size) * self.curvature(basis) / size)
@@ -126,40 +121,18 @@ class Expansion:
         return self.block_constant(fitted, r) if basis is None else self.constant(basis, r)
 
 
-@precise
-def _or_nan(fitted: Block, plant: Plant, basis: Array | None, r: Array) -> SharpConstant:
-    """Return the constant of traced values, or NaN where concrete ones would be refused."""
+def _traced(
+    fitted: Block, plant: Plant, basis: Array | None, r: Array
+) -> tuple[SharpConstant, Array]:
+    """Return the constant of traced values, and whether concrete ones would be accepted."""
     expansion = Expansion(plant)
-    ok = expansion.env.best.ok & jnp.isfinite(expansion.moments).all() & (r > 1)
-    ok &= is_definite(jnp.asarray(plant.R)) & (plant.sigma > 0)
-    for weight in known_of(plant).joint, plant.covariance:
-        ok &= covariance_root(weight).ok & jnp.all((jnp.diag(weight) != 0) | (weight == 0))
+    ok = local.is_sound(plant, expansion.env) & (r > 1)
     if basis is None and fitted == "B":
         ok &= has_independent_rows(expansion.gain)
-    found = expansion.of(fitted, basis, r)
-    return jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), found)
+    return expansion.of(fitted, basis, r), ok
 
 
-_guarded = jax.custom_jvp(_or_nan, nondiff_argnums=(0,))
-
-
-@_guarded.defjvp
-def _guarded_jvp(
-    fitted: Block, primals: tuple[Tree, ...], tangents: tuple[Tree, ...]
-) -> tuple[SharpConstant, SharpConstant]:
-    """Give a zero derivative where there is no constant. Both modes stop a NaN at a `where`."""
-    found, linear = jax.linearize(functools.partial(_or_nan, fitted), *primals)
-
-    def masked(tree: SameTree) -> SameTree:
-        return jax.tree.map(lambda value: jnp.where(found.logarithmic, value, 0), tree)
-
-    return found, masked(linear(*masked(tangents)))
-
-
-@functools.partial(transformable.jit, statics=1)
-def _traced(fitted: Block, *problem: Tree) -> SharpConstant:
-    dtype = jnp.result_type(*jax.tree.leaves(problem), float)
-    return _guarded(fitted, *jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem))
+_TRACED = {fitted: local.or_nan(functools.partial(_traced, fitted)) for fitted in ("A", "B")}
 
 
 def sharp_constant(
@@ -200,15 +173,10 @@ def sharp_constant(
     check_plant(plant)
     check_algorithm(algorithm)
     r = Range(1, strict=True).check("r", r)
-    if entries is not None and basis is not None:
-        raise InputError("Give entries or basis, not both.")
-    if entries is not None:
-        basis = structure.free_basis(structure.as_mask(entries, plant.n, plant.m))
-    elif basis is not None:
-        basis = structure.as_basis(basis, plant.n, plant.m)
+    basis = local.unknown_directions(plant, entries, basis)
     fitted: Block = "A" if algorithm == "hint_b" else "B"
     if is_traced(plant, basis, r):
-        return _traced(fitted, plant, basis, r)
+        return _TRACED[fitted](plant, basis, r)
     if basis is None and algorithm == "hint_a":
         excitation_or_refuse(checked_optimum(plant).K)
     return Expansion(plant).of(fitted, basis, r)

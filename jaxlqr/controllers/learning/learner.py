@@ -66,6 +66,7 @@ class Learner(Options):
 
     on_host: ClassVar[bool] = False  # `choose` is plain Python, and gets NumPy arrays
     _needs_a_gain: ClassVar[bool] = False  # if its rule finds none, the guard trips
+    _by_matrix: ClassVar[bool] = False  # its built-in rule explores by a matrix
 
     # Lines 1–2: the update times.
 
@@ -101,7 +102,8 @@ class Learner(Options):
         carry = self.init_carry(known)
         state = LearnerState(off, off, -off, jnp.zeros_like(off), 0 * known.Q, carry, notes)
         exploration = self.warmup_exploration * known.sigma
-        if overrides(self, "choose") and own_rule.explores_by_matrix(self, known, carry):
+        is_own = overrides(self, "choose")
+        if own_rule.explores_by_matrix(self, known, carry) if is_own else self._by_matrix:
             exploration *= jnp.eye(len(known.R), dtype=prior.dtype)
         return Policy(self.K0, exploration, prior, warming=True, probing=True), state
 

@@ -114,8 +114,9 @@ class Options(Controller):
         self.__check_guard()
 
     def __check_start(self) -> None:
+        if self.warmup is not fields(self)["warmup"].default:
+            self._set(warmup=checks.whole("warmup", self.warmup))
         self._set(
-            warmup=checks.whole("warmup", self.warmup),
             free_warmup=checks.whole("free_warmup", self.free_warmup, low=0, high=10**15),
             prior_first=checks.flag("prior_first", self.prior_first),
         )
@@ -202,12 +203,21 @@ class Options(Controller):
         if self._option_value("explore_until"):
             parts.append(ExploreUntil(self.explore_until, self.warmup_exploration))
         if self._option_value("start") == "safe":
-            parts.append(SafeStart(*self._sizes))
+            parts.append(self._safe_start)
         if self._option_value("memory") is not None:
             parts.append(
                 Memory(self._option_value("memory"), has_schedule=self.schedule is not None)
             )
         return parts
+
+    @property
+    def _safe_start(self) -> Part:
+        return SafeStart(*self._sizes)
+
+    @property
+    def _first_update(self) -> int:
+        """τ₁, before the parts have their say."""
+        return self.warmup
 
     # A learner that is told something about the plant overrides these two, for `doubt`.
     _numbers_told: ClassVar[Any] = None
@@ -217,7 +227,7 @@ class Options(Controller):
 
     @property
     def _rule_timing(self) -> Timing:
-        timing = Timing(self.schedule or schedules.Geometric(self.r * self.r), self.warmup)
+        timing = Timing(self.schedule or schedules.Geometric(self.r * self.r), self._first_update)
         return functools.reduce(lambda last, part: part.timing(last), self._named_parts, timing)
 
     def run_traits(self) -> Traits:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base.node import select
+from jaxlqr._base.node import select, static
 from jaxlqr._base.types import Flag, Matrix, UserTree
 from jaxlqr._compile.chunks import program, when
 from jaxlqr._kernels.lanes import if_any, traced_once
@@ -46,6 +46,10 @@ _TOO_EARLY, _NO_GAIN, _UNSTABLE, _NO_CHEAPER = range(1, 5)
 
 _OPENING_EPOCHS = 8  # short ones, in which the exploration finds its size
 _OPENING_STEPS = 7  # in each, for each input
+# A brisk start's epochs, in steps for each input. The shortest let the noise follow the fit
+# closely, and let K0 go as soon as the evidence is there.
+_BRISK_STEPS = (3,) * 4 + (1,) * 20
+_BRISK_GROWTH = 3  # updates after which its exploration grows fast
 _RIDGE = 1e-14  # on a badly scaled plant a ridge of σ² is a strong and wrong prior
 # K0 passes the noise of every step to the input, so a small share of that does no harm.
 _FIRST_SHARE = 1e-3
@@ -66,6 +70,13 @@ class Caution(NamedTuple):
     root: Array  # of the exploration's covariance at a share of 1
     leaving_time: Array  # the first step played with a gain other than K0, or 0
     hold: Array  # an index into HOLDS
+
+
+class _Manner(NamedTuple):
+    """The settings of `Vetting`, as arrays, so that all learners share one program."""
+
+    last_brief: np.ndarray
+    scales_noise: np.ndarray
 
 
 class _Exploration(NamedTuple):
@@ -125,6 +136,7 @@ class SafeStart(Part):
 
     n: int
     m: int
+    scales_noise: bool = True  # the rule's noise of the size σ stands for a share of 1
 
     @property
     def _opening(self) -> np.ndarray:
@@ -151,11 +163,30 @@ class SafeStart(Part):
         )
 
     def around(self, controller: Controller) -> Controller:
-        return Vetting(controller.K0, controller)
+        # Epoch 0 is the last of the opening, and lasts until `warmup`.
+        return Vetting(controller.K0, controller, -1, self.scales_noise)
+
+
+@dataclasses.dataclass(frozen=True)
+class BriskStart(SafeStart):
+    """The same start, in shorter epochs. It may leave K0 at any of them, on the same evidence."""
+
+    @property
+    def _opening(self) -> np.ndarray:
+        return self.n + self.m + self.m * np.cumsum(_BRISK_STEPS)
+
+    def traits(self, traits: Traits) -> Traits:
+        return super().traits(traits)._replace(opening_updates=0)
+
+    def around(self, controller: Controller) -> Controller:
+        return Vetting(controller.K0, controller, _BRISK_GROWTH, self.scales_noise)
 
 
 class Vetting(Layer):
     """Vets each gain that its inner learner proposes."""
+
+    last_brief: int = static()  # the last epoch in which the exploration grows fast
+    scales_noise: bool = static()
 
     def init(self, known: Known) -> tuple[Policy, Caution]:
         policy, state = self.inner.init(known)
@@ -176,7 +207,8 @@ class Vetting(Layer):
 
         proposal, inner = when(is_asked, ask, (unasked, state.inner))
         own = state._replace(inner=())
-        policy, own = _vet(policy, proposal, shown.warming, own, self.run_fit(view), view)
+        manner = _Manner(np.asarray(self.last_brief), np.asarray(self.scales_noise))
+        policy, own = _vet(policy, proposal, shown.warming, own, self.run_fit(view), view, manner)
         return policy, own._replace(inner=inner)
 
     @program
@@ -195,7 +227,13 @@ class Vetting(Layer):
 
 @program
 def _vet(
-    policy: Policy, proposal: Policy, on_K0: Flag, state: Caution, fit: Fit, view: View
+    policy: Policy,
+    proposal: Policy,
+    on_K0: Flag,
+    state: Caution,
+    fit: Fit,
+    view: View,
+    manner: _Manner,
 ) -> tuple[Policy, Caution]:
     """Take the proposal, or keep the gain in force and explore."""
     known = view.known
@@ -211,7 +249,7 @@ def _vet(
 
     def sized() -> _Exploration:
         gains = jnp.stack([policy.gain, proposal.gain])
-        is_brief = view.epoch < 0  # the last opening epoch lasts until `warmup`
+        is_brief = view.epoch <= manner.last_brief
         found = _size_exploration(fit, known, gains, view.sums.steps, is_brief, state.root)
         return select(holds | on_K0, found, last)
 
@@ -219,7 +257,10 @@ def _vet(
     kept = policy._replace(
         exploration=jnp.sqrt(share) * root, model=proposal.model, probing=jnp.array(True)
     )
-    taken = proposal._replace(exploration=root @ proposal.exploration / known.sigma)
+    noise = proposal.exploration
+    taken = proposal._replace(
+        exploration=jnp.where(manner.scales_noise, root @ noise / known.sigma, noise)
+    )
     leaves_first = ~holds & (state.leaving_time == 0)
     leaving_time = jnp.where(leaves_first, view.time.astype(int), state.leaving_time)
     return select(holds, kept, taken), Caution((), root, leaving_time, hold)
