@@ -77,7 +77,7 @@ def experiment(options: Options) -> None:
     figure, row = panels(len(names))
     for name, axes in zip(names, row, strict=True):
         plant = plants.load(name)
-        line = theory.least_regret(plant) * np.sqrt(TIMES)
+        line = xr.DataArray(theory.least_regret(plant) * np.sqrt(TIMES), dims="time")
         untuned = controllers.budgeted(plants.timid_gain(plant))
         entries = {kind: (rival(plant, kind), tuning(name, kind)) for kind in HINTED + rivals}
         entries["budgeted"] = untuned, [{}] * len(TIMES)
