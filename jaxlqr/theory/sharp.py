@@ -97,7 +97,8 @@ class Expansion:
         basis = self.env.units.model(basis)
         information = structure.information(basis, self.weight, self.moments)
         # On a unit diagonal, what rounding leaves of a blind direction would pass for information.
-        terms = xp.sum(abs(self.weight) @ abs(basis) * (abs(basis) @ abs(self.moments)), (1, 2))
+        weight, sizes, moments = map(xp.abs, (self.weight, basis, self.moments))
+        terms = xp.sum(weight @ sizes * (sizes @ moments), (1, 2))
         is_seen = xp.diag(information) > _ROUNDINGS * np.finfo(terms.dtype).eps * terms
         condition = xp.where(is_seen.all(), conditioning(information), math.inf)
         identifies = xp.isfinite(condition)  # the optimal loop, what is fitted
