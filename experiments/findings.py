@@ -20,6 +20,6 @@ from harness import launch
 if __name__ == "__main__":
     scripts = headline, rivals, slope, weak_hints, given_estimate, wrong_hint, singular_gain, warmup
     launch(*(script.experiment for script in (*scripts, true_means, partial_hints)))
-    launch(least.every_plant, least.against_the_bound, least.both_engines)
+    launch(rivals.early, least.every_plant, least.against_the_bound, least.both_engines)
     launch(safe_start.trips, safe_start.against_a_search, safe_start.every_learner)
     launch(doubt.experiment, worlds.limits, worlds.nonlinear, worlds.drift, jumps.shares)

@@ -36,12 +36,16 @@ def rival(plant: jaxlqr.Plant, kind: str) -> controllers.Learner:
 
 
 def best_settings(
-    plant: jaxlqr.Plant, controller: controllers.Learner, values: dict[str, list], times: np.ndarray
+    plant: jaxlqr.Plant,
+    controller: controllers.Learner,
+    values: dict[str, list],
+    times: np.ndarray,
+    seeds: int = SEEDS,
 ) -> list[dict[str, float]]:
     """Return the best grid point for each horizon, on a noise that no measurement uses."""
     grid = {f"controller.{name}": points for name, points in values.items()}
     trial = jaxlqr.simulate(
-        plant, controller, times[-1], SEEDS, seed=1, times=times, method="leap", sweep=grid
+        plant, controller, times[-1], seeds, seed=1, times=times, method="leap", sweep=grid
     )
     best = trial.pseudo_regret.fillna(np.inf).mean("seed").argmin(list(grid))
     return [
@@ -50,19 +54,26 @@ def best_settings(
     ]
 
 
+def grid_of(kind: str) -> dict[str, list]:
+    return {"warmup": WARMUPS} | GRIDS.get(kind, {})
+
+
 @functools.cache
 def tuning(name: str, kind: str) -> list[dict[str, float]]:
     plant = plants.load(name)
-    values = {"warmup": WARMUPS} | GRIDS.get(kind, {})
-    return best_settings(plant, rival(plant, kind), values, TIMES)
+    return best_settings(plant, rival(plant, kind), grid_of(kind), TIMES)
 
 
 def measured(
-    plant: jaxlqr.Plant, controller: controllers.Learner, settings: list[dict[str, float]]
+    plant: jaxlqr.Plant,
+    controller: controllers.Learner,
+    settings: list[dict[str, float]],
+    times: np.ndarray = TIMES,
+    seeds: int = SEEDS,
 ) -> xr.Dataset:
     """Return the runs in which each horizon has its own settings."""
     named = {str(each): controller.replace(**each) for each in settings}
-    runs = jaxlqr.simulate(plant, named, TIMES[-1], SEEDS, times=TIMES, method="leap")
+    runs = jaxlqr.simulate(plant, named, times[-1], seeds, times=times, method="leap")
     return runs.sel(controller=xr.DataArray(list(map(str, settings)), dims="time"))
 
 
@@ -109,5 +120,21 @@ def experiment(options: Options) -> None:
     options.save(figure, "rivals")
 
 
+def early(options: Options) -> None:
+    """Find where `budgeted` takes the lead on laplacian. Rare bad starts call for many seeds."""
+    plant, times = plants.load("laplacian"), TIMES[2:5]
+    rivals, seeds = options.pick((RIVALS, 4096), (RIVALS[:1], 64))
+    line = xr.DataArray(theory.least_regret(plant) * np.sqrt(times), dims="time")
+    entries = {"budgeted": (controllers.budgeted(plants.timid_gain(plant)), [{}] * len(times))}
+    for kind in rivals:
+        learner = rival(plant, kind)
+        entries[kind] = learner, best_settings(plant, learner, grid_of(kind), times, seeds)
+    for kind, (learner, settings) in entries.items():
+        regret = measured(plant, learner, settings, times, seeds).pseudo_regret
+        mean, error = np.round(mean_error(regret / line), 3)
+        middle = np.round(median(regret / line).values, 3)
+        print(f"{kind}, over the line at {times}: {mean} ± {error}, median {middle}", flush=True)
+
+
 if __name__ == "__main__":
-    launch(experiment)
+    launch(experiment, early)

@@ -47,7 +47,8 @@ class Budgeted(Learner):
     Args:
         K0: A stabilizing gain of shape (m, n), with u = K0 x.
         horizon: The last step, if that is known. It then explores early, and pays about a sixth
-            less by that step. Past it, and with None, it explores for the near future only.
+            less by that step. Its curve then flattens, so the growth exponent of that curve is no
+            rate of regret. Past it, and with None, it explores for the near future only.
 
     Example:
         >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
