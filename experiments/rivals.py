@@ -28,6 +28,10 @@ GRIDS = {
     "arbmle": {"bias": [0.01, 0.1, 1.0]},
     "deepo": EXPLORATIONS,
 }
+PAST_THE_CYCLE = {  # of twelve styles
+    "budgeted": {"color": "#009E73", "marker": ""},
+    "budgeted, told T": {"color": "#000000", "marker": ""},
+}
 
 
 def rival(plant: jaxlqr.Plant, kind: str) -> controllers.Learner:
@@ -105,6 +109,7 @@ def experiment(options: Options) -> None:
                 flush=True,
             )
             style = {"linestyle": ":", "linewidth": 1} if kind in rivals else {"linewidth": 2}
+            style |= PAST_THE_CYCLE.get(kind, {})
             axes.plot(TIMES, regret.mean("seed", skipna=False) / line, label=kind, **style)
         for leader in (kind for kind in found if kind not in rivals):
             others = rivals if leader not in HINTED else [*rivals, "budgeted"]
