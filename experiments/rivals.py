@@ -118,7 +118,7 @@ def experiment(options: Options) -> None:
                 f"{name} {leader} is ahead of every rival on most seeds at T = "
                 f"{ahead([(gap > 0) - 0.5 for gap in gaps])}; in the mean at T = {ahead(gaps)}"
             )
-        axes.axhline(1, color="0.4", linewidth=1, label="least without a hint")
+        axes.axhline(1, color="0.4", linewidth=1, label="least mean without a hint")
         axes.set(xscale="log", yscale="log", xlabel="horizon T", title=name, ylim=(0.2, 30))
     row[0].set_ylabel("mean regret over c √T, tuned for each T")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside right", fontsize=8)

@@ -14,13 +14,14 @@ from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlqr._base.errors import InputError
+from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import POSITIVE, real, static
 from jaxlqr._base.types import Real
 from jaxlqr._kernels.lanes import continuous
-from jaxlqr.controllers.contract.controller import PAPERS_EPOCH_RATIO, Choice, View
+from jaxlqr.controllers.contract.controller import PAPERS_EPOCH_RATIO, Choice, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, lift
 from jaxlqr.controllers.learning.learner import Learner
@@ -47,8 +48,8 @@ class Budgeted(Learner):
     Args:
         K0: A stabilizing gain of shape (m, n), with u = K0 x.
         horizon: The last step, if that is known. It then explores early, and pays about a sixth
-            less by that step. Its curve then flattens, so the growth exponent of that curve is no
-            rate of regret. Past it, and with None, it explores for the near future only.
+            less by that step. Its curve then flattens, so `summarize` gives it no growth
+            exponent. Past it, and with None, it explores for the near future only.
 
     Example:
         >>> plant = jaxlqr.Plant(0.9, 1, 1, 1)
@@ -105,6 +106,20 @@ class Budgeted(Learner):
         if self.horizon is not None:
             T = jnp.where(view.time <= self.horizon, self.horizon + 1 - view.time, T)
         return T, jnp.maximum(epoch, T**_PACE)
+
+    def run_traits(self) -> Traits:
+        return super().run_traits()._replace(knows_horizon=self.horizon is not None)
+
+    def run_updates(self, horizon: int, *, searched: bool = False) -> np.ndarray:
+        times = super().run_updates(horizon, searched=searched)
+        own = times[times >= self._rule_timing.first].astype(float)
+        growth = own[-1] / own[-2] if len(own) > 1 else PAPERS_EPOCH_RATIO
+        if len(own) and not searched and horizon > PAPERS_EPOCH_RATIO * growth * own[-1]:
+            warn(
+                f"The schedule has no update after step {own[-1]:,.0f}, so budgeted keeps the "
+                "noise of that update for good, and overspends. Let the updates go on to the end."
+            )
+        return times
 
     @property
     def _safe_start(self) -> Part:

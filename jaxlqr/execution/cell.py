@@ -78,8 +78,8 @@ class Cell:
     lattice: Lattice | None  # updates that are searched for, and are not in the plan
     first_update: int
     epoch_ratio: float
-    abort_cost: float  # J(K0) − J*, which an aborted seed pays at each step
-    least_regret: float  # the constant of √T with no hint, or NaN where there is none
+    abort_costs: np.ndarray  # for each plant: J(K0) − J*, which an aborted seed pays at each step
+    least_regrets: np.ndarray  # for each plant: the constant of √T with no hint, or NaN
     can_abort: bool  # a trip of its guard lasts for good
     each: bool  # each seed has a timeline and a controller of its own, on a first axis
     dense: bool  # its segments are too many or too short for the host to drive
@@ -87,6 +87,11 @@ class Cell:
     reference: "Cell | None" = None  # whose cost is taken off this one's
     shadowed: bool = False  # under the leap, each seed has that reference beside it instead
     text: ProgramText | None = None  # where it has a scope, and a folder or a cluster needs this
+
+    @property
+    def abort_cost(self) -> float:
+        """J(K0) − J*, as a mean where there are many plants."""
+        return float(self.abort_costs.mean())
 
     @property
     def env(self) -> Environment:

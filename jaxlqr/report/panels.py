@@ -98,7 +98,7 @@ def _draw_least(axes: Axes, x: np.ndarray, least: np.ndarray, is_swept: bool) ->
         marker="_" if is_swept else "",  # a point between two blanks has no line
         zorder=1.9,
         gid="least_regret",
-        label="least without a hint" + f" (0 where {needless})" * bool((least == 0).any()),
+        label="least mean without a hint" + f" (0 where {needless})" * bool((least == 0).any()),
     )
     return line
 

@@ -30,7 +30,7 @@ _EVENTS = {
 def _exponent(cell: CellResult, confidence: float) -> tuple[float, float]:
     """Return the late growth exponent of the mean, and its standard error."""
     bounds = cell.windows
-    if not bounds:
+    if not bounds or cell.data.get("knows_horizon", False):
         return math.nan, math.nan
     added = cell.summary.window_regret_mean.values
     errors = cell.summary.window_regret_std.values / math.sqrt(cell.seeds)
@@ -83,8 +83,9 @@ def summarize(
 
     Returns:
         A DataFrame with a row for each controller and point of a sweep. `exponent` is the late
-        growth of regret: 0 for log T, ½ for √T, and NaN if the run is too short to tell. The
-        columns named after statuses are shares of the seeds. `columns.name` is the `variable`.
+        growth of regret: 0 for log T, ½ for √T, and NaN if the run is too short to tell or the
+        learner was told its horizon. The columns named after statuses are shares of the seeds.
+        `columns.name` is the `variable`.
         `least` is the least regret without a hint, c √T, and `over_least` is the mean over it.
         They are left out unless the plant is linear and fixed.
 

@@ -78,11 +78,11 @@ def _fill_in_events(cells: list[Variables]) -> None:
             cell[name] = dims, blank
 
 
-def _optimal_cost(cell: Cell) -> np.floating:
-    """Return J*, as a mean over the plants or over the steps where it is not one number."""
+def _optimal_cost(cell: Cell, seeds: int) -> np.floating:
+    """Return J*, as a mean over the seeds' plants or over the steps where it is not one number."""
     costs = cell.timeline.environments.best.cost
     if not cell.timeline.changes:
-        return np.mean(costs)
+        return np.atleast_1d(costs)[:seeds].mean()
     steps = np.diff(cell.timeline.starts, append=cell.settings.horizon + 1)
     return np.average(costs, weights=steps)
 
@@ -113,14 +113,15 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
     cells = [
         found[cell.name]
         | {
-            "optimal_cost": ((), _optimal_cost(cell)),
+            "optimal_cost": ((), _optimal_cost(cell, seeds)),
             "first_update": ((), cell.first_update),
             "epoch_ratio": ((), cell.epoch_ratio),
-            "abort_cost": ((), cell.abort_cost),
-            "least_regret": ((), cell.least_regret),
+            "abort_cost": ((), cell.abort_costs[:seeds].mean()),
+            "least_regret": ((), cell.least_regrets[:seeds].mean()),
+            "knows_horizon": ((), controller.run_traits().knows_horizon),
             "can_abort": ((), cell.can_abort),
         }
-        for cell in job.cells
+        for cell, (_, controller) in zip(job.cells, job.pairs, strict=True)
     ]
     found.clear()
     _fill_in_events(cells)

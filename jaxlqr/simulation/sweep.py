@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxlqr._base import node
 from jaxlqr._base.checks import is_traced
-from jaxlqr._base.errors import InputError, unknown
+from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.loop import preflight
@@ -69,6 +69,11 @@ def _plain(values: Any) -> list[Any]:
 def _coordinate(key: str, values: list[Any]) -> list[Any]:
     """Label a dimension by its values if they are numbers or words, and by position otherwise."""
     if not any(all(isinstance(v, kind) for v in values) for kind in (numbers.Real, str)):
+        if any(isinstance(v, numbers.Real) for v in values) and any(v is None for v in values):
+            warn(
+                f"The sweep of {key} holds None, so its points are labelled by position: 0, 1, and "
+                "so on. Those are not its values. To name them, give a dict of controllers."
+            )
         return list(range(len(values)))
     if len(set(values)) < len(values):
         raise InputError(f"The sweep of {key} repeats a value. List each once.")

@@ -66,8 +66,9 @@ def least_regret(
 
     Returns:
         c: a float, or a JAX array if an argument was traced. It is zero where what is known makes
-        log T possible. It is also zero where κ is, and a warning then says that no exploration is
-        needed.
+        log T possible, and where what stays hidden leaves under a millionth of the whole constant
+        (a thousandth in float32). It is also zero where κ is, and a warning then says that no
+        exploration is needed.
 
     Raises:
         InputError: If the plant is not linear, or not fixed, or if both `entries` and `basis`

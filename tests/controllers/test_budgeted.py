@@ -1,5 +1,7 @@
 """`budgeted`: its rule against NumPy, and its regret against the least that is possible."""
 
+import warnings
+
 import numpy as np
 import pytest
 import reference
@@ -179,3 +181,23 @@ def test_a_horizon_must_be_positive_and_cannot_go_with_memory():
         controllers.budgeted(K0, 0)
     with pytest.raises(InputError, match="cannot plan for a horizon"):
         controllers.budgeted(K0, 1e6, memory=1000)
+
+
+@pytest.mark.slow
+def test_told_its_horizon_it_has_no_growth_exponent(tmp_path):
+    with pytest.warns(jaxlqr.ResultWarning, match="labelled by position"):
+        runs = leap(PLANT, LEARNER, times=None, sweep={"controller.horizon": [None, 1e12]})
+    jaxlqr.save(runs, tmp_path / "runs.nc")
+    untold, told = jaxlqr.summarize(jaxlqr.load(tmp_path / "runs.nc")).itertuples()
+    assert abs(untold.exponent - 0.5) < 4 * untold.exponent_stderr and np.isnan(told.exponent)
+
+
+def test_it_warns_of_a_schedule_that_ends_long_before_the_run():
+    learner = LEARNER.replace(schedule=jaxlqr.schedules.at([100, 1000, 10**4]))
+    with pytest.warns(jaxlqr.ResultWarning, match="no update after step 10,000"):
+        learner.run_updates(10**7)
+    with warnings.catch_warnings(action="error"):
+        learner.run_updates(10**5)
+        for horizon in 1, 50, 10**4, 10**15:
+            LEARNER.run_updates(horizon)
+            LEARNER.replace(warmup=10**6).run_updates(horizon)

@@ -23,11 +23,15 @@ def test_each_point_of_a_sweep_is_read_against_its_own_plant(capsys):
 
 
 @pytest.mark.slow
-def test_the_line_of_many_plants_is_the_mean_of_theirs():
-    members = [PLANT, PLANT.replace(B=2 * PLANT.B)]
-    runs = simulate(plants.Plants(members), FIXED, 400, 2, times=[400], summary_only=True)
-    mean = np.mean([theory.least_regret(plant) for plant in members])
+def test_the_line_of_many_plants_is_the_mean_of_those_that_ran():
+    members = [PLANT, PLANT.replace(R=2 * PLANT.R), PLANT.replace(Q=100 * PLANT.Q)]
+    runs, ran = (
+        simulate(plants.Plants(some), FIXED, 400, 2, times=[400], summary_only=True)
+        for some in (members, members[:2])
+    )
+    mean = np.mean([theory.least_regret(plant) for plant in members[:2]])
     assert jaxlqr.summarize(runs).least.item() == pytest.approx(20 * mean)
+    assert runs.optimal_cost == ran.optimal_cost and runs.abort_cost == ran.abort_cost
 
 
 @pytest.mark.slow

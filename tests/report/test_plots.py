@@ -228,7 +228,7 @@ def test_the_least_regret_follows_the_curves_in_a_panel_of_total_regret():
     total, added = jaxlqr.plot(runs).axes
     assert least_lines(total) == [total.lines[2]] and not least_lines(added)
     np.testing.assert_allclose(total.lines[2].get_ydata(), 0.02 * np.sqrt(TIMES))
-    assert legend(total)[2:] == ["least without a hint"]
+    assert legend(total)[2:] == ["least mean without a hint"]
     assert total.get_yscale() == "log" and total.get_ylim()[0] < 20
     assert least_lines(drawn(runs, variable="regret"))
 

@@ -194,6 +194,7 @@ class Traits(NamedTuple):
     on_host: bool = False  # its rule is plain Python
     in_programs: bool = False  # its `update` only calls programs, which other controllers share
     follows_changes: bool = False  # it is updated whenever the plant changes
+    knows_horizon: bool = False  # it plans for the last step, so its curve shows no rate of growth
     decisions: tuple[str, ...] = ()  # by name, those that the data take, but for the guard's
     hides_decisions: bool = False  # some of them show in no flag or count of its state
 
