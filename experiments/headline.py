@@ -13,6 +13,7 @@ def experiment(options: Options) -> None:
         "B hint": controllers.hint_b(K0),
         "A hint": controllers.hint_a(K0),
         "no hint": controllers.certainty_equivalent(K0),
+        "no hint, budgeted": controllers.budgeted(K0),
     }
     runs = jaxlqr.simulate(
         plant, named, 1e12, options.pick(4096, 256), method="leap", risk=not options.quick

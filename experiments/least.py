@@ -10,6 +10,7 @@ from jaxlqr import controllers, plants, theory
 from jaxlqr.plants.optimum import checked_optimum
 
 HORIZON = 1e12
+SEEDS_UP_TO = {5: 2048, 12: 512, 30: 64, 55: 16}  # by the number of states
 
 
 def ratio(runs: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +23,7 @@ def every_plant(options: Options) -> None:
     made = ["mass_chain_12", "heated_rod_12", "vehicle_string_5"]
     named = {name: plants.load(name) for name in options.pick(plants.names() + made, PLANTS[:1])}
     for name, plant in (named | options.pick(industrial_plants(), {})).items():
-        seeds = options.pick(2048 if plant.n <= 5 else 512 if plant.n <= 12 else 64, 16)
+        seeds = options.pick(next(count for n, count in SEEDS_UP_TO.items() if plant.n <= n), 16)
         K0 = plants.timid_gain(plant)
         pair = {"told": controllers.budgeted(K0, HORIZON), "not told": controllers.budgeted(K0)}
         times = [1e8, 1e10, HORIZON]
@@ -37,8 +38,20 @@ def every_plant(options: Options) -> None:
             flush=True,
         )
         if means[1, -1] > 1.4:
-            later = jaxlqr.simulate(plant, pair["not told"], 1e15, 64, times=[1e15], method="leap")
-            print(f"  not told, at 1e15: {ratio(later)}, {statuses(later)}", flush=True)
+            explain_a_miss(plant, K0)
+
+
+def explain_a_miss(plant: jaxlqr.Plant, K0: np.ndarray) -> None:
+    """Show whether √T has yet to set in: by the slowest mode, by knowing B, and in a longer run."""
+    loop = plant.A + plant.B @ checked_optimum(plant).K
+    print(f"  the slowest mode lasts {1 / (1 - np.abs(np.linalg.eigvals(loop)).max()):.3g} steps")
+    for label, learner, T in (
+        ("known_b", controllers.known_b(K0, start="safe"), HORIZON),
+        ("told", controllers.budgeted(K0, 1e15), 1e15),
+        ("not told", controllers.budgeted(K0), 1e15),
+    ):
+        runs = jaxlqr.simulate(plant, learner, T, 128, times=[T], method="leap")
+        print(f"  {label}, at {T:.0e}: {ratio(runs)}, {statuses(runs)}", flush=True)
 
 
 def blind_neighbours(plant: jaxlqr.Plant, radius: float, count: int) -> plants.Plants:
@@ -88,7 +101,7 @@ def against_the_bound(options: Options) -> None:
 def both_engines(options: Options) -> None:
     """Compare the leap with stepping, on independent noise, once exploration has stopped."""
     T, seeds = options.pick((10**6, 4096), (10**4, 16))
-    for name in options.pick([*PLANTS, "large_transient"], PLANTS[:1]):
+    for name in options.pick(PLANTS, PLANTS[:1]):
         plant = plants.load(name)
         K0 = plants.timid_gain(plant)
         pair = {"told": controllers.budgeted(K0, T), "not told": controllers.budgeted(K0)}
