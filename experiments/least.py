@@ -10,7 +10,6 @@ from jaxlqr import controllers, plants, theory
 from jaxlqr.plants.optimum import checked_optimum
 
 HORIZON = 1e12
-SEEDS_UP_TO = {5: 2048, 12: 512, 30: 64, 55: 16}  # by the number of states
 
 
 def ratio(runs: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +22,7 @@ def every_plant(options: Options) -> None:
     made = ["mass_chain_12", "heated_rod_12", "vehicle_string_5"]
     named = {name: plants.load(name) for name in options.pick(plants.names() + made, PLANTS[:1])}
     for name, plant in (named | options.pick(industrial_plants(), {})).items():
-        seeds = options.pick(next(count for n, count in SEEDS_UP_TO.items() if plant.n <= n), 16)
+        seeds = options.pick(2048 if plant.n <= 5 else 512 if plant.n <= 12 else 64, 16)
         K0 = plants.timid_gain(plant)
         pair = {"told": controllers.budgeted(K0, HORIZON), "not told": controllers.budgeted(K0)}
         times = [1e8, 1e10, HORIZON]
