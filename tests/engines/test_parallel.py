@@ -32,7 +32,7 @@ def on_both(compute):
 @pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b"))
 @pytest.mark.exhaustive(but=["certainty_equivalent", "ofu", "thompson"])
 def test_every_learner_with_aborts_inside_blocks(kind):
-    controller = LEARNERS[kind](K0, warmup=60, state_bound=20.0)
+    controller = LEARNERS[kind](K0, start="fixed", warmup=60, state_bound=20.0)
     wide, narrow = on_both(lambda: simulate(PLANT, controller, 1500, 40, times=TIMES))
     xr.testing.assert_allclose(wide, narrow, rtol=1e-9, atol=1e-9)
     assert len(np.unique(narrow.abort_time)) > 3

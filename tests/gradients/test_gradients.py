@@ -116,7 +116,7 @@ def test_every_leaf_of_every_rule(kind):
             sums = run.agent.sums.plus(60.0, moved @ moved.T, following @ moved.T)
             run = run._replace(t=run.t + 60, agent=run.agent._replace(sums=sums))
             played = update(env, controller, run).agent.policy
-        return jnp.sum(jnp.sin(played.gain)) + jnp.sum(played.model**2) + played.exploration
+        return sum(map(jnp.sum, (jnp.sin(played.gain), played.model**2, played.exploration)))
 
     check_slopes(policy, PLANT, LEARNERS[kind](0 * K0, ridge=1.0))
 
