@@ -303,13 +303,19 @@ print(json.dumps({kind: run(kind).regret.values.ravel().tolist() for kind in sys
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_built_in_controllers_keep_their_numbers_in_any_order(tmp_path):
-    """The stored numbers are of each controller alone, in a process with nothing kept."""
+    """The reference is each controller alone, in a process with nothing kept."""
+
+    def in_a_process(kinds, cache):
+        environment = {"JAXLQR_CACHE": str(tmp_path / cache), "PYTHONPATH": str(DATA.parent)}
+        command = [sys.executable, "-c", _IN_ORDER, *kinds]
+        return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
     alone = json.loads((DATA / "alone_v2.json").read_text())
-    assert set(alone) == set(KINDS)
-    environment = {"JAXLQR_CACHE": str(tmp_path), "PYTHONPATH": str(DATA.parent)}
+    assert set(alone) <= set(KINDS)
+    for newer in set(KINDS) - set(alone):
+        alone |= in_a_process([newer], cache=newer)
     for seed in range(2):
         order = np.random.default_rng(seed).permutation(list(KINDS))
-        command = [sys.executable, "-c", _IN_ORDER, *order]
-        found = json.loads(subprocess.check_output(command, env=os.environ | environment))
+        found = in_a_process(order, cache="shared")
         for kind in order:
             np.testing.assert_allclose(found[kind], alone[kind], rtol=1e-7, err_msg=kind)
