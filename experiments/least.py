@@ -7,6 +7,7 @@ from harness import PLANTS, RIVALS, Options, industrial_plants, launch, mean_err
 
 import jaxlqr
 from jaxlqr import controllers, plants, theory
+from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.plants.optimum import checked_optimum
 
 HORIZON = 1e12
@@ -43,7 +44,7 @@ def every_plant(options: Options) -> None:
 def explain_a_miss(plant: jaxlqr.Plant, K0: np.ndarray) -> None:
     """Show whether √T has yet to set in: by the slowest mode, by knowing B, and in a longer run."""
     loop = plant.A + plant.B @ checked_optimum(plant).K
-    print(f"  the slowest mode lasts {1 / (1 - np.abs(np.linalg.eigvals(loop)).max()):.3g} steps")
+    print(f"  the slowest mode lasts {1 / (1 - spectral_radius(loop)):.3g} steps")
     for label, learner, T in (
         ("known_b", controllers.known_b(K0, start="safe"), HORIZON),
         ("told", controllers.budgeted(K0, 1e15), 1e15),
