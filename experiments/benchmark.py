@@ -5,15 +5,13 @@ python experiments/benchmark.py [--quick] [SECTION ...]
 
 import argparse
 import functools
-import multiprocessing
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import benchmark_laws
 import benchmark_plants
 import jax
 import numpy as np
@@ -21,7 +19,7 @@ import release
 import semidefinite
 from baselines import numpy_loop, plain_jax, scipy_loop
 from harness import RIVALS
-from timing import Call, race, timed
+from timing import Call, alone, in_a_new_process, race, timed
 
 import jaxlqr
 from jaxlqr import controllers, plants, schedules
@@ -58,31 +56,6 @@ def regret_and_gradient(horizon: float, seeds: int, method: str) -> tuple[Call, 
 
 def gradient(horizon: float, seeds: int) -> Call:
     return regret_and_gradient(horizon, seeds, "step")[1]
-
-
-def _measure_alone(
-    make: Callable[..., Call], *args: Any, **options: Any
-) -> tuple[float, float, float]:
-    jax.config.update("jax_enable_x64", True)
-    call = make(*args, **options)
-    first, again = timed(call), timed(call) if args[1] <= 256 else 0.0
-    with open("/proc/self/status") as status:  # ru_maxrss would carry over the parent's peak
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return first, first - again, peak * 1024 / 1e9
-
-
-def _keep_no_programs() -> None:
-    jax.config.update("jax_enable_compilation_cache", False)  # jaxlqr's cache obeys this too
-
-
-def _in_a_new_process(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _keep_no_programs) as pool:
-        return pool.submit(function, *args, **options).result()
-
-
-def alone(*args: Any, **options: Any) -> tuple[float, float, float]:
-    """In a new process: the first call's seconds, those spent compiling, and the peak GB."""
-    return _in_a_new_process(_measure_alone, *args, **options)
 
 
 def stepping(T: int, seeds: int) -> None:
@@ -168,7 +141,7 @@ def _compile_in_turn(kinds: list[str], seeds: int) -> list[float]:
 def kinds(T: int, seeds: int) -> None:
     """Time what each further kind of controller adds to a cold start."""
     names = ["hint_b", "hint_a", *RIVALS]
-    times = _in_a_new_process(_compile_in_turn, names, seeds // 4)
+    times = in_a_new_process(_compile_in_turn, names, seeds // 4)
     print(", ".join(f"{kind} {t:.1f} s" for kind, t in zip(names, times, strict=True)))
 
 
@@ -339,6 +312,7 @@ SECTIONS = {
         cold_others,
         first_release,
         *benchmark_plants.SECTIONS,
+        *benchmark_laws.SECTIONS,
         kinds,
         warm,
         own_rule,

@@ -27,7 +27,8 @@ def ratio_above_one(name: str, value: float) -> float:
     return float(Range(1, strict=True).check(name, value))
 
 
-def _check_count(count: float, horizon: int, most: int = MAX_UPDATES) -> int:
+def check_count(count: float, horizon: int, most: int = MAX_UPDATES) -> int:
+    """Return a number of updates that can be laid out."""
     if count > most:
         raise InputError(
             f"The schedule has {count:.3g} updates up to the horizon {horizon:.3g}, and the limit "
@@ -47,6 +48,12 @@ class Schedule:
     def times(self, first: int, horizon: int) -> np.ndarray:
         """Return the increasing update times up to the horizon."""
         raise NotImplementedError
+
+
+def check_schedule(value: Any) -> None:
+    """Refuse what is no schedule."""
+    if not isinstance(value, Schedule):
+        raise InputError("schedule must come from jaxlqr.schedules, as schedules.every(10) does.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +77,7 @@ class Geometric(Schedule):
     def times(self, first: int, horizon: int) -> np.ndarray:
         if first > horizon:
             return np.zeros(0, np.int64)
-        count = _check_count(math.log(horizon / first, self.ratio) + 2, horizon, 10**5)
+        count = check_count(math.log(horizon / first, self.ratio) + 2, horizon, 10**5)
         # Read as a 14-digit decimal, r = √2 gives exactly 2 and r = 1.1 exactly 1.21, so no
         # rounding error pushes a whole τᵢ up by one.
         ratio = Fraction(f"{self.ratio:.14g}")
@@ -116,7 +123,7 @@ class Linear(Schedule):
         self.__dict__["step"] = checks.whole("step", self.step)
 
     def times(self, first: int, horizon: int) -> np.ndarray:
-        count = _check_count(math.sqrt(2 * horizon / self.step) + 2, horizon)
+        count = check_count(math.sqrt(2 * horizon / self.step) + 2, horizon)
         times = _within(first, horizon) + _within(self.step, horizon) * np.cumsum(np.arange(count))
         return times[times <= horizon]
 
@@ -140,7 +147,7 @@ class Every(Schedule):
         self.__dict__["k"] = checks.whole("k", self.k)
 
     def times(self, first: int, horizon: int) -> np.ndarray:
-        count = _check_count((horizon - first) // self.k + 1, horizon)
+        count = check_count((horizon - first) // self.k + 1, horizon)
         return _within(first, horizon) + _within(self.k, horizon) * np.arange(count)
 
 

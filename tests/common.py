@@ -28,7 +28,13 @@ def _unstructured(K0, **options):
 
 # Each kind, as a function of K0 and of other arguments.
 KINDS = kinds(controllers) | {"hint_entries": _hinting_B, "structured": _unstructured}
-LEARNERS = {name: kind for name, kind in KINDS.items() if name not in ("fixed", "optimal")}
+LAWS = "self_tuning", "gpc", "lspi", "mpc"  # which act at each step, and cannot leap
+LEARNERS = {
+    name: KINDS[name]
+    for name, kind in kinds(controllers).items()
+    if issubclass(kind, controllers.Learner)
+}
+GAIN_LEARNERS = {name: kind for name, kind in LEARNERS.items() if name not in LAWS}
 DATA = Path(__file__).parent / "data"
 
 

@@ -98,19 +98,24 @@ def in_tiles(
     """Run a kernel on `width` lanes at a time, so that its state stays in a CPU's cache.
 
     Lanes with like amounts of `work` share a tile. Tiles with none are skipped, and give zeros.
+    An argument with one lane serves all.
     """
-    lanes = jax.tree.leaves(args)[0].shape[-1]
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
     if lanes <= width or is_wide():
         return kernel(*args)
     kernel = jax.jit(kernel)
     busy: Any = lanes
+
+    def with_lanes(change: Callable[[Array], Array]) -> Any:
+        return jax.tree.map(lambda value: change(value) if value.shape[-1] > 1 else value, args)
+
     if work is not None:
         order = jnp.argsort(-work)
         busy = jnp.sum(work > 0)
-        args = jax.tree.map(lambda value: value[..., order], args)
+        args = with_lanes(lambda value: value[..., order])
 
     def cut(start: Any) -> Any:
-        return jax.tree.map(lambda value: lax.dynamic_slice_in_dim(value, start, width, -1), args)
+        return with_lanes(lambda value: lax.dynamic_slice_in_dim(value, start, width, -1))
 
     def run_tile(tile: Array, result: Any) -> Any:
         start = tile * width  # slicing pulls a short last tile back, to overlap the one before
@@ -159,6 +164,17 @@ def any_member(flags: Array) -> Array:
 @any_member.def_vmap
 def _any_of_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_member(flags), False
+
+
+@custom_vmap
+def least_member(counts: Array) -> Array:
+    """Return the least whole number of any member of the batch, likewise."""
+    return counts.min()
+
+
+@least_member.def_vmap
+def _least_of_batch(size: int, batched: Any, counts: Array) -> tuple[Array, bool]:
+    return least_member(counts), False
 
 
 def repeat_while(

@@ -51,11 +51,14 @@ def over_lanes(
     kernel: Callable[..., Any],
     like: Callable[..., Any] | None = None,
     calls: Any = None,
+    *,
+    sharing: bool = False,
 ) -> Callable[..., Any]:
     """Return the kernel as a function of one lane. Its callers supply its derivative.
 
     `like` is a cheap function whose results have its shapes.
     `calls` is what the kernel calls besides its arguments, if that could be a user's code.
+    A kernel that is `sharing` gets one lane of each argument that no `vmap` maps.
     """
 
     def one_lane(*args: Any) -> Any:
@@ -68,6 +71,7 @@ def over_lanes(
         values = _KERNEL.bind(
             *leaves,
             call=call,
+            sharing=sharing,
             shapes=tuple((value.shape[:-1], value.dtype) for value in results),
         )
         return jax.tree.unflatten(structure, [lax.squeeze(value, [-1]) for value in values])
@@ -82,10 +86,8 @@ def _apply(*args: Any, call: Any, **_: Any) -> Any:
 def _shapes(*args: Any, shapes: Any, **_: Any) -> Any:
     like = next((arg for arg in args if not arg.sharding.mesh.empty), args[0])
     whole = like.sharding.update(spec=PartitionSpec())
-    return [
-        jax.core.ShapedArray((*shape, like.shape[-1]), dtype, sharding=whole)
-        for shape, dtype in shapes
-    ]
+    lanes = max(arg.shape[-1] for arg in args)
+    return [jax.core.ShapedArray((*shape, lanes), dtype, sharding=whole) for shape, dtype in shapes]
 
 
 def _bind(*args: Any, **params: Any) -> Any:
@@ -102,13 +104,14 @@ def _bind(*args: Any, **params: Any) -> Any:
 def _fold(args: Any, axes: Any, **params: Any) -> Any:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
 
+    pairs = zip(args, axes, strict=True)
+    lanes = max(arg.shape[-2 if axis == arg.ndim - 1 else -1] for arg, axis in pairs)
+
     def merge(value: Array, axis: int | None) -> Array:
-        if axis is None:
-            value = jnp.broadcast_to(
-                value[..., None, :], (*value.shape[:-1], size, value.shape[-1])
-            )
-        else:
-            value = jnp.moveaxis(value, axis, -2)
+        if axis is None and params["sharing"] and value.shape[-1] == 1:
+            return value
+        value = value[..., None, :] if axis is None else jnp.moveaxis(value, axis, -2)
+        value = jnp.broadcast_to(value, (*value.shape[:-2], size, lanes))
         return value.reshape(*value.shape[:-2], -1)
 
     values = _bind(*map(merge, args, axes), **params)

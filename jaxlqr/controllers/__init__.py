@@ -9,10 +9,12 @@ from jaxlqr.controllers.budgeted import Budgeted
 from jaxlqr.controllers.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.controllers.contract.controller import Choice, Controller, Policy, View
 from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.stepwise import Seen, Stepwise
 from jaxlqr.controllers.contract.sums import Fit, Sums
 from jaxlqr.controllers.deepo import Deepo
 from jaxlqr.controllers.explore_then_commit import ExploreThenCommit
 from jaxlqr.controllers.given_estimate import GivenEstimate
+from jaxlqr.controllers.gpc import Gpc
 from jaxlqr.controllers.greedy import Greedy
 from jaxlqr.controllers.hint_a import HintA, KnownA
 from jaxlqr.controllers.hint_b import HintB, KnownB
@@ -21,11 +23,15 @@ from jaxlqr.controllers.irlqr import IrLqr
 from jaxlqr.controllers.laglq import LagLQ
 from jaxlqr.controllers.learning.learner import Learner
 from jaxlqr.controllers.learning.options import Options
+from jaxlqr.controllers.lspi import Lspi
 from jaxlqr.controllers.med import Med
+from jaxlqr.controllers.mpc import Mpc
 from jaxlqr.controllers.ofu import Ofu
 from jaxlqr.controllers.oslo import Oslo
 from jaxlqr.controllers.parts.doubt import Doubt
+from jaxlqr.controllers.policy_gradient import PolicyGradient
 from jaxlqr.controllers.robust import Robust
+from jaxlqr.controllers.self_tuning import SelfTuning
 from jaxlqr.controllers.structured import Structured
 from jaxlqr.controllers.thompson import Thompson
 
@@ -51,6 +57,11 @@ thompson = Thompson
 ofu = Ofu
 laglq = LagLQ
 irlqr = IrLqr
+self_tuning = SelfTuning
+mpc = Mpc
+gpc = Gpc
+lspi = Lspi
+policy_gradient = PolicyGradient
 
 __all__ = [
     "Choice",
@@ -59,6 +70,8 @@ __all__ = [
     "Known",
     "Learner",
     "Policy",
+    "Seen",
+    "Stepwise",
     "Sums",
     "View",
     "arbmle",
@@ -68,6 +81,7 @@ __all__ = [
     "explore_then_commit",
     "fixed",
     "given_estimate",
+    "gpc",
     "greedy",
     "hint_a",
     "hint_b",
@@ -76,11 +90,15 @@ __all__ = [
     "known_a",
     "known_b",
     "laglq",
+    "lspi",
     "med",
+    "mpc",
     "ofu",
     "optimal",
     "oslo",
+    "policy_gradient",
     "robust",
+    "self_tuning",
     "structured",
     "thompson",
 ]
@@ -100,6 +118,10 @@ def _document_options() -> None:
         if issubclass(kind, Learner):
             texts = (part.__doc__ or "" for part in (kind, *_option_groups(kind)))
             kind.__doc__ = "\n\n".join(map(cleandoc, texts))
+        elif issubclass(kind, Stepwise) and kind is not Stepwise:
+            shared = cleandoc(Stepwise.__doc__ or "").partition("    state_bound:")
+            options = "".join(shared[1:]).partition("\n\n")[0]
+            kind.__doc__ = f"{cleandoc(kind.__doc__ or '')}\n\nAs every law:\n\nArgs:\n{options}"
 
 
 _document_options()

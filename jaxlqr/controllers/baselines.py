@@ -42,7 +42,8 @@ def _true_problem(like: Matrix, view: View) -> tuple[Array, ...]:
 class Optimal(Controller):
     """Play the optimal gain from the first step, by asking for exact hints about A and B.
 
-    It takes no argument. Where the plant changes, it follows.
+    It takes no argument. Where the plant changes, it follows. Under a load or a target it adds
+    the optimal feedforward, for which it knows their future too.
 
     Example:
         >>> runs = jaxlqr.simulate(jaxlqr.Plant(0.9, 1, 1, 1), controllers.optimal(), 100, 4)
@@ -74,11 +75,9 @@ class Optimal(Controller):
         return Policy(gain, model=model)
 
     def run_traits(self) -> Traits:
-        return (
-            super()
-            .run_traits()
-            ._replace(follows_changes=True, in_programs=not overrides(self, "due", "update"))
-        )
+        in_programs = not overrides(self, "due", "update")
+        traits = super().run_traits()
+        return traits._replace(follows_changes=True, foresees=True, in_programs=in_programs)
 
 
 def lost_beyond(
@@ -89,7 +88,8 @@ def lost_beyond(
     It never falls, since a state may be left over from a time of more noise.
     """
     states = series(loop, covariance, careful=False).X
-    return jax.lax.stop_gradient(jnp.maximum(before, factor * (jnp.trace(states) + first_size)))
+    before, factor, size = jax.lax.stop_gradient((before, factor, jnp.trace(states) + first_size))
+    return jnp.maximum(before, factor * size)
 
 
 class Reference(Optimal):

@@ -3,11 +3,11 @@
 from typing import Any
 
 from jaxlqr._base.errors import InputError, unknown
+from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.engine import Engine
-from jaxlqr.engines.general import SteppingNonlinear
+from jaxlqr.engines.general import General, Scanning
 from jaxlqr.engines.leap import Leaping
 from jaxlqr.engines.linear import Stepping
-from jaxlqr.engines.scan import Scanning
 from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.world import World
 
@@ -20,10 +20,21 @@ def check_method(method: str) -> None:
         raise unknown("method", method, METHODS)
 
 
-def engine_for(method: str, world: World, **options: Any) -> Engine:
+def engine_for(method: str, world: World, controller: Controller, **options: Any) -> Engine:
     """Return the engine that plays a world by a method. `options` are the fields of `Engine`."""
     check_method(method)
+    traits = controller.run_traits()
     if method == "leap":
+        if traits.acts_each_step:
+            raise InputError(
+                f"The leap needs one gain between updates, and {traits.name} is a Stepwise law, "
+                'which acts at every step. Use method="step".'
+            )
+        if world.signals_move:
+            raise InputError(
+                "The leap needs a load and a target that are constant, and this plant's signal "
+                'moves. Use method="step", or plants.switching between constant ones.'
+            )
         if not world.is_linear:
             kind = "has a limit on its input" if world.limits_input else "is nonlinear"
             raise InputError(
@@ -31,8 +42,7 @@ def engine_for(method: str, world: World, **options: Any) -> Engine:
             )
         check_gaussian(world.linear.noise, "The leap", 'Use method="step".')
         return Leaping(**options)
-    if method == "step" and world.is_linear:
-        return Stepping(**options)
-    if method == "step" and world.shows_state and not options.get("longest"):
-        return SteppingNonlinear(**options)
-    return Scanning(**options)
+    if method == "scan":
+        return Scanning(**options)
+    is_linear = world.is_linear and not (world.signals_move or traits.acts_each_step)
+    return (Stepping if is_linear else General)(**options)

@@ -11,6 +11,9 @@ from jaxlqr._base.types import AnyArray, Matrix
 from jaxlqr._compile.programs import Effort
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers.contract.controller import Policy
+from jaxlqr.controllers.contract.feedforward import Feedforward
+from jaxlqr.controllers.contract.stepwise import Acting
+from jaxlqr.controllers.contract.sums import Means
 from jaxlqr.engines.environment import Environment
 
 COPIES = "copies"  # names the vmapped axis of runs that share their noise
@@ -27,10 +30,15 @@ class Segment(NamedTuple):
     start: Array  # the first step
     length: Array
     bound: Array  # stop before a step at which ‖x‖² exceeds this
-    # Only the leap needs the rest.
+    # Only the leap needs these three.
     allowance: AnyArray  # the steps that the seed may still take one by one
     part: Array  # so many parts of these steps have been played already
     settled: Array  # the last part stepped past a large first state
+    feedforward: Feedforward | None = None  # under signals
+    # Only a law that acts at each step has the rest.
+    acting: Acting | None = None
+    is_fallback: Any = None  # the guard has tripped, and the policy is played in its place
+    has_aborted: Any = None
 
 
 class Observations(NamedTuple):
@@ -38,8 +46,8 @@ class Observations(NamedTuple):
 
     x: Array  # the state after the last step
     steps: Array
-    gram: Array  # Σ y yᵀ, for the signals y = (x, u − gain·x)
-    cross: Array  # Σ x' yᵀ
+    gram: Any  # Σ y yᵀ, for the signals y = (x, u − gain·x). None if no update will read it.
+    cross: Any  # Σ x' yᵀ
     cost: Array
     excess: Array  # Σ (cost + E[x'ᵀPx'] − xᵀPx − J*), which is regret without its noise
     peak: AnyArray  # the largest ‖x‖² before a step that was played one by one
@@ -48,6 +56,8 @@ class Observations(NamedTuple):
     leapt: Array | int = 0  # steps that were not played one by one
     stalled: Array | bool = False  # the allowance cut it short
     settled: Array | bool = False  # it only stepped past a large first state
+    means: Means | None = None
+    acting: Acting | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +72,7 @@ class Engine:
     fine: bool = False  # most segments have a step or two
 
     leaps: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False  # it gets constant signals as a state; see `constant.py`
     most_parts: ClassVar[int] = 2  # of a segment: one before a trip of the guard, and one after
 
     def __init_subclass__(cls) -> None:

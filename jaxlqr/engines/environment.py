@@ -11,6 +11,8 @@ from jaxlqr._base.types import AnyArray, Matrix, Real, Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.stepwise import Stepwise
+from jaxlqr.engines.forcing import Forcing
 from jaxlqr.plants.laws import NoiseLaw
 from jaxlqr.plants.optimum import Optimum
 from jaxlqr.plants.units import Units
@@ -64,6 +66,8 @@ class Environment(NamedTuple):
     mixing_times: AnyArray
     law: NoiseLaw
     nonlinearity: Nonlinearity | None
+    forcing: Forcing | None = None
+    controller: Stepwise | None = None  # the law that acts at each step
 
     @property
     def overflow(self) -> AnyArray:
@@ -82,6 +86,9 @@ class Timeline(NamedTuple):
 
     starts: Vector
     environments: Environment
+    # All environments share these two, which only `at` puts into them.
+    table: Forcing | None = None  # of signals that move
+    controller: Stepwise | None = None
 
     @property
     def changes(self) -> bool:
@@ -97,8 +104,9 @@ class Timeline(NamedTuple):
 
     def at(self, t: Real) -> Environment:
         """Return the one that holds at step t."""
-        if not self.changes:
-            return self.environments
-        place = self.place(t)
-        xp = namespace(self, place)
-        return jax.tree.map(lambda values: xp.asarray(values)[place], self.environments)
+        env = self.environments
+        if self.changes:
+            place = self.place(t)
+            xp = namespace(env, place)
+            env = jax.tree.map(lambda values: xp.asarray(values)[place], env)
+        return env._replace(forcing=self.table or env.forcing, controller=self.controller)

@@ -1,158 +1,244 @@
-"""The fast step engine for a world that limits its input or is not linear.
+"""The engines that step any world under any law: block after block of `one_step.py`.
 
-As in `stepping/small.py`, the seeds lie on the last axis, and a block's noise is drawn at once.
-Only the recurrence goes step by step. It has no derivative: gradients go through `scan.py`.
+A block's noise is drawn at once, and its sums are taken at its end. Only the recurrence goes step
+by step. The arrays have a last axis of lanes. `General` puts the seeds there. `Scanning` has one
+lane, and so has `General` for a gradient, which JAX then derives by itself.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlqr._compile.chunks import call
-from jaxlqr._kernels.lanes import in_tiles, is_wide, stored
+from jaxlqr._kernels.lanes import any_member, if_any, in_tiles, least_member, repeat_while
 from jaxlqr._kernels.primitive import over_lanes
-from jaxlqr.controllers.contract.controller import exploring
-from jaxlqr.engines.engine import Engine, Observations, Segment, costs_of
-from jaxlqr.engines.environment import Environment, Nonlinearity
-from jaxlqr.engines.linear import NARROWEST, style_of
-from jaxlqr.engines.motion import Motion
-from jaxlqr.engines.stepping import blocks
-from jaxlqr.engines.stepping.blocks import ClosedLoop, Style, Summed
-from jaxlqr.engines.stepping.small import apply, in_turn, outer_sum
-from jaxlqr.linalg.small import add_all
+from jaxlqr._kernels.sideways import sideways
+from jaxlqr.controllers.contract.sums import Means, centred
+from jaxlqr.engines import noise
+from jaxlqr.engines.engine import Engine, Observations, Segment
+from jaxlqr.engines.environment import Environment
+from jaxlqr.engines.forcing import Forcing
+from jaxlqr.engines.one_step import Counts, Given, Position, Totals, add_up, origin_of, take_step
+from jaxlqr.engines.stepping.blocks import accumulate
+from jaxlqr.engines.stepping.small import BLOCK
+
+_WIDEST = 256  # seeds that step together on a CPU
+_NARROWEST = 16
+_IN_CACHE = 2**15  # numbers that the seeds of a tile hold between two steps
 
 
-class _Feedback(NamedTuple):
-    """What closes the loop around the plant, whose F is A and whose G is the noise's root."""
+class _Progress(NamedTuple):
+    """What the blocks so far have left."""
 
-    B: Array
-    gain: Array
-    exploration: Array  # a matrix
-    P: Array
-    nonlinearity: Nonlinearity
-
-
-class _Totals(NamedTuple):
-    x_x: Array  # Σ x xᵀ
-    x_v: Array  # Σ x vᵀ, where v = u − gain·x
-    v_v: Array
-    next_x: Array  # Σ x' xᵀ
-    next_v: Array
-    departure: Array  # Σ (fᵀPf − lᵀPl), for the world's next state f and the linear model's l
-    limited: Array
+    t: Array  # the first step of the next, which is even
+    position: Position
+    totals: Totals
+    rounding: Totals
+    counts: Counts
 
 
-def _no_totals(plant: ClosedLoop, feedback: _Feedback) -> _Totals:
-    m, n, lanes = feedback.gain.shape
-    shapes = (n, n), (n, m), (m, m), (n, n), (n, m), (), ()
-    return _Totals(*(jnp.zeros((*shape, lanes), plant.x.dtype) for shape in shapes))
+class _Table(NamedTuple):
+    """Signals from some step on."""
+
+    forcing: Forcing | None
+    first: Any = 0
+
+    def rows(self, t: Array, count: int) -> Forcing | None:
+        """Return so many rows from step t on. Under a table that moves, all lanes share t."""
+        if self.forcing is None:
+            return None
+        steps = t[0] - self.first + jnp.arange(count, dtype=t.dtype)
+        return jax.vmap(lambda forcing: forcing.at(steps), -1, -1)(self.forcing)
 
 
-def _play_lanes(plant: ClosedLoop, feedback: _Feedback, style: Style, explores: bool) -> Summed:
-    B, gain, exploration, P, nonlinearity = feedback
-    m, n, _ = gain.shape
-    applied = jax.vmap(Nonlinearity.applied, -1, -1)
-    next_state = functools.partial(jax.vmap(Nonlinearity.next_state, -1, -1), nonlinearity)
+def _on_lanes(tree: Any, lanes: int) -> Any:
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
 
-    def linear_model(x: Array, u: Array) -> Array:
-        return apply(plant.F, x) + apply(B, u)
 
-    own = next_state if nonlinearity.world.bends else None
-    motion = Motion(linear_model, functools.partial(applied, nonlinearity), own)
+def _nothing(env: Environment, segment: Segment) -> _Progress:
+    """Return the progress of no steps, for every lane."""
+    n, m, _ = env.B.shape
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((env, segment)))
+    has_signals = env.forcing is not None
+    keeps_sums = env.controller is None or env.controller.run_learns
 
-    def play_block(index: Array, x: Array) -> blocks.Stepped:
-        xi = blocks.block_noise(plant, index, n, m * explores, style)
-        push = apply(plant.G, xi[:, :n])
-        probe = apply(exploration, xi[:, n:]) if explores else jnp.zeros_like(push[:, :1])
-        offset = blocks.block_offset(plant, index, style)
+    def zeros(*shape: int, like: Array = segment.x) -> Array:
+        return jnp.zeros((*shape, lanes), like.dtype)
 
-        def move(t: Array, x: Array, noise: Array) -> Array:
-            asked = apply(gain, x) + (probe[t] if explores else 0)
-            return jnp.where(offset + t < 0, x, motion.step(x, asked, noise).moved)
+    d = n + m + has_signals
+    gram, cross = (zeros(d, d), zeros(n, d)) if keeps_sums else (None, None)
+    totals = Totals(zeros(), zeros(), gram, cross, zeros(n) if has_signals else None)
+    count = zeros(like=segment.length)
+    counts = Counts(count, count if env.limits_input else None, zeros(), zeros())
+    position = Position(segment.x, jnp.zeros(1, bool), segment.acting)
+    return _Progress(count, _on_lanes(position, lanes), totals, totals, counts)
 
-        states = in_turn(move, x, push)
 
-        def totals(played: Callable[[Array], Array]) -> _Totals:
-            X = played(states[:-1])
-            moved = played(states[1:])
+def _first_step(env: Environment, segment: Segment) -> Array:
+    """Seeds keep one clock if a table or a law reads it, since `cond` on it then skips a branch."""
+    start = segment.start
+    if env.controller or (env.forcing and env.forcing.load.ndim > 2):
+        never = np.iinfo(start.dtype).max // 2
+        start = least_member(jnp.where(segment.length > 0, start, never))[None]
+    return start - start % 2
 
-            def excess_input() -> Array:
-                asked = apply(gain, X) + probe
-                return played(jax.vmap(applied, (None, 0))(nonlinearity, asked) - asked)
 
-            cut_off = stored(excess_input, plant.start)
-            V = played(probe) + cut_off if explores else cut_off
-            is_limited = functools.reduce(jnp.logical_or, (cut_off[:, j] != 0 for j in range(m)))
-            departure = jnp.zeros_like(plant.bound)
-            if nonlinearity.world.bends:
-                expected = moved - played(push)
-                linear = linear_model(X, apply(gain, X) + V)
-                departure = jnp.sum((expected - linear) * apply(P, expected + linear), (0, 1))
-            products = (X, X), (X, V), (V, V), (moved, X), (moved, V)
-            limited = add_all(is_limited.astype(X.dtype))
-            return _Totals(*(outer_sum(*pair) for pair in products), departure, limited)  # type: ignore[call-arg]
+def _play_block(
+    engine: "General", env: Environment, segment: Segment, fixed: Any, last: _Progress
+) -> _Progress:
+    table, origin = fixed
+    n, m, _ = env.B.shape
+    size = engine.block
+    preview = env.controller.preview if env.controller else 0
+    each = functools.partial(sideways, anchor=last.t, plain=engine.is_plain)
 
-        return blocks.Stepped(states, totals)
+    def normals(streams: np.ndarray) -> Array:
+        return noise.block(segment.key, last.t, size, streams, segment.x.dtype)
 
-    return blocks.sum_blocks(plant, play_block, _no_totals(plant, feedback), style, is_wide())
+    w = env.law(normals(noise.streams(n, 0)), lambda: normals(noise.SPARE + noise.streams(n, 0)))
+    draw_eta = functools.partial(normals, noise.streams(0, m))
+    if env.controller or engine.brief:
+        eta = draw_eta()
+    else:
+        explores = jnp.any(segment.policy.probing) | jnp.any(segment.policy.exploration != 0)
+        eta = if_any(explores, draw_eta, jnp.zeros((size, m, w.shape[-1]), w.dtype), cheap=True)
+    push = each(lambda root, w: w @ root.T, env.root, w)
+    signals = table.rows(last.t, size + preview + 1)
+    now = jax.tree.map(lambda rows: rows[:size], signals)
+    ahead = np.arange(size)[:, None] + np.arange(1, preview + 1)
+    upcoming = signals.target[ahead] if signals else jnp.zeros((size, preview, n, 1), w.dtype)
+    times = last.t + jnp.arange(size, dtype=last.t.dtype)[:, None]
+    given = Given(times, push + now.load if now else push, eta, now, upcoming)
+
+    step = functools.partial(take_step, for_gradient=bool(engine.longest))
+    position, taken = lax.scan(functools.partial(each, step, env, segment), last.position, given)
+    totals, counts = each(add_up, env, segment, last.position.x, taken, given.push, signals, origin)
+    if position.acting and last.position.acting:
+        # A step then computes its cost only if the law reads it.
+        cost = jnp.where(counts.steps > 0, counts.last_cost, last.position.acting.cost)
+        position = position._replace(acting=position.acting._replace(cost=cost))
+    added = jax.tree.map(jnp.add, last.counts, counts)
+    counts = added._replace(peak=jnp.maximum(last.counts.peak, counts.peak))
+    return _Progress(
+        last.t + size, position, *accumulate(last.totals, last.rounding, totals), counts
+    )
+
+
+def _play_lanes(engine: "General", env: Environment, segment: Segment, origin: Any) -> _Progress:
+    table = _Table(env.forcing)
+    first = _nothing(env, segment)._replace(t=_first_step(env, segment))
+    bare = env._replace(forcing=None)
+
+    def is_busy(last: _Progress) -> Array:
+        return (last.counts.steps < segment.length) & ~last.position.tripped
+
+    def play(table: _Table, last: _Progress) -> _Progress:
+        return _play_block(engine, bare, segment, (table, origin), last)
+
+    if not engine.longest:
+        last = repeat_while(is_busy, functools.partial(play, table), first)
+        return last._replace(t=last.counts.steps)
+
+    # Reverse mode needs a fixed number of blocks. In two levels, it stores the root of that.
+    turns = math.isqrt(engine.longest // engine.block + 2) + 1
+
+    def repeated(body: Callable[[_Progress], _Progress], first: _Progress) -> _Progress:
+        @jax.checkpoint
+        def turn(last: _Progress, _: None) -> tuple[_Progress, None]:
+            return lax.cond(any_member(is_busy(last)), body, lambda same: same, last), None
+
+        return lax.scan(turn, first, length=turns)[0]
+
+    def stretch(last: _Progress) -> _Progress:
+        near = table
+        if env.forcing and env.forcing.load.ndim > 2:  # a block's derivative then fills less
+            reach = turns * engine.block + (env.controller.preview if env.controller else 0) + 1
+            near = _Table(table.rows(last.t, reach), last.t[0])
+        return repeated(functools.partial(play, near), last)
+
+    return repeated(stretch, first)
+
+
+def _width(env: Environment, segment: Segment) -> int:
+    n, m, _ = env.B.shape
+    own = sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(segment.acting))
+    return int(np.clip(2 ** int(math.log2(_IN_CACHE / (own + (n + m) ** 2))), _NARROWEST, _WIDEST))
 
 
 @functools.lru_cache(256)
-def _kernel(style: Style) -> Callable[[ClosedLoop, _Feedback], Summed]:
-    def one_tile(plant: ClosedLoop, feedback: _Feedback) -> Summed:
-        play = functools.partial(_play_lanes, plant, feedback, style)
-        if style.lean:
-            return play(True)
-        return lax.cond(blocks.any_explores(plant), lambda: play(True), lambda: play(False))
+def _kernel(engine: "General") -> Callable[..., _Progress]:
+    def tiled(env: Environment, segment: Segment, origin: Any) -> _Progress:
+        lanes = _nothing(env, segment).t.shape[-1]
+        work = jnp.broadcast_to(segment.length, (lanes,))
+        segment = segment._replace(length=work)
+        play = functools.partial(_play_lanes, engine)
+        return in_tiles(play, (env, segment, origin), _width(env, segment), work)
 
-    def tiled(plant: ClosedLoop, feedback: _Feedback) -> Summed:
-        return in_tiles(one_tile, (plant, feedback), style.width, plant.length)
-
-    def like(plant: ClosedLoop, feedback: _Feedback) -> Summed:
-        played = blocks.Played(plant.length, plant.bound)
-        return Summed(plant.x, played, _no_totals(plant, feedback))
-
-    return over_lanes(tiled, like, style.law)
+    return over_lanes(tiled, lambda env, segment, _: _nothing(env, segment), sharing=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class SteppingNonlinear(Engine):
-    """Plays every step of a world that has a `Nonlinearity`, and whose state is measured."""
+class General(Engine):
+    """Plays any world under any law, with the seeds side by side."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is written for one seed, and leaves a batch to `vmap`."""
+        return bool(self.longest)
+
+    @property
+    def block(self) -> int:
+        """The steps whose noise is drawn at once."""
+        return 2 if self.fine else BLOCK
 
     def play(self, env: Environment, segment: Segment, prepared: None) -> Observations:
-        return call(SteppingNonlinear._play, self, env, segment, effort=self.effort)
+        return call(General._play, self, env, segment, effort=self.effort)
 
     def _play(self, env: Environment, segment: Segment) -> Observations:
-        assert env.nonlinearity is not None
-        policy = segment.policy
-        n, m = env.B.shape
-        exploration = exploring(policy, jnp.eye(m, dtype=env.A.dtype))
-        explores = jnp.asarray(policy.probing | (exploration != 0).any(0))
-        A, B, root, gain, E = map(jnp.asarray, (env.A, env.B, env.root, policy.gain, exploration))
-        steps = segment.x, segment.key, segment.start, segment.length, segment.bound
-        plant = ClosedLoop(A, root, *steps, explores)
-        feedback = _Feedback(B, gain, E, env.best.P, env.nonlinearity)
-        # Its recurrence is sequential on any device, and has its seeds side by side at any size.
-        style = style_of(self, n)
-        style = style._replace(width=max(style.width, NARROWEST), wide=False, law=env.law)
-        x, played, sums = _kernel(style)(plant, feedback)
-        totals = _Totals(*sums)
-
-        gram = jnp.block([[totals.x_x, totals.x_v], [totals.x_v.T, totals.v_v]])
-        cost, excess = costs_of(env, policy.gain, gram)
+        origin = None
+        if env.forcing is not None:
+            origin = origin_of(env, segment, env.forcing.at(segment.start))
+        if self.is_plain:
+            lane = jax.tree.map(lambda a: jnp.asarray(a)[..., None], (env, segment, origin))
+            found = jax.tree.map(lambda a: a[..., 0], _play_lanes(self, *lane))
+        else:
+            found = _kernel(self)(env, segment, origin)
+        totals, counts = found.totals, found.counts
+        gram, cross, means = totals.gram, totals.cross, None
+        if origin is not None and gram is not None:
+            count = counts.steps.astype(origin.dtype)
+            target = totals.target / jnp.maximum(count, 1)
+            about = Means(count, origin, origin[: len(segment.x)], target)
+            gram, cross, means = centred(gram, cross, 1.0, about)
+        idle = segment.x, segment.acting
+        moved = found.position.x, found.position.acting
+        x, acting = jax.tree.map(functools.partial(jnp.where, counts.steps > 0), moved, idle)
         return Observations(
-            x=jnp.where(played.steps > 0, x, segment.x),
-            steps=played.steps,
+            x=x,
+            steps=counts.steps,
             gram=gram,
-            cross=jnp.hstack([totals.next_x, totals.next_v]),
-            cost=cost,
-            excess=excess + totals.departure,
-            peak=played.peak,
-            tripped=played.steps < segment.length,
-            limited=totals.limited.astype(played.steps.dtype) if env.limits_input else None,
+            cross=cross,
+            cost=totals.cost,
+            excess=totals.excess,
+            peak=counts.peak,
+            tripped=counts.steps < segment.length,
+            limited=counts.limited,
+            means=means,
+            acting=acting,
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class Scanning(General):
+    """The same steps under a plain `vmap`, to check the fast engines against."""
+
+    @property
+    def is_plain(self) -> bool:
+        return True

@@ -6,6 +6,8 @@ Each seed takes the first of three ways that is sound for it:
 2. `leaps/coarse.py`, if the segment is long, but a slow mode has not mixed or the guard may trip.
 3. Step by step.
 
+A constant among the states is a mode that never mixes, so a loop under signals takes 2 or 3.
+
 Each way has programs of its own, so the host compiles only those that a run takes.
 """
 
@@ -50,9 +52,15 @@ class _Progress(NamedTuple):
 
 def _leap_stationary(env: Environment, segment: Segment) -> _Progress:
     loop, _ = close_loop(env, segment)
+    no = jnp.array(False)
+    if env.forcing is not None:
+        none = jnp.zeros_like(segment.length)
+        played = Played(none, jnp.zeros_like(segment.bound))
+        is_long = segment.length >= coarse.fewest_steps(len(loop.F), env.mixing_times)
+        rest = loop._replace(length=jnp.minimum(segment.length, segment.allowance))
+        return _Progress(no_moments(loop), played, none, no, no, no, segment.length, is_long, rest)
     outlook = stationary.survey(loop, env.mixing_times)
     is_hopeful = outlook.long & outlook.calm
-    no = jnp.array(False)
 
     def draw() -> tuple[Moments, Array]:
         key = noise.subkey(segment.key, segment.start + segment.length, noise.LEAP + segment.part)
@@ -82,7 +90,8 @@ def _lay_grid(env: Environment, segment: Segment, so_far: _Progress) -> coarse.G
     stream = noise.LEAP + _COARSE_STREAM + segment.part
     words = jax.random.key_data(noise.subkey(segment.key, segment.start + so_far.wanted, stream))
     loop = so_far.rest._replace(length=so_far.wanted * so_far.is_long)
-    return coarse.lay_grid(loop, env.mixing_times, segment.allowance, words)
+    constant = None if env.forcing is None else loop.x.at[:-1].set(0)
+    return coarse.lay_grid(loop, env.mixing_times, segment.allowance, words, constant)
 
 
 @program
@@ -130,6 +139,7 @@ class Leaping(Engine):
     coarsens: bool = True  # the coarse leap is part of the program
 
     leaps: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = True
     # Before a trip and after it, a seed may first need a part to forget a large first state.
     most_parts: ClassVar[int] = 4
 
@@ -145,7 +155,7 @@ class Leaping(Engine):
             return _fill_grid(so_far, grid, *self.step(grid.loop, fastest=True))
 
         so_far = prepared
-        if self.coarsens:
+        if self.coarsens or env.forcing is not None:
             so_far = when(so_far.is_long, on_a_grid, so_far, rare=True)
         drawn = so_far.moments, so_far.played
         return so_far, when(so_far.rest.length, lambda _: self.step(so_far.rest), drawn)

@@ -6,7 +6,7 @@ that a learner could have seen follows from those.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -92,6 +92,8 @@ def step_loop(engine: Engine, law: NoiseLaw, loop: ClosedLoop) -> tuple[Moments,
 @dataclasses.dataclass(frozen=True)
 class Stepping(Engine):
     """Plays every step of a linear world."""
+
+    is_linear: ClassVar[bool] = True
 
     def prepare(self, env: Environment, segment: Segment) -> ClosedLoop:
         # Copies take their noise from the first of them, which may have stopped earlier.

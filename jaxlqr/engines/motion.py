@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlqr._base import checks
@@ -77,7 +78,7 @@ def dynamics(
 ) -> Array:
     """Return the state that follows x and u: A x + B u + w, for a `Plant`.
 
-    It is the step that a run takes, so a plant's limits and its own next state apply. The leading
+    It is the step that a run takes, so a plant's limits, load and own next state apply. The leading
     axes of x, u and w broadcast. It can be differentiated, in the plant too.
 
     Args:
@@ -85,7 +86,8 @@ def dynamics(
         x: The state, of shape (..., n).
         u: The input that is asked for, of shape (..., m).
         w: The noise itself, of shape (..., n), which is added as it is. 0 is no noise.
-        time: The step, counted from 1, for a plant that changes; None. It cannot be traced.
+        time: The step, counted from 1, for a plant or a signal that changes; None. It cannot be
+            traced.
 
     Returns:
         The next state, of shape (..., n).
@@ -102,11 +104,13 @@ def dynamics(
     if checks.is_traced(time):
         raise InputError("time picks the plant that holds, so it cannot be traced. Loop in Python.")
     if time is not None:
-        plant = plant.at(checks.whole("time", time))
-    elif plant.can_change:
+        time = checks.whole("time", time)
+        plant = plant.at(time)
+    elif plant.can_change or plant.signals_move:
         raise InputError(
             f"This {type(plant).__name__.lower()} plant changes in time, so dynamics needs the "
-            "step. Give time=t, counted from 1, or the plant that holds then, plant.at(t)."
+            "step. Give time=t, counted from 1"
+            + ("." if plant.signals_move else ", or the plant that holds then, plant.at(t).")
         )
     if plant.linear.A.ndim > 2:
         raise InputError("The plant's matrices are stacked. Map over them with jax.vmap(dynamics).")
@@ -115,6 +119,9 @@ def dynamics(
     u = _vectors("u", u, plant.m, "input")
     w = _vectors("w", w, plant.n, "state")
     check_broadcast(x=(x, 1), u=(u, 1), w=(w, 1))
+    if plant.has_signals:
+        w = w + jnp.asarray(plant.signals(np.array([time or 1]), time or 1).load, w.dtype).ravel()
+        plant = plant.calm()
     try:
         return _next_states(plant, x, u, w)
     except Exception:

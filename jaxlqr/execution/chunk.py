@@ -15,12 +15,12 @@ from jaxlqr.controllers import Controller, Known
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.engines import noise
 from jaxlqr.engines.environment import Environment, Timeline
+from jaxlqr.engines.hinting import Truth
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.driver import HostMoves, Watch, drive, drive_in_blocks, unwatched
 from jaxlqr.execution.program_text import check_text
 from jaxlqr.execution.seeds import Seeds
 from jaxlqr.execution.workers import halving
-from jaxlqr.loop.hinting import Truth
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, curves
 from jaxlqr.loop.reference import against_reference

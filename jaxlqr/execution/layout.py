@@ -81,7 +81,7 @@ def _abort_cost(world: World, timeline: Timeline, controller: Controller) -> flo
     """Return J(K0) − J*, which is inf if K0 does not stabilize the plant."""
     if controller.K0 is None:
         return 0.0
-    if timeline.changes or not world.is_linear:
+    if timeline.changes or not world.is_linear or world.has_signals:
         return np.nan  # no formula gives it
     env = timeline.at(1)
     return float(suboptimality(env.A, env.B, env.known.covariance, env.best, controller.K0))
@@ -97,6 +97,8 @@ def _least_regret(world: World, timeline: Timeline) -> float:
 
 def _can_abort(env: Environment, controller: Controller) -> bool:
     updates = type(controller).update is not Controller.update and controller.K0 is not None
+    if law := controller.run_law():
+        updates |= law.state_bound is not None
     return updates and controller.run_traits().stabilizing and not env.fallback.recovers
 
 
@@ -139,6 +141,7 @@ class Layout:
         """Return a world in NumPy, tabulated. A user's function of time is called once for all."""
         if id(world) not in self._tables:
             self._tables[id(world)] = world, as_numpy(tabulated(world, self._settings.horizon))
+            preflight.warn_if_unholdable(self._tables[id(world)][1], self._settings.horizon)
         return self._tables[id(world)][1]
 
     def _ready(self, world: World, controller: Controller, *, quiet: bool) -> _Ready:
@@ -170,7 +173,7 @@ class Layout:
         timeline, local, cost, least = stacked
         lattice = _lattice(controller, self._settings)
         changes = world.changes(horizon)
-        preflight.check_free_warmup(controller, changes)
+        preflight.check_table(self.table(world), controller)
         updates = update_steps(controller, changes, horizon, searched=lattice is not None)
         plan = self._plan(updates, changes)
         traits = controller.run_traits()
@@ -178,7 +181,7 @@ class Layout:
         is_crowded = len(plan.end) > _MOST_DRIVEN and lattice is None
         needs_host = traits.on_host or (lattice is not None and self._settings.leaps)
         is_dense = (self._brief or is_crowded) and not needs_host
-        engine = engine_for(self._settings.method, world)
+        engine = engine_for(self._settings.method, world, controller)
         engine = engine.for_steps(self._seeds * horizon, world.n)
         if is_dense:
             engine = _for_blocks(engine, plan, world.n, careful=each or is_delicate(timeline))
@@ -213,7 +216,7 @@ class Layout:
         assert not isinstance(plant, Plants)  # its members have an optimal cost
         key = identity(self.table(plant))
         if key not in self._references:
-            pair = plant, reference_for(plant)
+            pair = plant, reference_for(self.table(plant))
             self._references[key] = self._cell(f"reference {name}", [pair], each=False, quiet=True)
         return dataclasses.replace(cell, reference=self._references[key])
 

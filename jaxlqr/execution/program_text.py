@@ -12,7 +12,7 @@ from jaxlqr._compile.programs import digest_of_text
 from jaxlqr._kernels.lanes import precise, trace_settings
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.environment import Timeline
-from jaxlqr.engines.scan import Scanning
+from jaxlqr.engines.general import Scanning
 from jaxlqr.execution.cell import Cell, ProgramText
 from jaxlqr.loop import run as loop
 from jaxlqr.loop import traced

@@ -22,6 +22,7 @@ from jaxlqr.execution.cell import Cell
 from jaxlqr.loop import probes, traced, trigger
 from jaxlqr.loop import run as loop
 from jaxlqr.loop.advance import advance, first_part
+from jaxlqr.loop.agent import judged
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, Records
 from jaxlqr.loop.setup import rounded
@@ -53,7 +54,7 @@ class Seeds:
         own = cell.timeline, cell.controller
         if cell.each:
             own = jax.tree.map(lambda a: a.take(first + np.arange(self.size), 0, mode="clip"), own)
-        self._timeline: Timeline = own[0]
+        self._timeline: Timeline = own[0]._replace(table=jax.device_put(own[0].table))
         self.controller = jax.device_put(own[1])
         self.lattice = rounded(cell.lattice, np.dtype(cell.settings.precision))
         self._place = -1
@@ -120,9 +121,10 @@ class Seeds:
         """The errors of a policy take a solver, and most checkpoints see the policy of the last."""
         if self._probe is not probes.curves:
             return chunks.call(self._probe, env, run.with_state(()))
-        policy = [np.asarray(run.agent.policy.gain), np.asarray(run.agent.policy.model)]
+        policy = [np.asarray(matrix) for matrix in judged(env.controller, run.agent)]
         last = self._judged
-        if not (last and last[0] is env and all(map(np.array_equal, last[1], policy))):
+        is_same = functools.partial(np.array_equal, equal_nan=True)
+        if not (last and last[0] is env and all(map(is_same, last[1], policy))):
             errors = jax.device_get(probes.errors(env, *policy))
             last = self._judged = env, policy, errors
         accounts = {k: getattr(run, k) for k in ("stopped", "regret", "pseudo_regret", "shadow")}

@@ -37,6 +37,8 @@ def _stepped(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     _, loop = usual_loops(cell.env)
     mixes = lengths * plain_on_host(loop, loop).gap >= stationary.least_mixing(n, mixing_times)
     is_coarse = lengths >= coarse.shortest(n, mixing_times)
+    if cell.env.forcing is not None:
+        mixes, is_coarse = lengths < 0, lengths >= coarse.fewest_steps(n + 1, mixing_times)
     steps = np.select([mixes, is_coarse], [0, coarse.least_blocks(n, mixing_times)], lengths)
     return steps, np.select([mixes, is_coarse], [_worth(_LEAP, n), _worth(_COARSE_LEAP, n)])
 

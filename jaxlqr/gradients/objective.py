@@ -102,6 +102,8 @@ def _resolve(pair: Pair, names: Iterable[str] | str | None) -> Values:
     values = {}
     if names is None:
         for path in every:
+            if node.lookup(pair, path).field.metadata.get("bulky"):  # a recording, unless named
+                continue
             with contextlib.suppress(InputError):
                 values[path] = _value(pair, path)
         return values
@@ -181,7 +183,7 @@ def make_objective(
     preflight.warn_if_unexciting(local, env)
     preflight.warn_of_units([(plant, controller)])
     fixed = as_numpy(Pair(pair.plant, without_timing(pair.controller)))
-    place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 else None)
+    place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 or run.table.moving else None)
     with jax.enable_x64(True):
         decisions = decisions_of(run.table.first, pair.controller)
     return Objective(pair, values, Regret.of(place, fixed, run, seed, seeds), decisions)

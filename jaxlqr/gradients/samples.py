@@ -38,6 +38,7 @@ Place = Callable[[Any, Any], tuple[Table, Controller]]
 Seeds = range | np.ndarray  # their numbers
 
 _MOST_DRIVEN = 64  # segments. A longer run is one program, to spare the host its calls.
+_MOST_ROW_NUMBERS = 2**21
 _COST = 4  # of a gradient, in runs
 _COMPILERS = 4  # threads. Tracing holds Python's lock, so more would only wait.
 
@@ -75,6 +76,7 @@ class Regret(NamedTuple):
     seed: int
     rows: int  # n + m
     size: int  # of a chunk
+    has_table: bool = False  # of signals that move, which the host's calls would copy for each seed
 
     @classmethod
     def of(cls, place: Place, fixed: Tree, run: Prepared, seed: int, seeds: int) -> "Regret":
@@ -83,7 +85,9 @@ class Regret(NamedTuple):
         plans = jax.tree.map(np.asarray, run.plans)
         engine = run.engine.for_steps(_COST * seeds * int(plans.own.end[-1]), n)
         size = size_gradient_chunk(n + m, len(plans.own.end), seeds, Workers())
-        return cls(place, fixed, engine, plans, seed, n + m, size)
+        if table := run.table.moving:  # each seed may have a derivative in every row
+            size = int(np.clip(_MOST_ROW_NUMBERS // (len(table.load) * (n + m)), 1, size))
+        return cls(place, fixed, engine, plans, seed, n + m, size, table is not None)
 
     def mean(self, values: Tree, seeds: int) -> Array:
         """Trace the mean over the first seeds."""
@@ -149,7 +153,7 @@ class Regret(NamedTuple):
         scope = user_code.current()
         workers = Workers()
         numbers = np.asarray(seeds)
-        is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not is_wide()
+        is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not (is_wide() or self.has_table)
         of_keys = self._by_the_host if is_driven else self._in_one_program
 
         def of_chunk(values: Tree, places: np.ndarray) -> Tree:

@@ -11,13 +11,14 @@ from jaxlqr._base.types import AnyArray
 from jaxlqr._compile import chunks
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.lanes import any_member
+from jaxlqr.engines.constant import segment_with_constant, with_constant, without_constant
 from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop.branch import with_event
 from jaxlqr.loop.shadow import follow
-from jaxlqr.loop.state import Run, Status, end_effect, unless_stopped
+from jaxlqr.loop.state import Run, Status, costate_effect, end_effect, error_at, unless_stopped
 
 
 class _Position(NamedTuple):
@@ -31,7 +32,8 @@ class _Position(NamedTuple):
 
 def next_segment(env: Environment, run: Run, end: AnyArray) -> Segment:
     """Return the steps that a seed has to play before step `end`."""
-    return Segment(
+    agent = run.agent
+    segment = Segment(
         policy=run.agent.policy,
         x=run.x,
         key=jnp.asarray(run.key),
@@ -41,6 +43,12 @@ def next_segment(env: Environment, run: Run, end: AnyArray) -> Segment:
         allowance=env.step_budget - (run.t - 1 - run.leapt),
         part=jnp.zeros((), int),
         settled=jnp.array(False),
+        feedforward=agent.feedforward,
+    )
+    if agent.acting is None:
+        return segment
+    return segment._replace(
+        acting=agent.acting, is_fallback=agent.is_on_fallback, has_aborted=agent.abort_time > 0
     )
 
 
@@ -49,17 +57,22 @@ def _account(env: Environment, last: _Position, seen: Observations, end: AnyArra
     run = last.run
     t = run.t + seen.steps
     count = seen.steps.astype(run.regret.dtype)
-    size = seen.x @ seen.x
+    error = error_at(env, seen.x, t)
+    size = error @ error
     is_guarded = seen.tripped & (size <= env.overflow)
     is_lost = seen.tripped & ~is_guarded
     stopped = jnp.where(seen.stalled, Status.STALLED.value, run.stopped)
     stopped = jnp.where(is_lost, Status.DIVERGED.value, stopped)
-    if env.nonlinearity is not None:  # a user's function may answer a finite state with NaN
+    if env.nonlinearity or env.controller:  # a user's function may answer a finite state with NaN
         is_lost |= jnp.isnan(size)
         stopped = jnp.where(jnp.isnan(size), Status.FAILED.value, stopped)
-    x = jnp.where(is_lost, 0, seen.x)
-    agent = run.agent._replace(sums=run.agent.sums.plus(count, seen.gram, seen.cross))
-    pseudo_regret = run.pseudo_regret + (seen.excess + end_effect(env, run.x, x))
+    x = jnp.where(is_lost, 0, jnp.where(seen.steps > 0, seen.x, run.x))
+    agent = run.agent._replace(cost=run.agent.cost + seen.cost, acting=seen.acting)
+    if seen.gram is not None:
+        agent = agent._replace(sums=agent.sums.plus(count, seen.gram, seen.cross, seen.means))
+    first, error = error_at(env, run.x, run.t), error_at(env, x, t)
+    by_signals = costate_effect(env, first, run.t) - costate_effect(env, error, t)
+    pseudo_regret = run.pseudo_regret + (seen.excess + end_effect(env, first, error) + by_signals)
     was_warming = agent.policy.warming
     peak = lax.stop_gradient(jnp.maximum(jnp.maximum(run.peak, seen.peak), size))
     run = run._replace(
@@ -85,6 +98,8 @@ def _account(env: Environment, last: _Position, seen: Observations, end: AnyArra
 @program
 def _open(engine: Engine, env: Environment, last: _Position, end: AnyArray) -> tuple[Segment, Any]:
     segment = next_segment(env, last.run, end)._replace(part=last.part, settled=last.settled)
+    if engine.is_linear:
+        env, segment = with_constant(env), segment_with_constant(env, segment)
     return segment, engine.prepare(env, segment)
 
 
@@ -92,8 +107,9 @@ def _open(engine: Engine, env: Environment, last: _Position, end: AnyArray) -> t
 def _close(
     engine: Engine, env: Environment, last: _Position, segment: Segment, played: Any, end: AnyArray
 ) -> tuple[_Position, Observations | None]:
-    seen = engine.observe(env, segment, played)
-    return _account(env, last, seen, end), last.run.shadow and seen
+    seen = engine.observe(with_constant(env) if engine.is_linear else env, segment, played)
+    own = without_constant(env, segment, seen) if engine.is_linear else seen
+    return _account(env, last, own, end), last.run.shadow and seen
 
 
 def _play_part(engine: Engine, env: Environment, last: _Position, end: AnyArray) -> _Position:

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._base.node import select
-from jaxlqr._base.types import AnyArray, Flag, Vector
+from jaxlqr._base.types import AnyArray, Flag, Matrix, SameTree, Vector
 from jaxlqr._compile.chunks import call, program, when
 from jaxlqr._kernels.lanes import if_any, traced_once
+from jaxlqr.controllers.contract import feedforward as feedforwards
 from jaxlqr.controllers.contract.controller import (
     STATE,
     Controller,
@@ -21,10 +22,12 @@ from jaxlqr.controllers.contract.controller import (
     exploring,
     in_kind,
 )
+from jaxlqr.controllers.contract.feedforward import Feedforward
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.controllers.contract.sums import Sums
+from jaxlqr.controllers.contract.stepwise import Acting
+from jaxlqr.controllers.contract.sums import Means, Sums
 from jaxlqr.engines import noise
-from jaxlqr.loop.hinting import Clock, HintSource, Oracle
+from jaxlqr.engines.hinting import Clock, HintSource, Oracle
 from jaxlqr.plants.units import Units
 
 
@@ -41,13 +44,38 @@ class Agent(NamedTuple):
     reason: Array  # the code of the last trip's reason
     trips: Array  # of the guard
     recovering: Array  # it plays the warm-up's policy, after a trip
+    cost: Array  # of the steps since its last update
+    feedforward: Feedforward | None = None  # under a load or a target
+    acting: Acting | None = None  # if it has a law that acts at each step
+
+    @property
+    def is_on_fallback(self) -> Array:
+        """Whether the guard has put K0 in its place."""
+        return (self.abort_time > 0) | self.recovering
 
 
-def start(controller: Controller, known: Known) -> Agent:
-    """Return the agent before step 1."""
+def _with_means(tree: SameTree, target: Vector) -> SameTree:
+    """Give all the sums within a tree means, of no steps so far."""
+
+    def given(part: Any) -> Any:
+        if not isinstance(part, Sums):
+            return part
+        zero = jnp.zeros(len(part.gram), part.gram.dtype)
+        return part._replace(means=Means(zero[0], zero, zero[: len(target)], jnp.asarray(target)))
+
+    return jax.tree.map(given, tree, is_leaf=lambda part: isinstance(part, Sums))
+
+
+def start(controller: Controller, known: Known, target: Vector | None = None) -> Agent:
+    """Return the agent before step 1. A plant with signals has a `target`, if only zero."""
     policy, state = controller.init(known)
     sums = controller.first_sums(known)
     policy = as_arrays(policy, known)
+    feedforward = None
+    if target is not None:
+        state, sums = _with_means((state, sums), target)
+        feedforward = Feedforward.none(len(known.Q), len(known.R), known.Q.dtype)
+    law = controller.run_law()
     zero = jnp.zeros((), int)
     return Agent(
         policy=policy,
@@ -60,6 +88,9 @@ def start(controller: Controller, known: Known) -> Agent:
         reason=zero,
         trips=zero,
         recovering=jnp.array(False),
+        cost=jnp.zeros((), known.Q.dtype),
+        feedforward=feedforward,
+        acting=None if law is None else law.run_start(known, feedforward),
     )
 
 
@@ -79,6 +110,7 @@ def _trip(fallback: Fallback, agent: Agent, reason: Array, t: Array) -> Agent:
         reason=select(flag, reason, agent.reason),
         trips=agent.trips + flag,
         recovering=agent.recovering | (flag & recovers),
+        feedforward=jax.tree.map(lambda part: jnp.where(flag, 0, part), agent.feedforward),
     )
 
 
@@ -126,7 +158,7 @@ def view_at(
     sums, clock, own_key, is_learning = _moment(agent._replace(state=()), t, key, offered)
     units = context.units if context.controller.run_traits().natural_units else None
     ask = Oracle(context.source, units, clock)
-    return View(context.known, sums, clock.epoch, clock.time, own_key, ask), is_learning
+    return View(context.known, sums, clock.epoch, clock.time, own_key, ask, agent.cost), is_learning
 
 
 def is_due(controller: Controller, agent: Agent, view: View) -> Array:
@@ -158,6 +190,7 @@ def _settle(
         first_update=jnp.where(agent.epoch == 0, t, agent.first_update),
         n_s=jnp.where(agent.policy.warming & ~policy.warming, agent.epoch + 1, agent.n_s),
         recovering=jnp.array(False),
+        cost=jnp.zeros_like(agent.cost),
     )
     moved = _trip(fallback, moved, jnp.asarray(policy.abort), t)
     policy = moved.policy
@@ -165,6 +198,53 @@ def _settle(
     sound &= ~jnp.isnan(policy.model).any() & ~jnp.isnan(policy.state_bound)
     moved = moved._replace(sums=agent.sums.around(policy.gain))
     return select(due & sound, moved, agent), due & sound, sound | ~due
+
+
+@program
+def _for_model(known: Known, agent: Agent, sums: Sums, is_taken: Array) -> Feedforward:
+    policy = agent.policy
+    assert agent.feedforward is not None
+    is_wanted = is_taken & ~policy.warming & ~agent.is_on_fallback
+    model = jnp.where(is_wanted, policy.model, 0)
+    found = feedforwards.for_model(known, model, policy.gain, sums.load(model), agent.feedforward)
+    return select(is_wanted, found, agent.feedforward)
+
+
+@program
+def _with_foresight(last: Feedforward, is_taken: Array) -> Feedforward:
+    return last._replace(foresight=jnp.where(is_taken, 1, last.foresight))
+
+
+def _feedforward(context: Context, agent: Agent, is_taken: Array) -> Feedforward | None:
+    """Return the feedforward that goes with a new policy."""
+    traits = context.controller.run_traits()
+    if traits.foresees and agent.feedforward:
+        return _with_foresight(agent.feedforward, is_taken)
+    if not traits.feeds_forward:
+        return agent.feedforward
+    sums = context.controller.run_sums(agent.state, agent.sums)
+    return _for_model(context.known, agent._replace(state=(), acting=None), sums, is_taken)
+
+
+@program
+def _learned(controller: Controller, agent: Agent, view: View, is_taken: Array) -> Acting | None:
+    law = controller.run_law()
+    if not (law and agent.acting and law.run_learns):
+        return agent.acting
+    state = law.run_learn(agent.acting.state, view, agent.policy, agent.feedforward)
+    return agent.acting._replace(state=select(is_taken, state, agent.acting.state))
+
+
+def judged(law: Any, agent: Agent) -> tuple[Matrix, Matrix]:
+    """Return the gain and the model that are recorded of an agent, given its law or None."""
+    own = agent.policy.gain, agent.policy.model
+    return own if agent.acting is None else call(_judged_by_law, law, agent._replace(state=()))
+
+
+def _judged_by_law(law: Any, agent: Agent) -> tuple[Matrix, Matrix]:
+    assert agent.acting is not None
+    gain, model = law.run_judged(agent.acting.state, agent.policy)
+    return jnp.where(agent.is_on_fallback, agent.policy.gain, gain), model
 
 
 def update(
@@ -184,7 +264,12 @@ def update(
         moved, is_taken, is_sound = _settle(
             context.fallback, agent._replace(state=()), policy, t, due
         )
-        return moved._replace(state=call(select, is_taken, state, agent.state)), is_sound
+        moved = moved._replace(state=call(select, is_taken, state, agent.state))
+        if moved.feedforward is not None:
+            moved = moved._replace(feedforward=_feedforward(context, moved, is_taken))
+        if moved.acting is not None:
+            moved = moved._replace(acting=_learned(context.controller, moved, view, is_taken))
+        return moved, is_sound
 
     return when(due, take, (agent, is_sound))
 

@@ -15,22 +15,44 @@ from jaxlqr.controllers.contract.sums import lift
 from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.modes import is_stable, spectral_radius
+from jaxlqr.plants.holding import unholdable
 from jaxlqr.plants.laws import check_law
 from jaxlqr.plants.optimum import check_stabilizable
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant, as_numpy
+from jaxlqr.plants.table import Table
 from jaxlqr.plants.units import natural_units, unscaled
 from jaxlqr.plants.world import World, check_world
 
 _FAR = 300.0  # a ratio of variances, between given and natural units
 
 
-def check_free_warmup(controller: Controller, changes: np.ndarray) -> None:
-    """Refuse a free warm-up on a plant that changes, since it has no time of its own."""
-    if len(changes) and controller.run_traits().free_steps:
+def check_table(table: Table, controller: Controller) -> None:
+    """Refuse earlier steps that do not fit a world's changes or signals."""
+    traits = controller.run_traits()
+    if len(table.starts) > 1 and traits.free_steps:  # a free warm-up has no time of its own
         raise InputError(
             "free_warmup needs a plant that does not change. Give earlier steps as data= instead."
         )
+    if table.moving and traits.free_steps:
+        raise InputError("free_warmup needs signals that do not move. Use warmup instead.")
+    if table.steady or table.moving:
+        check_no_log(controller)
+
+
+def check_no_log(controller: Controller) -> None:
+    """Refuse a learner's `data` under signals."""
+    if controller.run_traits().has_log:
+        raise InputError(
+            "data= cannot be used with a load or a target, since a log does not say what load "
+            "it was taken under. Fit it with jaxlqr.identify, and give that model as prior=."
+        )
+
+
+def warn_if_unholdable(table: Table, horizon: int) -> None:
+    """Name the first target at which the plant rests, and at which no input can hold it."""
+    if not checks.is_traced(table) and (fault := unholdable(as_numpy(table), horizon)):
+        warn(fault)
 
 
 def check_seed(seed: Any) -> int:

@@ -9,6 +9,7 @@ from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import program
 from jaxlqr.engines.environment import Environment
 from jaxlqr.linalg.factor import safe_sqrt
+from jaxlqr.loop.agent import judged
 from jaxlqr.loop.state import Run, regrets, unless_stopped
 from jaxlqr.plants.optimum import suboptimality
 
@@ -21,8 +22,11 @@ def errors(env: Environment, gain: Matrix, model: Matrix) -> Records:
     """Return how far a policy's gain and model are from the best."""
     error = env.units.model(model - jnp.hstack([env.A, env.B]), back=True)
     square = jnp.sum(error**2)
+    has_gain = ~jnp.isnan(gain).any()  # a law that acts at each step need not have one
+    gain = jnp.where(has_gain, gain, env.best.K)
+    gap = suboptimality(env.A, env.B, env.known.covariance, env.best, gain)
     return {
-        "suboptimality": suboptimality(env.A, env.B, env.known.covariance, env.best, gain),
+        "suboptimality": jnp.where(has_gain, gap, jnp.nan),
         "model_error": jnp.where(jnp.isnan(square), square, safe_sqrt(square)),
     }
 
@@ -35,7 +39,7 @@ def curves_from(run: Run, errors: Records) -> Records:
 
 def curves(env: Environment, run: Run) -> Records:
     """The probe of an ordinary run."""
-    return curves_from(run, errors(env, run.agent.policy.gain, run.agent.policy.model))
+    return curves_from(run, errors(env, *judged(env.controller, run.agent)))
 
 
 def pseudo_regret_only(env: Environment, run: Run) -> Records:

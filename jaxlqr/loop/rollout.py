@@ -93,25 +93,27 @@ def prepare(
 ) -> Prepared:
     """Check the arguments, and lay out the run."""
     preflight.check_pair(world, controller)
-    leaps = engine_for(method, world).leaps
+    leaps = engine_for(method, world, controller).leaps
     plant = world.linear
     dtype = jnp.result_type(plant.A, plant.B, plant.Q, plant.R)
     horizon = check_horizon(horizon, dtype)
     times = checkpoints(times, horizon)
     changes = world.changes(horizon)
-    preflight.check_free_warmup(controller, changes)
 
     def plan_of(player: Controller) -> Plan:
         return make_plan(update_steps(player, changes, horizon), changes, times, horizon, dtype)
 
     plans = Plans(plan_of(controller), None if world.has_optimal_cost else plan_of(Reference()))
     table = tabulated(world, horizon)
+    preflight.check_table(table, controller)
+    preflight.warn_if_unholdable(table, horizon)
     longest = max(np.diff(plan.end, prepend=1).max() for plan in plans[: 2 - leaps] if plan)
     stepped = min(longest, DEFAULT_STEP_BUDGET) if leaps else longest
     timeline = _known_timeline(table, controller, dtype)
     engine = engine_for(
         method,
         world,
+        controller,
         longest=2 ** int(max(stepped, controller.run_traits().free_steps)).bit_length(),
         careful=timeline is None or is_delicate(timeline),
         brief=not leaps and horizon <= _BRIEF,

@@ -22,9 +22,9 @@ from jaxlqr._base.types import AnyArray, Flag
 from jaxlqr._compile.chunks import call, program
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.environment import Environment
+from jaxlqr.engines.hinting import Truth
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop.branch import after_update
-from jaxlqr.loop.hinting import Truth
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.state import Run, Shadow, Status
 
@@ -66,7 +66,7 @@ def begin(env: Environment, controller: Controller, key: AnyArray) -> Run:
         key=key,
         t=count + 1,
         x=jnp.asarray(env.x1),
-        agent=agents.start(controller, env.known),
+        agent=agents.start(controller, env.known, env.forcing and env.forcing.at(1).target),
         stopped=jnp.where(env.best.ok, 0, Status.FAILED.value).astype(int),
         regret=zero,
         pseudo_regret=zero,
@@ -93,7 +93,10 @@ def rehearsed(controller: Controller, run: Run, advance: Callable[[Run, int], Ru
         return run
     key = run.key if is_traced(run.key) else np.asarray(run.key)
     warmed = advance(run._replace(key=~key), steps + 1)  # on noise that the run never meets
-    return run._replace(agent=warmed.agent, stopped=warmed.stopped)
+    acting = warmed.agent.acting
+    if acting and run.agent.acting:  # it has no last step
+        acting = run.agent.acting._replace(state=acting.state)
+    return run._replace(agent=warmed.agent._replace(acting=acting), stopped=warmed.stopped)
 
 
 def context_of(env: Environment, controller: Controller) -> agents.Context:

@@ -1,16 +1,19 @@
-"""Context a run up: a world and a controller, in the units that the controller works in."""
+"""Setting a run up: a world and a controller, in the units that the controller works in."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlqr._base.checks import is_traced
+from jaxlqr._base.node import Node, static
 from jaxlqr._base.types import SameTree
 from jaxlqr._compile import transformable
 from jaxlqr._kernels.lanes import namespace, precise
 from jaxlqr.controllers.contract.controller import Controller, Fallback
 from jaxlqr.controllers.contract.known import Known
+from jaxlqr.engines import forcing
 from jaxlqr.engines.environment import Environment, Nonlinearity, Timeline
 from jaxlqr.engines.leaps.stationary import MIXING_TIMES
 from jaxlqr.linalg.factor import covariance_root
@@ -21,7 +24,7 @@ from jaxlqr.plants.optimum import optimum
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.table import Table, check_room, tabulated
 from jaxlqr.plants.units import Units, given_units
-from jaxlqr.plants.world import World
+from jaxlqr.plants.world import Signals, World
 
 DEFAULT_STEP_BUDGET = 10**7  # that a leaping seed may play one by one before it stalls
 _FEW_PIECES = 16  # so many are solved in NumPy sooner than a program for them compiles
@@ -36,13 +39,14 @@ class Local(NamedTuple):
     units: Units | None  # None for the given ones
 
 
-class _Fixed(NamedTuple):
+class _Fixed(Node):
     """What all the environments of a run have in common."""
 
     units: Units | None
     fallback: Fallback
     step_budget: np.ndarray
     mixing_times: np.ndarray
+    tells_limits: bool = static(default=False)
 
 
 def known_of(plant: Plant) -> Known:
@@ -79,7 +83,12 @@ def fallback_of(controller: Controller, known: Known) -> Fallback:
     return Fallback(xp.asarray(gain, dtype), xp.asarray(exploration, dtype), np.asarray(recovers))
 
 
-def _environment(world: World, fixed: _Fixed) -> Environment:
+def _signals_in(units: Units | None, signals: Signals) -> Signals:
+    n = signals.load.shape[-1]
+    return signals if units is None else Signals(*(v @ units.inward[:n, :n].T for v in signals))
+
+
+def _environment(world: World, signals: Signals | None, fixed: _Fixed) -> Environment:
     """Return the environment of a world that does not change."""
     plant = world.linear
     units = fixed.units
@@ -99,6 +108,9 @@ def _environment(world: World, fixed: _Fixed) -> Environment:
         root = units.inward[:n, :n] @ root
         x1 = units.inward[:n, :n] @ x1
     known = _converted(known_of(plant), units)
+    if fixed.tells_limits:
+        known = known._replace(limits=world.input_limits)
+    best = optimum(A, B, known.Q, known.R, known.covariance, known.S)
     return Environment(
         A=A,
         B=B,
@@ -106,31 +118,50 @@ def _environment(world: World, fixed: _Fixed) -> Environment:
         x1=x1,
         scale=xp.trace(known.covariance) + xp.sum(x1**2),
         known=known,
-        best=optimum(A, B, known.Q, known.R, known.covariance, known.S),
+        best=best,
         units=units or given_units(n + plant.m, A),
         fallback=fixed.fallback,
         step_budget=fixed.step_budget,
         mixing_times=fixed.mixing_times,
         law=NoiseLaw(plant.noise, plant.noise_freedom),
         nonlinearity=None if world.is_linear else Nonlinearity(world, units),
+        forcing=signals and forcing.steady(A, B, best, _signals_in(units, signals)),
     )
 
 
-_many_environments = transformable.jit(precise(jax.vmap(_environment, (0, None))))
+_many_environments = transformable.jit(precise(jax.vmap(_environment, (0, 0, None))))
+_moving = transformable.jit(precise(forcing.moving))
+
+
+def _compiled(function: Callable[..., SameTree], *args: Any) -> SameTree:
+    """Call a jitted function. NumPy values come back in NumPy, and keep their precision."""
+    if namespace(args) is not np:
+        return function(*args)
+    with jax.enable_x64(True):
+        found = function(*args)
+    return found if is_traced(found) else jax.tree.map(np.asarray, found)
 
 
 def _environments(table: Table, fixed: _Fixed) -> Environment:
     """Return an environment whose numbers have a first axis, with an entry for each piece."""
-    if namespace(table, fixed) is not np:
-        return _many_environments(table.pieces, fixed)
-    if len(table.starts) > _FEW_PIECES:
-        with jax.enable_x64(True):
-            environments = _many_environments(table.pieces, fixed)
-        return environments if is_traced(environments) else jax.tree.map(np.asarray, environments)
-    pieces = (jax.tree.map(lambda a, k=k: a[k], table.pieces) for k in range(len(table.starts)))
+    stacked = table.pieces, table.steady
+    if namespace(table, fixed) is not np or len(table.starts) > _FEW_PIECES:
+        return _compiled(_many_environments, *stacked, fixed)
+    pieces = (jax.tree.map(lambda a, k=k: a[k], stacked) for k in range(len(table.starts)))
     return jax.tree.map(
-        lambda *parts: np.stack(parts), *(_environment(piece, fixed) for piece in pieces)
+        lambda *parts: np.stack(parts),
+        *(_environment(piece, signals, fixed) for piece, signals in pieces),
     )
+
+
+def _table_of(table: Table, environments: Environment, units: Units | None) -> Any:
+    """Return the forcing of signals that move, or None."""
+    if table.moving is None:
+        return None
+    plants = environments.A, environments.B, environments.best
+    if len(table.starts) == 1:
+        plants = jax.tree.map(lambda a: namespace(a).asarray(a)[None], plants)
+    return _compiled(_moving, *plants, table.starts, _signals_in(units, table.moving))
 
 
 def make_timeline(
@@ -143,20 +174,23 @@ def make_timeline(
     plant = table.first.linear
     controller, known, units = localise(controller, known_of(plant))
     limits = np.asarray(step_budget), np.asarray(mixing_times, plant.A.dtype)
-    fixed = _Fixed(units, fallback_of(controller, known), *limits)
-    starts, pieces = table
-    if len(starts) == 1:
-        return Timeline(starts, _environment(pieces, fixed)), controller
-    check_room(plant, len(starts))  # each controller has environments of its own
-    environments = _environments(table, fixed)
-    scale = namespace(environments.scale).maximum.accumulate(environments.scale)
-    return Timeline(starts, environments._replace(scale=scale)), controller
+    law = controller.run_law()
+    fixed = _Fixed(units, fallback_of(controller, known), *limits, tells_limits=law is not None)
+    if len(table.starts) == 1:
+        environments = _environment(table.pieces, table.steady, fixed)
+    else:
+        check_room(plant, len(table.starts))  # each controller has environments of its own
+        environments = _environments(table, fixed)
+        scale = namespace(environments.scale).maximum.accumulate(environments.scale)
+        environments = environments._replace(scale=scale)
+    moving = _table_of(table, environments, units)
+    return Timeline(table.starts, environments, moving, law), controller
 
 
 def make_environment(plant: Plant, controller: Controller) -> tuple[Environment, Controller]:
     """Likewise for a plain plant. NumPy values compile nothing."""
     timeline, controller = make_timeline(tabulated(plant, 1), controller)
-    return timeline.environments, controller
+    return timeline.at(1), controller
 
 
 def usual_loops(env: Environment) -> list[np.ndarray]:

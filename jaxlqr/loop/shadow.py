@@ -23,6 +23,7 @@ from jaxlqr._kernels.lanes import if_any
 from jaxlqr.controllers.baselines import lost_beyond
 from jaxlqr.controllers.contract.controller import Policy, trips_guard
 from jaxlqr.engines import noise
+from jaxlqr.engines.constant import state_with_constant, state_without, with_constant
 from jaxlqr.engines.engine import Observations, Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.leap import Leaping
@@ -90,6 +91,8 @@ def _drawn(
     slack = float(jnp.finfo(F.dtype).eps) ** 0.5 * jnp.diag(jnp.diag(covariance))
     root, inverse, ok = covariance_root(covariance + slack)
     explained = root[n:, :n] @ inverse[:n, :n]
+    if env.forcing is not None:  # the constant explains the rest of the gap's mean
+        explained = explained.at[:, -1].add((mean[n:] - explained @ mean[:n]) / x[-1])
     rest = ok * root[n:, n:]
     draws = normal(noise.subkey(segment.key, segment.start, _STREAM), (n + 1, n), F.dtype)
     gap = mean[n:] + explained @ (seen.x - mean[:n]) + rest @ draws[0]
@@ -106,32 +109,38 @@ def _own_steps(
     env: Environment, shadow: Shadow, segment: Segment, seen: Observations
 ) -> tuple[Segment, ClosedLoop]:
     """Return the steps that the reference takes one by one: those that the seed has so taken."""
+    loop = env.A + env.B @ env.best.K
+    bound = lost_beyond(loop, env.known.covariance, shadow.first_size, shadow.bound)
+    x = state_with_constant(env, shadow.x)
+    env = with_constant(env)
     best = env.best
-    loop = env.A + env.B @ best.K
     theirs = segment._replace(
         policy=Policy(best.K, jnp.zeros((), best.K.dtype), probing=jnp.array(False)),
-        x=shadow.x,
+        x=x,
         length=jnp.where(shadow.lost | (seen.leapt > 0), 0, seen.steps),
-        bound=lost_beyond(loop, env.known.covariance, shadow.first_size, shadow.bound),
+        bound=bound if env.forcing is None else jnp.full_like(bound, jnp.inf),
     )
     return theirs, close_loop(env, theirs)[0]
 
 
 @program
 def _moved(
-    env: Environment,
+    plain: Environment,
     shadow: Shadow,
     own: tuple[Segment, Observations],
     theirs: Segment,
     sums: tuple[Moments, Played],
 ) -> Shadow:
+    env = with_constant(plain)
+    first = theirs.x
+
     def luck(segment: Segment, seen: Observations) -> Array:
         return seen.cost - seen.excess - end_effect(env, segment.x, seen.x)
 
     segment, seen = own
     leapt = jnp.where(shadow.lost | (seen.leapt == 0), 0, seen.steps)
-    idle = _Moved(shadow.x, jnp.zeros_like(shadow.luck))
-    drawn = if_any(leapt > 0, lambda: _drawn(env, segment, seen, shadow.x, leapt), idle)
+    idle = _Moved(first, jnp.zeros_like(shadow.luck))
+    drawn = if_any(leapt > 0, lambda: _drawn(env, segment, seen, first, leapt), idle)
     played = observe(env, theirs, *sums)
     stepped = _Moved(played.x, luck(segment, seen) - luck(theirs, played))
     x, more_luck = select(leapt > 0, drawn, select(theirs.length > 0, stepped, idle))
@@ -139,8 +148,8 @@ def _moved(
     is_lost = shadow.lost | trips_guard(x @ x, theirs.bound)
     x = jnp.where(is_lost, 0, x)
     return shadow._replace(
-        x=x,
-        pseudo_regret=shadow.pseudo_regret + end_effect(env, shadow.x, x),
+        x=jnp.where(seen.steps > 0, state_without(plain, x), shadow.x * ~is_lost),
+        pseudo_regret=shadow.pseudo_regret + end_effect(env, first, x),
         luck=shadow.luck + more_luck,
         bound=theirs.bound,
         lost=is_lost,

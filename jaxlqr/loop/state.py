@@ -116,9 +116,19 @@ def unless_stopped(stopped: AnyArray, value: SameArray) -> SameArray:
     return xp.where(stopped == 0, value, lost)
 
 
+def error_at(env: Environment, x: Array, t: Array) -> Array:
+    """Return a state's distance from the target of step t."""
+    return x if env.forcing is None else x - env.forcing.at(t).target
+
+
 def end_effect(env: Environment, first: Array, last: Array) -> Array:
     """Return what the ends of some steps add to their regret: the first xᵀPx, less the last."""
     return (first - last) @ env.best.P @ (first + last)
+
+
+def costate_effect(env: Environment, error: Array, t: Array) -> Array | int:
+    """Return what signals add to the cost to go from an error at step t, but for a constant."""
+    return 0 if env.forcing is None else 2 * env.forcing.at(t).costate @ error
 
 
 def regrets(run: Run) -> dict[str, Array]:

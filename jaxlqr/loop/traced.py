@@ -65,7 +65,7 @@ def _as_one_row(seen: Records) -> Records:
 
 def environment_at(timeline: Timeline, t: Array) -> Environment:
     """Return the environment of step t, by a program only where there are several."""
-    return call(Timeline.at, timeline, t) if timeline.changes else timeline.environments
+    return call(Timeline.at, timeline, t) if timeline.changes else timeline.at(1)
 
 
 def _scan_plan(play: Callable[[SameTree, Plan], SameTree], state: SameTree, plan: Plan) -> SameTree:

@@ -46,7 +46,7 @@ class Player(NamedTuple):
 @precise
 def set_up(engine: Engine, table: Table, controller: Controller, compares: bool) -> list[Player]:
     """Return the controller, and the reference if it `compares` and needs a run of its own."""
-    reference = [reference_for(table.first)] if compares and not engine.leaps else []
+    reference = [reference_for(table)] if compares and not engine.leaps else []
     with careful(engine.careful):
         return [Player(*make_timeline(table, each)) for each in (controller, *reference)]
 

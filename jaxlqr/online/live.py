@@ -8,45 +8,41 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlqr import controllers
 from jaxlqr._base import checks, user_code
 from jaxlqr._base.errors import InputError, warn
-from jaxlqr._base.node import static, without_timing
+from jaxlqr._base.node import without_timing
 from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._base.user_code import afresh, holds_user_code
-from jaxlqr._compile.programs import Effort, Program, digest_of_text
+from jaxlqr._compile.programs import digest_of_text
 from jaxlqr._kernels.lanes import precise
 from jaxlqr.controllers.contract.controller import (
     CAUSES,
     REASONS,
     Block,
     Controller,
-    Fallback,
     columns,
-    control_law,
+    exploring,
     trips_guard,
 )
-from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.stepwise import InForce
 from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.engines import noise
-from jaxlqr.hints import Hint, NoHint, Query, StandardError
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop import preflight
-from jaxlqr.loop.hinting import HintSource
 from jaxlqr.loop.setup import fallback_of, known_of, localise, rounded
-from jaxlqr.online import witness
+from jaxlqr.online import programs, witness
+from jaxlqr.online.aim import Aim, as_targets
+from jaxlqr.online.programs import DRAWN, Moment, compiled
 from jaxlqr.online.timetable import Timetable
 from jaxlqr.plants.problem import Plant, as_numpy
-from jaxlqr.plants.units import Units, given_units
+from jaxlqr.plants.units import given_units
 from jaxlqr.results import files
 from jaxlqr.results.description import build, describe, differences, fingerprint, without_code
 
 _HUGE = 1e100  # below this, the squares of a state or an input cannot overflow
-_DRAWN = 1024  # steps of exploration at a time
 
 
 class _State(NamedTuple):
@@ -56,56 +52,7 @@ class _State(NamedTuple):
     t: Any  # the coming step
     x: Any  # the last step's state and input
     u: Any
-
-
-class _Fixed(NamedTuple):
-    controller: Controller
-    known: Known
-    fallback: Fallback
-    units: Units
-    key: Any
-
-
-class _Supplied(HintSource):
-    """The caller's hint, in its place within (A B)."""
-
-    hinted: Array
-    asked: set[Block] = static()  # gains each block that is asked for
-
-    def answer(self, hint: Hint, block: Block, query: Query, outward: Any) -> Array:
-        if isinstance(hint, StandardError):  # the declared hint tells how noisy the caller's is
-            return hint(query)
-        if isinstance(getattr(hint, "inner", hint), NoHint):
-            return query.estimate
-        self.asked.add(block)
-        return self.hinted[:, columns(block, len(self.hinted))]
-
-
-def _offer(asked: set[Block], fixed: _Fixed, agent: agents.Agent, t: Array, hinted: Array) -> Any:
-    context = agents.Context(*fixed[:4], _Supplied(hinted, asked))
-    return agents.update(context, agent, t, fixed.key, jnp.array(True))
-
-
-def _trip(fixed: _Fixed, agent: agents.Agent, t: Array) -> agents.Agent:
-    return agents.trip_on_state(fixed.fallback, agent, jnp.array(True), t)
-
-
-def _draw(fixed: _Fixed, first: Array) -> Array:
-    streams = noise.streams(0, len(fixed.known.R))
-    return noise.block(fixed.key[:, None], first[None], _DRAWN, streams, float)[..., 0]
-
-
-_START, _UPDATE, _TRIP, _DRAW = (
-    Program(precise(function), Effort.ROUGH)
-    for function in (agents.start, lambda *args: _offer(set(), *args), _trip, _draw)
-)
-
-
-def _compiled(program: Program, *like: Any) -> Callable[..., Any]:
-    """Compile now. What is returned keeps this trace and this device, whatever JAX is told."""
-    lowered = program.lowered(*jax.tree.flatten(like))
-    lowered.compile()
-    return lambda *args: lowered.run(jax.tree.leaves(args))
+    aim: Aim | None = None
 
 
 class Online:
@@ -121,6 +68,8 @@ class Online:
         sigma: The noise's standard deviation; 1.
         noise_cov: The noise's covariance, in place of `sigma`; None.
         S: The cost's cross term; None.
+        target: The state to hold, of shape (n,), or a row for each step, of which the last holds
+            on; None. With any target, if only 0, a learner also fits a load and feeds it forward.
         seed: With `index`, picks the exploration of that seed of `simulate`; 0.
         index: See `seed`; 0.
 
@@ -147,6 +96,7 @@ class Online:
         *,
         noise_cov: ArrayLike | None = None,
         S: ArrayLike | None = None,
+        target: ArrayLike | None = None,
         seed: int = 0,
         index: int = 0,
     ) -> None:
@@ -175,42 +125,69 @@ class Online:
             "seed": seed,
             "index": index,
         }
+        targets = None if target is None else as_targets(target, n)
+        if targets is not None:
+            preflight.check_no_log(controller)
+            self._arguments["target"] = targets[0]  # the saved state has the rest
         self._timetable = Timetable(controller)
         self._ahead = 0, False  # a step before which there is no update, and whether it has one
         self._hint: np.ndarray | None = None
-        self._noise = -_DRAWN, np.zeros((0, m))  # a first step, and the exploration from it on
+        self._noise = -DRAWN, np.zeros((0, m))  # a first step, and the exploration from it on
         given = known_of(blank)
         local, known, self._units = localise(as_numpy(without_timing(controller)), given)
         units = self._units or given_units(n + m, known.Q)
         key = noise.seed_keys(seed, np.array([index]))[0]
-        fixed = _Fixed(rounded(local, float), known, fallback_of(local, known), units, key)
+        fixed = programs.Fixed(rounded(local, float), known, fallback_of(local, known), units, key)
         self._fixed = fixed
-        asked: set[Block] = set()
+        self._joint = known.joint
+        self._law = fixed.controller.run_law()
+        self._description = describe(controller)
+        aim = None
+        if targets is not None:
+            rows = targets @ units.inward[:n, :n].T
+            aim = Aim(rows, rows[0], 0.0)
+        self._first = self._run(programs.START, fixed.controller, known, aim and aim.first)
+        self._state = _State(self._first, 1, np.zeros(n), np.zeros(m), aim)
+        with jax.enable_x64(True):
+            self._compile()
+
+    def _compile(self) -> None:
+        """Compile now, so that no step waits for it, and no later edit reaches this loop."""
+        fixed = self._fixed
+        agent, _, x, _, aim = self._state
+        now = self._moment(agent, 1, x, np.zeros_like(self._state.u), aim, None)
+        at_updates: set[Block] = set()
+        at_steps: set[Block] = set()
 
         @precise
-        def first_update(fixed: _Fixed, t: Array, agent: agents.Agent) -> Any:
-            first = agents.start(fixed.controller, fixed.known)
-            return first, _offer(asked, fixed, agent, t, jnp.asarray(agent.policy.model))
+        def first_moves(fixed: programs.Fixed, agent: agents.Agent, now: Moment) -> Any:
+            return (
+                agents.start(fixed.controller, fixed.known),
+                programs.offer(at_updates, fixed, agent, now.t, now.hinted),
+                agent.acting and programs.act(at_steps, fixed, agent.acting, now),
+            )
 
-        self._description = describe(controller)
-        self._first = agent = self._run(_START, fixed.controller, known)
-        self._state = _State(agent, 1, np.zeros(n), np.zeros(m))
-        self._text = None
-        with jax.enable_x64(True):
-            if self._scope:
-                self._text = digest_of_text(first_update, fixed, np.int64(1), agent)
-            else:
-                jax.eval_shape(first_update, fixed, np.int64(1), agent)
-            # Compile now, so that no step waits for it, and no later edit reaches this loop.
-            step = fixed, agent, np.int64(1), agent.policy.model
-            self._update = _compiled(_UPDATE, *step)
-            self._trip = _compiled(_TRIP, *step[:3])
-            self._draw = _compiled(_DRAW, *step[:3:2])
+        trace = digest_of_text if self._scope else jax.eval_shape
+        text = trace(first_moves, fixed, agent, now)
+        self._text = text if self._scope else None
+        asked = at_updates | at_steps
         if len(asked) > 1:
             raise InputError(
                 "Online takes a hint about A or about B, but this controller asks for both."
             )
         self._block = asked.pop() if asked else None
+        self._asks_at_steps = bool(at_steps)
+        self._update = compiled(programs.UPDATE, fixed, agent, now.t, now.hinted)
+        self._trip = compiled(programs.TRIP, fixed, agent, now.t)
+        self._draw = compiled(programs.DRAW, fixed, now.t)
+        if self._law:
+            self._act = compiled(programs.ACT, fixed, agent.acting, now)
+            self._judge = compiled(programs.JUDGE, fixed, agent)
+
+    def _judged(self) -> tuple[np.ndarray, np.ndarray]:
+        agent = self._state.agent
+        own: Any = agent.policy.gain, agent.policy.model
+        return self._run(self._judge, self._fixed, agent) if self._law else own
 
     def _run(self, program: Callable[..., Any], *args: Any) -> Any:
         with jax.enable_x64(True), user_code.within(self._scope):
@@ -223,13 +200,13 @@ class Online:
 
     @property
     def gain(self) -> np.ndarray:
-        """The gain in force, with u = K x."""
-        return np.asarray(self._fixed.units.gain(self._state.agent.policy.gain, back=True))
+        """The gain in force, with u = K x. It is NaN for a `Stepwise` law that names none."""
+        return np.asarray(self._fixed.units.gain(self._judged()[0], back=True))
 
     @property
     def model(self) -> tuple[np.ndarray, np.ndarray]:
         """The latest model (A, B)."""
-        model = np.asarray(self._fixed.units.model(self._state.agent.policy.model, back=True))
+        model = np.asarray(self._fixed.units.model(self._judged()[1], back=True))
         return model[:, : len(model)], model[:, len(model) :]
 
     @property
@@ -274,7 +251,8 @@ class Online:
     @property
     def needs_hint(self) -> bool:
         """Whether the next call of `step` must bring a hint."""
-        return bool(self._block) and self._hint is None and not self.aborted and self._scheduled()
+        lacks_one = bool(self._block) and self._hint is None and not self.aborted
+        return lacks_one and (self._asks_at_steps or self._scheduled())
 
     def _scheduled(self) -> bool:
         if self.time > self._ahead[0]:
@@ -290,8 +268,8 @@ class Online:
         return value.copy() if self._units is None else self._units.inward[part, part] @ value
 
     def _exploration(self, t: int) -> np.ndarray:
-        if not 0 <= t - self._noise[0] < _DRAWN:
-            first = t - t % _DRAWN
+        if not 0 <= t - self._noise[0] < DRAWN:
+            first = t - t % DRAWN
             self._noise = first, self._run(self._draw, self._fixed, np.int64(first))
         return self._noise[1][t - self._noise[0]]
 
@@ -304,36 +282,115 @@ class Online:
         checks.check_shape("hint", matrix, shape, f"it is an estimate of {self._block}")
         return matrix
 
-    def step(self, x: Any, hint: Any = None, *, applied: Any = None) -> np.ndarray:
+    def _aimed(self, target: Any) -> Aim | None:
+        """Return the target of the coming step."""
+        _, t, x, _, aim = self._state
+        if aim is None and target is not None:
+            raise InputError(
+                "This loop was made without a target. Make it with Online(..., target=), so that "
+                "its controller fits an offset from the first step on."
+            )
+        inward = self._fixed.units.inward[: len(x), : len(x)]
+        return aim and aim.onward(
+            t, None if target is None else as_targets(target, len(x)) @ inward.T
+        )
+
+    def _with_last_step(self, u: np.ndarray, next_x: np.ndarray) -> agents.Agent:
+        """Return the agent with the data and the cost of the step before."""
+        agent, t, x, _, aim = self._state
+        if t == 1:
+            return agent
+        target = None if aim is None else aim.rows[0]
+        z = np.concatenate((x if target is None else x - target, u))
+        cost = z @ self._joint @ z
+        return agent._replace(
+            sums=agent.sums.after_step(x, u, next_x, target),
+            cost=agent.cost + cost,
+            acting=agent.acting and agent.acting._replace(u=u, cost=cost),
+        )
+
+    def _hinted(self, hint: np.ndarray | None) -> np.ndarray:
+        """Return a hint in its place within (A B)."""
+        hinted = np.zeros_like(self._first.policy.model)
+        if hint is not None and self._block:
+            hinted[:, columns(self._block, len(hinted))] = hint
+        return hinted
+
+    def _by_policy(
+        self, agent: agents.Agent, x: np.ndarray, eta: np.ndarray, aim: Aim | None
+    ) -> tuple[Any, Any]:
+        """Return the policy's input, and the part of it that explores."""
+        probe = exploring(agent.policy, eta)
+        if aim is None or agent.feedforward is None:
+            return agent.policy.gain @ x + probe, probe
+        target = aim.rows[0]
+        return agent.policy.gain @ (x - target) + agent.feedforward.input(
+            target, 0 * eta
+        ) + probe, probe
+
+    def _moment(
+        self,
+        agent: agents.Agent,
+        t: int,
+        x: np.ndarray,
+        eta: np.ndarray,
+        aim: Aim | None,
+        hint: Any,
+    ) -> Moment:
+        preview = self._law.preview if self._law else 0
+        targets = np.zeros((preview + 1, len(x))) if aim is None else aim.ahead(preview)
+        policy = InForce(*self._by_policy(agent, x, eta, aim), agent.is_on_fallback)
+        return Moment(np.int64(t), x, eta, targets, policy, self._hinted(hint))
+
+    def _played(
+        self, agent: agents.Agent, t: int, x: np.ndarray, aim: Aim | None, hint: Any
+    ) -> tuple[np.ndarray, agents.Agent]:
+        """Return the input of step t, and the agent after it."""
+        eta = self._exploration(t)
+        if agent.acting is None:
+            return self._by_policy(agent, x, eta, aim)[0], agent
+        now = self._moment(agent, t, x, eta, aim, hint)
+        u, state = self._run(self._act, self._fixed, agent.acting, now)
+        return u, agent if agent.abort_time else agent._replace(
+            acting=agent.acting._replace(state=state)
+        )
+
+    def step(
+        self, x: Any, hint: Any = None, *, applied: Any = None, target: Any = None
+    ) -> np.ndarray:
         """Take the measured state, and return the input. A refused call changes nothing.
 
         `hint` is your estimate of B, A or (A B), as the controller asks. An update uses the latest.
         `applied` is the input that really acted in the last step, if it was not the one returned.
+        `target` replaces the loop's target from this step on, and is given as that was.
         """
-        before, t, last, u = self._state
+        before, t, last, u, _ = self._state
         n = len(self._state.x)
         x = self._vector("The measured state", x, slice(n), last)
         if applied is not None and t > 1:
             u = self._vector("applied", applied, slice(n, None), u)
         if hint is None and self.needs_hint:
-            raise InputError(
-                f"Step {t} is an update, and needs hint=, an estimate of {self._block}."
-            )
+            kind = "asks for a hint" if self._asks_at_steps else "is an update"
+            raise InputError(f"Step {t} {kind}, and needs hint=, an estimate of {self._block}.")
         hint = self._hint if hint is None else self._checked_hint(hint)
-        agent = before
-        size = math.hypot(*x.tolist())
-        if size < _HUGE and math.hypot(*u.tolist()) < _HUGE:
-            agent = agent._replace(sums=agent.sums.after_step(last, u, x) if t > 1 else agent.sums)
+        aim = self._aimed(target)
+        size = math.hypot(*(x if aim is None else x - aim.rows[0]).tolist())
+        is_taken = size < _HUGE and math.hypot(*u.tolist()) < _HUGE
+        if is_taken:
+            agent = self._with_last_step(u, x)
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
-            if trips_guard(size * size, np.asarray(agent.policy.state_bound)):
+            if trips_guard(
+                size * size, np.asarray(agent.policy.state_bound + (aim.slack if aim else 0))
+            ):
                 agent = self._run(self._trip, self._fixed, agent, np.int64(t))
-            u = control_law(agent.policy, x, self._exploration(t))
-        if agent is before or not math.isfinite(sum(u.tolist())):
+            u, agent = self._played(agent, t, x, aim, hint)
+        if not (is_taken and math.isfinite(sum(u.tolist()))):
             raise InputError(
                 "This state gives no finite input, so it was not taken in. Check its size."
             )
-        self._state = _State(agent, t + 1, x, u)
-        self._hint = hint if agent.epoch is before.epoch or agent.epoch == before.epoch else None
+        self._state = _State(agent, t + 1, x, u, aim)
+        is_fresh = agent.epoch is before.epoch or agent.epoch == before.epoch
+        self._hint = hint if is_fresh or self._asks_at_steps else None
         if agent.trips is not before.trips and agent.trips > before.trips:
             self._announce(t, REASONS[agent.reason])
         if (
@@ -350,10 +407,7 @@ class Online:
     def _updated(self, agent: agents.Agent, t: int, hint: np.ndarray | None) -> agents.Agent:
         if self.aborted:
             return agent
-        hinted = np.zeros_like(agent.policy.model)
-        if self._block:
-            hinted[:, columns(self._block, len(hinted))] = hint
-        agent, sound = self._run(self._update, self._fixed, agent, np.int64(t), hinted)
+        agent, sound = self._run(self._update, self._fixed, agent, np.int64(t), self._hinted(hint))
         if not sound:
             raise InputError(
                 f"The update at step {t} gave no finite gain, so the step was not taken."
@@ -362,7 +416,8 @@ class Online:
 
     def _announce(self, t: int, reason: str) -> None:
         sequel = (
-            "aborted, and plays K0 from now on. With recover=True it would try again"
+            "aborted, and plays K0 from now on"
+            + ". With recover=True it would try again" * (self._law is None)
             if self.aborted
             else "warms up again until its next update"
         )
@@ -421,6 +476,10 @@ class Online:
         def update(agent: agents.Agent, t: int, hinted: np.ndarray) -> agents.Agent:
             return self._run(self._update, self._fixed, agent, np.int64(t), hinted)[0]
 
+        def act(agent: agents.Agent, t: int, x: np.ndarray) -> tuple[np.ndarray, agents.Agent]:
+            hint = self._block and np.ones_like(agent.policy.model)[:, columns(self._block, len(x))]
+            return self._played(agent, t, x, self._state.aim, hint)
+
         starts = [(self._first, 1), (self._state.agent, self.time)]
         return witness.Signs(
             source=fingerprint(self._description),
@@ -428,7 +487,9 @@ class Online:
             text=self._text,
             python=platform.python_version(),
             setup=fingerprint(describe([planned, self._fixed.fallback.recovers])),
-            answers=witness.answers(update, starts, self._fixed.fallback),
+            answers=witness.answers(
+                update, act if self._law else None, starts, self._fixed.fallback
+            ),
         )
 
 

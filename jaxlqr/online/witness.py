@@ -23,6 +23,8 @@ _ROUNDING = 1e-7  # relative to the largest entry of an answer
 
 # update(agent, t, hinted) returns the agent after an update before step t.
 Update = Callable[[Agent, int, np.ndarray], Agent]
+# act(agent, t, x) returns a law's input at step t, and the agent after it.
+Act = Callable[[Agent, int, np.ndarray], tuple[np.ndarray, Agent]]
 
 
 class Signs(NamedTuple):
@@ -36,7 +38,7 @@ class Signs(NamedTuple):
     python: str | None = None  # its version, on which `source` depends
 
 
-def _replay(update: Update, agent: Agent, t: int) -> Iterable[np.ndarray]:
+def _replay(update: Update, act: Act | None, agent: Agent, t: int) -> Iterable[np.ndarray]:
     """Yield the policies that a rule chooses as data of a made-up stable plant come in."""
     n, d = agent.policy.model.shape
     for number in range(_UPDATES):
@@ -47,13 +49,20 @@ def _replay(update: Update, agent: Agent, t: int) -> Iterable[np.ndarray]:
         t += steps
         agent = update(agent._replace(sums=data), t, model)
         yield from (np.ravel(part).astype(float) for part in agent.policy)
+        for state in pattern.T if act else ():
+            assert act is not None
+            u, agent = act(agent, t, state)
+            t += 1
+            yield u
 
 
-def answers(update: Update, starts: list[tuple[Agent, int]], fallback: Fallback) -> Any:
+def answers(
+    update: Update, act: Act | None, starts: list[tuple[Agent, int]], fallback: Fallback
+) -> Any:
     """Return a rule's answers from each start, or None if it does not answer twice alike."""
 
     def ask() -> list[list[float]]:
-        chosen = [part for agent, t in starts for part in _replay(update, agent, t)]
+        chosen = [part for agent, t in starts for part in _replay(update, act, agent, t)]
         fixed = fallback.gain, fallback.exploration, starts[0][0].policy.gain
         return [np.ravel(part).tolist() for part in (*chosen, *fixed)]
 

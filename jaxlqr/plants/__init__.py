@@ -1,6 +1,7 @@
 """Plants from the literature or at random, plants that are not ideal, and a gain to start from."""
 
 from jaxlqr.plants.catalogue import about, load, names
+from jaxlqr.plants.forced import disturbed, tracking
 from jaxlqr.plants.mechanisms import nonlinear_cart_pole, nonlinear_tanks
 from jaxlqr.plants.nonlinear import nonlinear
 from jaxlqr.plants.population import Plants, random, timid_gain
@@ -16,6 +17,7 @@ varying = Varying
 __all__ = [
     "Plants",
     "about",
+    "disturbed",
     "heated_rod",
     "load",
     "mass_chain",
@@ -27,6 +29,7 @@ __all__ = [
     "saturating",
     "switching",
     "timid_gain",
+    "tracking",
     "varying",
     "vehicle_string",
 ]

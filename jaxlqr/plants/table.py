@@ -12,7 +12,7 @@ from jaxlqr._base.node import assign
 from jaxlqr._base.types import Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.plants.problem import Plant
-from jaxlqr.plants.world import World
+from jaxlqr.plants.world import Signals, World
 
 # A plant's fields that may be None, and what None stands for.
 _BLANKS: dict[str, Callable[[Plant], np.ndarray]] = {
@@ -24,6 +24,8 @@ _BLANKS: dict[str, Callable[[Plant], np.ndarray]] = {
 # most of them the Riccati solver's, and so many bytes of Python's own.
 _MATRICES = 46
 _OVERHEAD = 2000
+_LOOKAHEAD = 4096  # steps past the horizon, at least, for which the reference knows a signal
+_ROW_COPIES = 20  # of n + m numbers, that a run holds at its peak for each step of moving signals
 
 
 class Table(NamedTuple):
@@ -31,7 +33,9 @@ class Table(NamedTuple):
     holds from `starts[k]` on."""
 
     starts: Vector
-    pieces: World
+    pieces: World  # without their signals
+    steady: Signals | None = None  # those of each piece, if none moves
+    moving: Signals | None = None  # or else those of each step
 
     @property
     def first(self) -> World:
@@ -85,9 +89,39 @@ def check_room(world: World, pieces: int) -> None:
 def tabulated(world: World, horizon: int) -> Table:
     """Return the worlds that one passes through within the horizon."""
     starts = np.r_[1, world.changes(horizon)]
-    if len(starts) == 1:
-        return Table(starts.astype(float), world.at(1))
     check_room(world, len(starts))
-    pieces = alike([world.at(t) for t in starts.tolist()])
-    stacked = jax.tree.map(lambda *values: namespace(values).stack(values), *pieces)
-    return Table(starts.astype(float), stacked)
+    worlds = [world.at(t) for t in starts.tolist()]
+    steady = moving = None
+    if world.signals_move:
+        moving = _by_step(worlds, starts, horizon)
+    elif any(piece.signals_move for piece in worlds):
+        raise InputError(
+            "A later plant has a signal that moves, and the first has none. Put plants.disturbed "
+            "or plants.tracking around the whole."
+        )
+    elif any(piece.has_signals for piece in worlds):
+        steady = _stacked([piece.signals(starts[:1], horizon) for piece in worlds])
+    calm = [piece.calm() for piece in worlds]
+    return Table(starts.astype(float), _stacked(alike(calm) if calm[1:] else calm), steady, moving)
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *values: namespace(values).stack(values), *trees)
+
+
+def _by_step(worlds: list[World], starts: np.ndarray, horizon: int) -> Signals:
+    """Return the signals of each step. Their number is a power of two, so that few compile."""
+    n, m = worlds[0].n, worlds[0].m
+    rows = 2 ** (horizon + _LOOKAHEAD).bit_length() - 1
+    limits.check_fits(
+        8 * _ROW_COPIES * (n + m) * rows,
+        f"A signal that moves for {horizon:.3g} steps",
+        "Shorten the horizon, or make the signal constant.",
+    )
+    parts = []
+    for world, start, stop in zip(worlds, starts, [*starts[1:], rows + 1], strict=True):
+        found = world.signals(np.arange(start, stop), horizon)
+        parts.append([namespace(part).broadcast_to(part, (stop - start, n)) for part in found])
+    return Signals(*(namespace(each).concatenate(each) for each in zip(*parts, strict=True)))

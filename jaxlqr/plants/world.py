@@ -1,25 +1,41 @@
 """The world's seam: all that a run needs to know about a plant.
 
 A `Plant` is the simplest world. Any other wraps one, and changes some of its answers: which linear
-model holds at a step, what is measured, which input really acts, or what follows a state and an
-input. To add a world, subclass `Wrapper` and override the methods that differ.
+model holds at a step, what is measured, which input really acts, what follows a state and an
+input, or which load and target it has. To add a world, subclass `Wrapper` and override the methods
+that differ.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Node, assign
+from jaxlqr._base.types import Real, Vector
 
 if TYPE_CHECKING:
     from jaxlqr.plants.problem import Plant
 
 
+class Signals(NamedTuple):
+    """What is added to the next state, and what the cost pulls the state toward."""
+
+    load: Vector
+    target: Vector
+
+
+class Limits(NamedTuple):
+    """The least and the largest value of each input."""
+
+    low: Real
+    high: Real
+
+
 class World(Node):
-    """A plant in the widest sense. Time enters only through `changes` and `at`."""
+    """A plant in the widest sense. Time enters only through `changes`, `at` and `signals`."""
 
     @property
     def linear(self) -> "Plant":
@@ -71,6 +87,21 @@ class World(Node):
         return self.shows_state and not (self.limits_input or self.bends)
 
     @property
+    def has_signals(self) -> bool:
+        """Whether it has a load or a target."""
+        return any(w.has_signals for w in self._inner_worlds)
+
+    @property
+    def signals_move(self) -> bool:
+        """Whether one of those may differ from step to step."""
+        return any(w.signals_move for w in self._inner_worlds)
+
+    @property
+    def input_limits(self) -> Limits | None:
+        """The limits of `applied` that a controller may be told."""
+        return None
+
+    @property
     def has_optimal_cost(self) -> bool:
         """Whether regret is the cost over J*, which the Riccati equation gives.
 
@@ -97,6 +128,15 @@ class World(Node):
     def next_state(self, x: Array, u: Array) -> Array:
         """Return the state that follows x and an applied input u, before the noise is added."""
         return self.linear.A @ x + self.linear.B @ u
+
+    def signals(self, times: np.ndarray, horizon: int) -> Signals:
+        """Return the signals of a world that never changes. One that moves has a row a step."""
+        zero = np.zeros(self.n, self.linear.A.dtype)
+        return Signals(zero, zero)
+
+    def calm(self) -> "World":
+        """Return a world that never changes, without its signals."""
+        return self
 
     def with_linear(self, change: Callable[["Plant"], "Plant"]) -> "World":
         """Return a world that never changes, with its linear model passed through a function."""
@@ -141,6 +181,16 @@ class Wrapper(World):
 
     def next_state(self, x: Array, u: Array) -> Array:
         return self.plant.next_state(x, u)
+
+    @property
+    def input_limits(self) -> Limits | None:
+        return self.plant.input_limits
+
+    def signals(self, times: np.ndarray, horizon: int) -> Signals:
+        return self.plant.signals(times, horizon)
+
+    def calm(self) -> World:
+        return assign(self, "plant", self.plant.calm(), check=False)
 
     def with_linear(self, change: Callable[["Plant"], "Plant"]) -> Self:
         return assign(self, "plant", self.plant.with_linear(change), check=False)

@@ -173,6 +173,13 @@ def is_assessable(plant: Plant, controller: Controller) -> bool:
 
 def check_assessable(plant: Plant, controller: Controller) -> None:
     """Refuse what the search for rare aborts does not cover."""
+    preflight.check_controller(controller)
+    if controller.run_traits().acts_each_step:
+        raise InputError(
+            "The risk of rare aborts needs one gain between updates, and "
+            f"{type(controller).__name__} is a Stepwise law, which acts at every step. Run more "
+            "seeds, and count their statuses."
+        )
     preflight.check_plant(plant, "The risk of rare aborts")
     check_gaussian(plant.noise, "The risk of rare aborts", "Run more seeds instead.")
     if not controller.run_traits().stabilizing:

@@ -73,6 +73,18 @@ def _stated(node: Any) -> list[str]:
     ]
 
 
+def _brief(leaf: Any) -> Any:
+    if not isinstance(leaf, np.ndarray) or leaf.size <= _MOST_SPELLED:
+        return leaf
+    return f"{leaf.dtype} {leaf.shape} {hashlib.sha256(leaf.tobytes()).hexdigest()}"
+
+
+def _briefly(node: Any, name: str) -> Any:
+    """Return a field, or a digest of it if it is a long recording."""
+    value = getattr(node, name)
+    return _brief(value) if fields(node)[name].metadata.get("bulky") else value
+
+
 def _listed(array: Any) -> Any:
     is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(array) if is_key else array)
@@ -85,7 +97,7 @@ def describe(value: Any, depth: int = 2) -> Any:
     """Return JSON-ready data. A user's own code appears by its name and a digest."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         cls = type(value)
-        data = {name: describe(getattr(value, name), depth) for name in _stated(value)}
+        data = {name: describe(_briefly(value, name), depth) for name in _stated(value)}
         if cls in _NAMES:
             return {"kind": _NAMES[cls], **data}
         if not cls.__module__.startswith("jaxlqr."):
@@ -107,13 +119,7 @@ def describe(value: Any, depth: int = 2) -> Any:
 
 def exact_digest(tree: Tree) -> str:
     """Digest plants and controllers with every bit of their numbers, and without a user's code."""
-
-    def brief(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray) or leaf.size <= _MOST_SPELLED:
-            return leaf
-        return f"{leaf.dtype} {leaf.shape} {hashlib.sha256(leaf.tobytes()).hexdigest()}"
-
-    return _digest(without_code(describe(jax.tree.map(brief, tree))))
+    return _digest(without_code(describe(jax.tree.map(_brief, tree))))
 
 
 def fingerprint(description: Any) -> str:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxlqr._base.errors import warn
-from jaxlqr.engines.linear import is_large
+from jaxlqr.engines.linear import Stepping, is_large
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.progress import Monitor, Progress
@@ -74,7 +74,7 @@ def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
 def _can_share_noise(cell: Cell) -> bool:
     """The noise is most of a small plant's step, and little of a large one's."""
     is_plain = not (cell.dense or cell.lattice or cell.each)
-    return cell.settings.method == "step" and is_plain and not is_large(cell.shape[0])
+    return isinstance(cell.engine, Stepping) and is_plain and not is_large(cell.shape[0])
 
 
 def _groups(cells: list[Cell], seeds: int, size: int, workers: int) -> Iterator[list[Cell]]:

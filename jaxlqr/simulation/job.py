@@ -92,7 +92,7 @@ def check(grid: Sweep, settings: Settings, seeds: int) -> None:
         with naming(label):
             for world, controller in members(*pair, seeds):
                 preflight.check_pair(world, controller)
-                engine_for(settings.method, world)
+                engine_for(settings.method, world, controller)
     preflight.warn_of_units(members(*pair, 0)[0] for pair in grid.pairs)
 
 

@@ -17,6 +17,7 @@ from jaxlqr._base.errors import InputError
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.workers import Workers
+from jaxlqr.plants.table import Table
 from jaxlqr.results import tally
 from jaxlqr.results.description import exact_digest
 from jaxlqr.results.files import Arrays
@@ -43,6 +44,8 @@ def _given(job: Job) -> dict[str, str | None]:
     """Return a digest of all that each cell was given, or None if its rule is plain Python."""
     found: dict[str, str | None] = {}
     for cell, table, (_, controller) in zip(job.cells, job.tables, job.pairs, strict=True):
+        if isinstance(table, Table) and not (table.steady or table.moving):
+            table = table[:2]  # as folders have it that were stored before there were signals
         given = [table, controller, cell.plan, cell.lattice, cell.settings]
         if cell.text:  # a user's code may also have decided the units and the fallback
             given += [cell.text.digest, cell.timeline, cell.controller]

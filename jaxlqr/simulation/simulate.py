@@ -129,7 +129,7 @@ def _announce(job: Job, demand: Demand, workers: Workers, size: int) -> None:
     kept = result_bytes(job.settings, len(job.cells) * demand.seeds)
     found = forecast(cells, demand.seeds, workers, size, kept)
     if found and found.seconds > _LONG_SECONDS:
-        could_leap = not job.settings.leaps and cells[0].env.nonlinearity is None
+        could_leap = not job.settings.leaps and all(cell.engine.is_linear for cell in cells)
         advice = ' With method="leap" (--method leap), the time hardly grows with the horizon.'
         print(
             f"Note: all seeds will take {found}.{advice * could_leap}", file=sys.stderr, flush=True

@@ -17,7 +17,7 @@ from jaxlqr.execution.cell import Settings
 from jaxlqr.loop import agent as agents
 from jaxlqr.loop import preflight
 from jaxlqr.loop.state import STATUSES, Run
-from jaxlqr.plants.world import World
+from jaxlqr.plants.world import Signals, World
 from jaxlqr.simulation.job import make_job
 
 _MAX_NUMBERS = 10**8  # that are recorded, which take 800 MB
@@ -27,12 +27,20 @@ def _last_step(env: Environment, run: Run) -> dict[str, Array]:
     policy = run.agent.policy
     units = env.units
     n = len(run.x)
+    gain, model = agents.judged(env.controller, run.agent)
+    added = agents.probe(policy, run.key, run.t - 1)  # to gain·x
     seen = {
         "next": units.outward[:n, :n] @ run.x,
-        "gain": units.gain(policy.gain, back=True),
-        "model": units.model(policy.model, back=True),
-        "probe": units.outward[n:, n:] @ agents.probe(policy, run.key, run.t - 1),
+        "gain": units.gain(gain, back=True),
+        "model": units.model(model, back=True),
     }
+    if env.forcing and run.agent.feedforward:
+        now = env.forcing.at(run.t - 1)
+        added += run.agent.feedforward.input(now.target, now.feedforward) - policy.gain @ now.target
+        seen |= {name: units.outward[:n, :n] @ getattr(now, name) for name in Signals._fields}
+    seen["added"] = units.outward[n:, n:] @ added
+    if run.agent.acting:
+        seen["u"] = units.outward[n:, n:] @ run.agent.acting.u
     return {name: jnp.where(run.stopped == 0, value, jnp.nan) for name, value in seen.items()}
 
 
@@ -63,7 +71,8 @@ def trajectory(
 
     Returns:
         An `xarray.Dataset` with `x`, `u`, `K`, `A` and `B` by step. `u` is the input that acted.
-        The hint given at an update is the model's B, or A, at that step.
+        The hint given at an update is the model's B, or A, at that step. A plant with signals
+        adds `load` and `target`. A `Stepwise` law has NaN for what its `gain_and_model` leaves out.
 
     Raises:
         InputError: If the run is too long to keep, or the controller does not fit the plant.
@@ -83,14 +92,17 @@ def trajectory(
     run = {name: values[0] for name, values in found.items()}
     x1 = plant.linear.x1
     x = np.vstack([np.zeros(plant.n) if x1 is None else x1, run["next"][:-1]])
-    asked = np.einsum("tij,tj->ti", run["gain"], _by_step(plant, "measurement", x)) + run["probe"]
+    if "u" not in run:
+        fed_back = np.einsum("tij,tj->ti", run["gain"], _by_step(plant, "measurement", x))
+        run["u"] = _by_step(plant, "applied", fed_back + run["added"])
     variables = {
         "x": (("time", "state"), x),
-        "u": (("time", "input"), _by_step(plant, "applied", asked)),
+        "u": (("time", "input"), run["u"]),
         "K": (("time", "input", "state"), run["gain"]),
         "A": (("time", "next_state", "state"), run["model"][..., : plant.n]),
         "B": (("time", "next_state", "input"), run["model"][..., plant.n :]),
     }
+    variables |= {name: (("time", "state"), run[name]) for name in Signals._fields if name in run}
     outcome = {
         "status": STATUSES[run["status"]],
         "abort_time": run["abort_time"],

@@ -39,6 +39,13 @@ def read_table(value: Any, folder: Path, key: str) -> Log:
     return read_log(_paths(table.pop("file"), folder), **table)
 
 
+def read_columns(table: Mapping[str, Any], columns: list[Any], folder: Path) -> Log:
+    """Read some columns of a table's `file` as a log's states. Its one input is the first again."""
+    options = {key: table[key] for key in _OPTIONS if key in table}
+    path = _paths(table["file"], folder)
+    return read_log((path, path), columns, columns[:1], **options)
+
+
 def data_value(value: Any, folder: Path) -> Any:
     """Return a learner's `data`. A bare file, or x and u, is measured from zero, as in Python."""
     if not isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""A study file's [plant]: a linear plant, and what limits or changes it."""
+"""A study file's [plant]: a linear plant, and what limits, disturbs or changes it."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,9 +18,12 @@ from jaxlqr.readers.matrices import number_or_text
 from jaxlqr.readers.text import spelled, with_keys
 from jaxlqr.readers.timebase import TIME_KEYS
 from jaxlqr.study.log_table import read_table
+from jaxlqr.study.signal_table import with_signal
 
 _LINEAR_KEYS = "name", "file", *fields(Plant), *TIME_KEYS
 _NOISE_KEYS = {"sigma", "noise_cov"}
+_LIMITS = "limit", "low", "high"
+_SIGNALS: dict[str, Any] = {"disturbance": plants.disturbed, "target": plants.tracking}
 _WEIGHTS = "Q", "R", "S"
 
 
@@ -99,9 +102,11 @@ def _over_time(
 
 def read_plant_table(table: Any, folder: Path, timebase: Mapping[str, Any]) -> Any:
     """Return the plant that a study states, or the plants drawn from the fit of its log."""
-    keys = *_LINEAR_KEYS, "limit", "switch", "drift", "log", "draws"
+    keys = *_LINEAR_KEYS, *_LIMITS, *_SIGNALS, "switch", "drift", "log", "draws"
     table = with_keys({"name": table} if isinstance(table, str) else table, keys, "[plant]")
-    limit = table.pop("limit", None)
+    limits = {key: number_or_text(table.pop(key)) for key in _LIMITS if key in table}
+    signals = {key: table.pop(key) for key in _SIGNALS if key in table}
+    limits = {key: value for key, value in limits.items() if value is not None}
     world: Any
     if "log" in table:
         world = _from_log(table, folder)
@@ -111,9 +116,14 @@ def read_plant_table(table: Any, folder: Path, timebase: Mapping[str, Any]) -> A
         switches = table.pop("switch", None)
         drift = table.pop("drift", None)
         world = _over_time(table, switches, drift, folder, timebase)
-    if limit is not None and isinstance(world, Plants):
-        raise InputError("[plant] has both draws and a limit. Many plants at once must be linear.")
-    return world if limit is None else plants.saturating(world, number_or_text(limit))
+    if (limits or signals) and isinstance(world, Plants):
+        what = "limit" if limits else next(iter(signals))
+        raise InputError(
+            f"[plant] has both draws and a {what}. Many plants at once must be linear."
+        )
+    for key, value in signals.items():
+        world = with_signal(_SIGNALS[key], world, key, value, folder)
+    return plants.saturating(world, **limits) if limits else world
 
 
 def is_discretised(table: Any) -> bool:

@@ -18,6 +18,7 @@ from jaxlqr.controllers import Controller
 from jaxlqr.controllers.learning.logged import as_logged
 from jaxlqr.controllers.optimism.fixed_steps import FixedSteps
 from jaxlqr.plants.population import Plants
+from jaxlqr.plants.problem import Plant
 from jaxlqr.readers import models
 from jaxlqr.readers.delimited import Expected
 from jaxlqr.readers.matrices import matrix_value, number_or_text
@@ -166,6 +167,8 @@ class _Reader:
         return {name: self.argument(name, value) for name, value in given.items()}
 
     def argument(self, name: str, value: Any) -> Any:
+        if name == "hint" and value is False:  # TOML has no None
+            return None
         if name in FAMILIES:
             table = {"kind": value} if isinstance(value, str) else value
             return self.construct(FAMILIES[name], table, name)
@@ -229,7 +232,7 @@ class _Reader:
             name = key.rpartition(".")[2]
             found[key] = [
                 models.plant_values({name: v}, self.folder)[name]
-                if known[key][0] is None and name != "limit"
+                if known[key][0] is None and name in fields(Plant)
                 else self.argument(name, v)
                 for v in values
             ]

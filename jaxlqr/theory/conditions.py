@@ -13,8 +13,8 @@ from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.controllers.learning.hinted import Hinted
+from jaxlqr.engines.hinting import Truth, ask_hint
 from jaxlqr.hints import Query
-from jaxlqr.loop.hinting import Truth, ask_hint
 from jaxlqr.loop.preflight import check_pair, check_plant
 from jaxlqr.loop.setup import make_environment
 from jaxlqr.plants.problem import Plant, as_numpy

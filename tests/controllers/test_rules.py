@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from common import KINDS, lqr, mostly_slow, problem, quickly
+from common import KINDS, LAWS, lqr, mostly_slow, problem, quickly
 
 import jaxlqr
 from jaxlqr import controllers, hints
 from jaxlqr._kernels.generator import normal
 from jaxlqr.controllers import Known, Sums, View
 from jaxlqr.controllers.contract.controller import columns
+from jaxlqr.engines.hinting import HintSource
 from jaxlqr.hints import Query
 from jaxlqr.loop import agent as agents
-from jaxlqr.loop.hinting import HintSource
 from jaxlqr.loop.setup import fallback_of
 from jaxlqr.plants.units import given_units
 
@@ -78,6 +78,7 @@ def test_the_contract(kind):
     @quickly
     @chex.assert_max_traces(n=1)
     def advance(controller, known, keys):
+        controller = controller.run_assembled() if kind in LAWS else controller
         fallback, units = fallback_of(controller, known), given_units(3, known.Q)
         context = agents.Context(controller, known, fallback, units, Noting())
 

@@ -4,7 +4,7 @@ import re
 
 import jax
 import pytest
-from common import KINDS, problem
+from common import KINDS, LAWS, problem
 
 import jaxlqr
 
@@ -13,7 +13,7 @@ PLANT, K0 = problem("wang_janson")
 
 ENGINES = [("step", True), ("leap", False), ("leap", True), ("step", False)]
 # The derivatives that are written by hand are the engines' and the solvers'. These meet them all.
-DIFFERENTIATED = *list(KINDS)[: len(ENGINES)], "irlqr"
+DIFFERENTIATED = *list(KINDS)[: len(ENGINES)], "irlqr", "mpc"
 
 
 # The engine and the rule are traced apart, so each rule needs only one engine and one precision.
@@ -22,6 +22,8 @@ DIFFERENTIATED = *list(KINDS)[: len(ENGINES)], "irlqr"
     ("kind", "method", "x64"), [(k, *ENGINES[i % 4]) for i, k in enumerate(KINDS)]
 )
 def test_lowers_for_cuda_and_tpu_with_no_call_to_the_host(kind, method, x64):
+    method = "step" if kind in LAWS else method
+
     def regret(plant, controller):
         return jaxlqr.expected_regret(plant, controller, 10**5, seeds=8, method=method)
 

@@ -1,7 +1,7 @@
 """The controller's seam: for these sums, the next policy."""
 
 from collections.abc import Callable
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,11 @@ from jaxlqr.controllers.contract import foreign, structure
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit, Sums
 from jaxlqr.hints import Hint
-from jaxlqr.plants.units import Units
+from jaxlqr.plants.units import Units, natural_units
 from jaxlqr.schedules import Lattice
+
+if TYPE_CHECKING:
+    from jaxlqr.controllers.contract.stepwise import Stepwise
 
 Block = Literal["A", "B", "AB"]
 
@@ -71,11 +74,6 @@ def exploring(policy: Policy, eta: Matrix) -> Matrix:
     """Return the part of the input that explores, for a vector η or for a matrix of columns."""
     scale = policy.exploration
     return scale @ eta if getattr(scale, "ndim", 0) else scale * eta
-
-
-def control_law(policy: Policy, x: Matrix, eta: Matrix) -> Matrix:
-    """Return the input that a policy asks for."""
-    return policy.gain @ x + exploring(policy, eta)
 
 
 def trips_guard(size: Real, bound: AnyArray) -> Flag:
@@ -164,6 +162,7 @@ class View(Record, unpacks=6):
         time: Its step τᵢ, as a float.
         key: A JAX random key of this seed and this update.
         ask: `ask(hint, "B", estimate)` returns the hinted B; likewise for "A" and "AB".
+        cost: The cost of the steps since the last update that it took, or since step 1.
 
     Example:
         >>> class Fading(controllers.Learner):
@@ -177,6 +176,7 @@ class View(Record, unpacks=6):
     time: Array
     key: Array
     ask: Callable[[Hint, Block, Array], Array]
+    cost: Array | None = None
 
 
 class Traits(NamedTuple):
@@ -194,6 +194,10 @@ class Traits(NamedTuple):
     on_host: bool = False  # its rule is plain Python
     in_programs: bool = False  # its `update` only calls programs, which other controllers share
     follows_changes: bool = False  # it is updated whenever the plant changes
+    acts_each_step: bool = False  # it has a `Stepwise` law
+    feeds_forward: bool = False  # under signals, it adds the input that its model asks for
+    has_log: bool = False  # of earlier steps, whose sums have no means
+    foresees: bool = False  # it adds that of the optimal controller instead
     knows_horizon: bool = False  # it plans for the last step, so its curve shows no rate of growth
     decisions: tuple[str, ...] = ()  # by name, those that the data take, but for the guard's
     hides_decisions: bool = False  # some of them show in no flag or count of its state
@@ -251,7 +255,8 @@ class Controller(Node):
 
     def coordinates(self, known: Known) -> Units | None:
         """Return the units that it works in, or None for the given ones."""
-        return None
+        is_natural = self.run_traits().natural_units
+        return natural_units(known.Q, known.R, known.covariance, self.K0) if is_natural else None
 
     def converted(self, units: Units) -> Self:
         """Return it with its own matrices in those units."""
@@ -291,6 +296,14 @@ class Controller(Node):
     def run_fit(self, view: View) -> Fit:
         """Return its fit of the data. Only one that has a lattice, or a safe start, is asked."""
         raise NotImplementedError
+
+    def run_law(self) -> "Stepwise | None":
+        """Return the law that acts at each step, above the policy. Ask the assembled controller."""
+        return None
+
+    def run_sums(self, state: UserTree, sums: Sums) -> Sums:
+        """Return the data that its last update went by, given all of them."""
+        return sums
 
     def run_events(self, state: UserTree) -> dict[str, Array]:
         """Return what a result should hold about each seed, by the variable's name."""

@@ -5,6 +5,7 @@ from jax import Array
 from jaxlqr._base.record import Record
 from jaxlqr._base.types import AnyArray, Matrix
 from jaxlqr._kernels.lanes import namespace
+from jaxlqr.plants.world import Limits
 
 
 class Known(Record, unpacks=3):
@@ -16,6 +17,8 @@ class Known(Record, unpacks=3):
         covariance: The noise's covariance Σw, of shape (n, n).
         S: The cross term of the cost xᵀQx + 2xᵀSu + uᵀRu, of shape (n, m), or None. Pass it on,
             as in `jaxlqr.dare(A, B, known.Q, known.R, known.S)`.
+        limits: For a `Stepwise` law on a plant that saturates, the pair (low, high) of its inputs,
+            each of shape (m,). Otherwise None.
 
     Example:
         >>> float(controllers.Known(np.eye(2), np.eye(1), 4 * np.eye(2)).sigma)
@@ -26,6 +29,7 @@ class Known(Record, unpacks=3):
     R: Matrix
     covariance: Matrix
     S: Matrix | None = None
+    limits: Limits | None = None
 
     @property
     def sigma(self) -> AnyArray:

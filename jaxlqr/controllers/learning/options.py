@@ -20,7 +20,7 @@ from jaxlqr.controllers.parts.forgetting import Memory
 from jaxlqr.controllers.parts.opening import ExploreUntil
 from jaxlqr.controllers.parts.part import Part, Timing
 from jaxlqr.controllers.parts.safe_start import SafeStart
-from jaxlqr.plants.units import Units, natural_units
+from jaxlqr.plants.units import Units
 
 GUARD_BOUNDS = "gain_bound", "state_bound"
 
@@ -133,10 +133,8 @@ class Options(Controller):
 
     def __check_timing(self) -> None:
         self._set(r=schedules.ratio_above_one("r", self.r))
-        if not isinstance(self.schedule, schedules.Schedule | None):
-            raise InputError(
-                "schedule must come from jaxlqr.schedules, as schedules.every(10) does."
-            )
+        if self.schedule is not None:
+            schedules.check_schedule(self.schedule)
         self._set(min_epoch=checks.whole("min_epoch", self.min_epoch))
         if self.max_epoch is not None:
             self._set(max_epoch=checks.whole("max_epoch", self.max_epoch, low=self.min_epoch))
@@ -238,6 +236,8 @@ class Options(Controller):
             natural_units=self.units == "natural",
             warmup_exploration=self.warmup_exploration,
             recovers=self.recover,
+            feeds_forward=True,
+            has_log=self.data is not None,
             derives_gain_bound=self.gain_bound is None,
             decisions=("the det trigger",) if self.trigger == "det" else (),
         )
@@ -250,10 +250,6 @@ class Options(Controller):
         for part in self._named_parts:
             played = part.around(played)
         return played
-
-    def coordinates(self, known: Known) -> Units | None:
-        is_natural = self.run_traits().natural_units
-        return natural_units(known.Q, known.R, known.covariance, self.K0) if is_natural else None
 
     def converted(self, units: Units) -> Self:
         moved = super().converted(units)

@@ -70,7 +70,7 @@ def ask(learner: Any, fit: Fit, view: View, carry: UserTree) -> tuple[Choice, Us
 def blank(known: Known, now: Any, ask: Any) -> tuple[Fit, View]:
     """Return a fit and a view with no data, to trace a rule on."""
     sums = Sums.empty(len(known.Q), len(known.R), known.Q.dtype)._replace(steps=now)
-    view = View(jax.tree.map(jnp.asarray, known), sums, now, now, jax.random.key(0), ask)
+    view = View(jax.tree.map(jnp.asarray, known), sums, now, now, jax.random.key(0), ask, now)
     return Fit(sums.cross, sums.gram, sums.gram, jnp.array(True)), view
 
 

@@ -7,6 +7,7 @@ those. So where the checkpoints fall changes nothing.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -73,15 +74,12 @@ class Forgetting(Layer):
         has_data = now.steps > 0  # a seed that takes no update is shown none
         length = jnp.maximum(now.steps - whole.steps, 0)
         kept = jnp.exp(-length / self.memory)
+        total = now.plus(*whole.weighed(-1.0)).plus(*faded.weighed(kept))
+        shown = jax.tree.map(lambda values: jnp.where(has_data, values, 0), total)
+        return shown._replace(gain=now.gain)
 
-        def total(old: Array, before: Array, after: Array) -> Array:
-            return jnp.where(has_data, kept * old + (after - before), 0)
-
-        return now._replace(
-            steps=total(faded.steps, whole.steps, now.steps),
-            gram=total(faded.gram, whole.gram, now.gram),
-            cross=total(faded.cross, whole.cross, now.cross),
-        )
+    def run_sums(self, state: Remembered, sums: Sums) -> Sums:
+        return state.faded
 
     def due(self, state: Remembered, view: View) -> Array:
         return self.inner.due(state.inner, view._replace(sums=self._faded(state, view.sums)))

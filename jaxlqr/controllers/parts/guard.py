@@ -17,7 +17,7 @@ from jaxlqr.plants.units import is_regular
 _GAIN_MARGIN = 2.0
 # A Gaussian state stays within 200 times its mean square for 10¹⁵ steps. The rest is room for a
 # closed loop that is looser than the warm-up's.
-_STATE_MARGIN = 1000.0
+STATE_MARGIN = 1000.0
 
 
 _Bounds = tuple[Array, Array]
@@ -40,7 +40,7 @@ def _bounds(known: Known, moments: Array) -> _Bounds:
     gain = jnp.where(is_regular(covariance), gain, jnp.inf)  # a quiet direction may have any gain
     states = jnp.maximum(jnp.trace(moments[:n, :n]), jnp.trace(covariance))
     affordable = jnp.where(jnp.trace(Q) > 0, cost * n / jnp.trace(Q), 0)
-    return _GAIN_MARGIN * gain, _STATE_MARGIN * jnp.maximum(states, affordable)
+    return _GAIN_MARGIN * gain, STATE_MARGIN * jnp.maximum(states, affordable)
 
 
 @program
@@ -59,4 +59,8 @@ def derive_bounds(
         to_z = lift(K)[:, : len(model)]
         predicted = to_z @ series(model @ to_z, known.covariance, careful=False).X @ to_z.T
         moments = jnp.where(sums.steps > 0, moments, predicted)
-    return select(wanted, _bounds(known, moments), last)
+    gain_bound, state_bound = _bounds(known, moments)
+    if sums.means is not None:  # the guard sees the error from the target, which has a mean
+        error = sums.means.y[: len(known.Q)] - sums.means.target
+        state_bound += STATE_MARGIN * jnp.sum(error**2)
+    return select(wanted, (gain_bound, state_bound), last)

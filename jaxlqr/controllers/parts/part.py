@@ -11,6 +11,7 @@ from jax import Array
 from jaxlqr._base.types import Flag, Real, UserTree
 from jaxlqr.controllers.contract.controller import Controller, Fallback, Traits, View
 from jaxlqr.controllers.contract.known import Known
+from jaxlqr.controllers.contract.stepwise import Stepwise
 from jaxlqr.controllers.contract.sums import Fit, Sums
 from jaxlqr.schedules import Schedule
 
@@ -88,6 +89,9 @@ class Layer(Controller):
 
     def run_fit(self, view: View) -> Fit:
         return self.inner.run_fit(view)
+
+    def run_law(self) -> Stepwise | None:
+        return self.inner.run_law()
 
     def run_events(self, state: UserTree) -> dict[str, Array]:
         return self.inner.run_events(state.inner)

@@ -75,9 +75,14 @@ def least_blocks(n: int, mixing_times: Real) -> Real:
     return _BLOCKS_PER_MIXING_TIME * mixing_times * max(1, n / _SMALL)
 
 
+def fewest_steps(n: int, mixing_times: Real) -> Real:
+    """Return the fewest steps that a coarse leap can take."""
+    return least_blocks(n, mixing_times) * 2**_LEAST_DOUBLINGS
+
+
 def shortest(n: int, mixing_times: Real) -> Real:
-    """Return the fewest steps that are worth a coarse leap."""
-    steps = least_blocks(n, mixing_times) * 2**_LEAST_DOUBLINGS
+    """Return the fewest steps that are worth one, where a run may do without."""
+    steps = fewest_steps(n, mixing_times)
     return namespace(steps).maximum(steps, _SHORTEST_WHEN_SMALL * (n <= _SMALL))
 
 
@@ -135,7 +140,7 @@ def _convolved(F: Array, doublings: Array, X: Array) -> Array:
     return total
 
 
-def _choose_doublings(loop: ClosedLoop, mixing_times: AnyArray) -> Array:
+def _choose_doublings(loop: ClosedLoop, mixing_times: AnyArray, constant: Array | None) -> Array:
     """Return the longest blocks that leave enough of them, and within which little can happen."""
     F = loop.F
     n = len(loop.F)
@@ -145,7 +150,10 @@ def _choose_doublings(loop: ClosedLoop, mixing_times: AnyArray) -> Array:
     def look(power: Array, _: Array, state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         C, quiet, tame = state
         C = C + power @ C @ power.T
-        is_quiet = noise_reach(C, steps) ** 2 < _ROOM * loop.bound
+        reach = noise_reach(C, steps)
+        is_quiet = reach**2 < _ROOM * loop.bound
+        if constant is not None:  # which carries the state toward the guard
+            is_quiet &= (reach + jnp.linalg.norm(power @ (power @ constant))) ** 2 < loop.bound
         is_tame = jnp.abs(jnp.trace(power)) <= 2 * n
         return C, quiet + is_quiet, tame + is_tame
 
@@ -184,15 +192,24 @@ def _past_the_guard(
     return if_any(is_hard, drawn, (loop, loop.x))
 
 
-def lay_grid(loop: ClosedLoop, mixing_times: AnyArray, allowance: AnyArray, words: Array) -> Grid:
-    """Cut a segment into blocks, of which at most `allowance` are played."""
-    fixed, mixing_times = lax.stop_gradient((loop, mixing_times))
+def lay_grid(
+    loop: ClosedLoop,
+    mixing_times: AnyArray,
+    allowance: AnyArray,
+    words: Array,
+    constant: Array | None = None,
+) -> Grid:
+    """Cut a segment into blocks, of which at most `allowance` are played.
+
+    `constant` is the part of the state that never changes, if there is one.
+    """
+    fixed, mixing_times, constant = lax.stop_gradient((loop, mixing_times, constant))
     free, at_trip = _past_the_guard(
-        fixed, _choose_doublings(fixed, mixing_times), mixing_times, words
+        fixed, _choose_doublings(fixed, mixing_times, constant), mixing_times, words
     )
     crossed = free.length < loop.length
     loop = loop._replace(length=free.length, bound=free.bound)
-    doublings = _choose_doublings(free, mixing_times)
+    doublings = _choose_doublings(free, mixing_times, constant)
     ok = doublings >= _LEAST_DOUBLINGS
     doublings = jnp.where(ok, doublings, 0)
     power, C = _spread(loop.F, doublings, loop.G @ loop.G.T)

@@ -143,9 +143,9 @@ def block_count(loop: ClosedLoop, size: int) -> Array:
     return reach.max() // size
 
 
-def _accumulate(total: Totals, lost: Totals, term: Totals) -> tuple[Totals, Totals]:
+def accumulate(total: SameTree, lost: SameTree, term: SameTree) -> tuple[SameTree, SameTree]:
     """Add to running sums. Below float64, Kahan's compensation carries what rounding loses."""
-    if total[0].dtype == jnp.float64:
+    if jax.tree.leaves(total)[0].dtype == jnp.float64:
         return jax.tree.map(jnp.add, total, term), lost
     term = jax.tree.map(jnp.add, term, lost)
     added = jax.tree.map(jnp.add, total, term)
@@ -199,7 +199,7 @@ def sum_blocks(
                 in_part,
             )
         played = played._replace(peak=jnp.maximum(last.played.peak, played.peak))
-        total, lost = _accumulate(last.sums, lost, terms)
+        total, lost = accumulate(last.sums, lost, terms)
         return index + 1, Summed(x, played, total), lost
 
     first = Summed(loop.x, Played(loop.length, jnp.zeros_like(loop.bound)), zeros)

@@ -3,14 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.errors import InputError
+from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node
-from jaxlqr._base.types import Matrix
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr._kernels.lanes import traced_once
 from jaxlqr.controllers.contract.controller import Block, columns
 from jaxlqr.engines import noise
@@ -99,8 +99,21 @@ class Oracle(Node):
     units: Units | None  # None for the given ones
     clock: Clock
 
-    def __call__(self, hint: Hint, block: Block, estimate: Array) -> Array:
+    def __call__(
+        self,
+        hint: Hint,
+        block: Block,
+        estimate: Array,
+        *,
+        epoch: Real | None = None,
+        first_time: Real | None = None,
+    ) -> Array:
+        if block not in get_args(Block):
+            raise unknown("block", block, get_args(Block))
         use = next(vars(self).setdefault("uses", itertools.count(1)))
-        epoch, time, first_time, _, key = self.clock
-        query = Query(estimate, estimate, epoch, time, first_time, self.clock.subkey(use))
-        return ask_hint(self.source, self.units, hint, block, query, key)
+        clock = self.clock
+        time = clock.time
+        epoch = clock.epoch if epoch is None else jnp.asarray(epoch, time.dtype)
+        first_time = clock.first_time if first_time is None else jnp.asarray(first_time, time.dtype)
+        query = Query(estimate, estimate, epoch, time, first_time, clock.subkey(use))
+        return ask_hint(self.source, self.units, hint, block, query, clock.key)
