@@ -103,6 +103,10 @@ class Engine:
         is_slight = steps <= _FEW_STEPS and n <= _FEW_STATES
         return dataclasses.replace(self, quick=is_slight and not self.leaps)
 
+    def without_sums(self) -> Self:
+        """Return it for a controller that reads no data."""
+        return self
+
     def for_segments(self, n: int, gap: float, longest: int) -> Self:
         """Return it without the code that such segments never need, at about this 1 − ρ."""
         return self

@@ -9,15 +9,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlqr._base.node import select
+from jaxlqr._base.user_code import holds_user_code, library
 from jaxlqr._compile.chunks import call
-from jaxlqr._kernels.lanes import any_member, if_any, in_tiles, least_member, repeat_while
+from jaxlqr._kernels.lanes import (
+    any_member,
+    if_any,
+    in_tiles,
+    is_wide,
+    least_member,
+    repeat_while,
+    traced_once,
+)
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr._kernels.sideways import sideways
 from jaxlqr.controllers.contract.sums import Means, centred
@@ -25,7 +35,18 @@ from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.forcing import Forcing
-from jaxlqr.engines.one_step import Counts, Given, Position, Totals, add_up, origin_of, take_step
+from jaxlqr.engines.one_step import (
+    Counts,
+    Given,
+    Position,
+    Taken,
+    Totals,
+    add_up,
+    is_beyond_guard,
+    joined,
+    origin_of,
+    take_step,
+)
 from jaxlqr.engines.stepping.blocks import accumulate
 from jaxlqr.engines.stepping.small import BLOCK
 
@@ -39,6 +60,7 @@ class _Progress(NamedTuple):
 
     t: Array  # the first step of the next, which is even
     position: Position
+    tripped: Array
     totals: Totals
     rounding: Totals
     counts: Counts
@@ -62,23 +84,26 @@ def _on_lanes(tree: Any, lanes: int) -> Any:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], lanes)), tree)
 
 
-def _nothing(env: Environment, segment: Segment) -> _Progress:
+def _nothing(engine: "General", env: Environment, segment: Segment) -> _Progress:
     """Return the progress of no steps, for every lane."""
     n, m, _ = env.B.shape
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((env, segment)))
     has_signals = env.forcing is not None
-    keeps_sums = env.controller is None or env.controller.run_learns
+    keeps_sums = engine.keeps_sums and (env.controller is None or env.controller.run_learns)
 
     def zeros(*shape: int, like: Array = segment.x) -> Array:
         return jnp.zeros((*shape, lanes), like.dtype)
 
-    d = n + m + has_signals
-    gram, cross = (zeros(d, d), zeros(n, d)) if keeps_sums else (None, None)
+    parts = (n, 1, m) if has_signals else (n, m)
+    gram = cross = None
+    if keeps_sums:
+        gram = [[zeros(left, right) for right in parts[k:]] for k, left in enumerate(parts)]
+        cross = [zeros(n, part) for part in parts]
     totals = Totals(zeros(), zeros(), gram, cross, zeros(n) if has_signals else None)
     count = zeros(like=segment.length)
     counts = Counts(count, count if env.limits_input else None, zeros(), zeros())
-    position = Position(segment.x, jnp.zeros(1, bool), segment.acting)
-    return _Progress(count, _on_lanes(position, lanes), totals, totals, counts)
+    position = _on_lanes(Position(segment.x, segment.acting), lanes)
+    return _Progress(count, position, jnp.zeros(lanes, bool), totals, totals, counts)
 
 
 def _first_step(env: Environment, segment: Segment) -> Array:
@@ -90,54 +115,123 @@ def _first_step(env: Environment, segment: Segment) -> Array:
     return start - start % 2
 
 
-def _play_block(
-    engine: "General", env: Environment, segment: Segment, fixed: Any, last: _Progress
-) -> _Progress:
-    table, origin = fixed
+@library
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _normals(key: Array, t: Array, steps: int, streams: tuple[int, ...], dtype: Any) -> Array:
+    return noise.block(key, t, steps, np.array(streams), dtype)
+
+
+def _given(
+    engine: "General", env: Environment, segment: Segment, t: Array, signals: Forcing | None
+) -> Given:
+    """Draw and look up what the steps of a block need."""
     n, m, _ = env.B.shape
     size = engine.block
-    preview = env.controller.preview if env.controller else 0
-    each = functools.partial(sideways, anchor=last.t, plain=engine.is_plain)
 
     def normals(streams: np.ndarray) -> Array:
-        return noise.block(segment.key, last.t, size, streams, segment.x.dtype)
+        return _normals(segment.key, t, size, tuple(streams.tolist()), segment.x.dtype)
 
     w = env.law(normals(noise.streams(n, 0)), lambda: normals(noise.SPARE + noise.streams(n, 0)))
     draw_eta = functools.partial(normals, noise.streams(0, m))
-    if env.controller or engine.brief:
+    if env.controller or engine.brief:  # what a law does not read is not drawn
         eta = draw_eta()
     else:
         explores = jnp.any(segment.policy.probing) | jnp.any(segment.policy.exploration != 0)
         eta = if_any(explores, draw_eta, jnp.zeros((size, m, w.shape[-1]), w.dtype), cheap=True)
-    push = each(lambda root, w: w @ root.T, env.root, w)
-    signals = table.rows(last.t, size + preview + 1)
+    push = sideways(lambda root, w: w @ root.T, env.root, w, anchor=t, plain=engine.is_plain)
     now = jax.tree.map(lambda rows: rows[:size], signals)
-    ahead = np.arange(size)[:, None] + np.arange(1, preview + 1)
-    upcoming = signals.target[ahead] if signals else jnp.zeros((size, preview, n, 1), w.dtype)
-    times = last.t + jnp.arange(size, dtype=last.t.dtype)[:, None]
-    given = Given(times, push + now.load if now else push, eta, now, upcoming)
+    ahead = np.arange(size)[:, None] + np.arange(1, _preview(env) + 1)
+    upcoming = signals.target[ahead] if signals else jnp.zeros((*ahead.shape, n, 1), w.dtype)
+    times = t + jnp.arange(size, dtype=t.dtype)[:, None]
+    keys = noise.subkeys(segment.key, times, noise.CONTROLLER)
+    return Given(times, keys, push + now.load if now else push, eta, now, upcoming)
 
-    step = functools.partial(take_step, for_gradient=bool(engine.longest))
-    position, taken = lax.scan(functools.partial(each, step, env, segment), last.position, given)
-    totals, counts = each(add_up, env, segment, last.position.x, taken, given.push, signals, origin)
+
+def _preview(env: Environment) -> int:
+    return env.controller.preview if env.controller else 0
+
+
+class _Stepped(NamedTuple):
+    """A block that has been played."""
+
+    position: Position
+    tripped: Array
+    taken: Taken
+    plays: Array  # for each step: it is the segment's, and the guard has not tripped
+
+
+def _step_block(
+    engine: "General", env: Environment, segment: Segment, last: _Progress, given: Given
+) -> _Stepped:
+    """Most blocks lie wholly within or without each seed's segment, and trip no guard. Those need
+    no test between their steps, so a CPU first plays a block on that chance."""
+    each = functools.partial(sideways, anchor=last.t, plain=engine.is_plain)
+    step = jax.jit(functools.partial(each, take_step, env, segment))  # traced once
+    is_due = (given.t >= segment.start) & (given.t < segment.start + segment.length)
+
+    def tested(carry: tuple[Position, Array], row: tuple[Given, Array]) -> Any:
+        (position, tripped), (now, is_due) = carry, row
+        tripped |= is_due & each(is_beyond_guard, env, segment, position.x, now.signals)
+        plays = is_due & ~tripped
+        moved, taken = step(position, now, *[plays] * bool(engine.longest))
+        moved = select(plays, moved, position)
+        return (moved, tripped), (taken, plays)
+
+    def with_tests() -> _Stepped:
+        ends, rows = lax.scan(tested, (last.position, last.tripped), (given, is_due))
+        return _Stepped(*ends, *rows)
+
+    if engine.is_plain or engine.quick or engine.fine or is_wide():
+        return with_tests()
+    moved, taken = lax.scan(step, last.position, given)
+    plays = is_due & ~last.tripped
+    beyond = jax.vmap(is_beyond_guard, (None, None, 0, 0))
+    trips = each(lambda *args: beyond(*args).any(), env, segment, taken.x, given.signals)
+    is_whole = plays[0] & plays[-1] & ~trips
+    is_idle = last.tripped | (given.t[-1] < segment.start) | (segment.length == 0)
+    is_idle |= given.t[0] >= segment.start + segment.length
+    hoped = _Stepped(select(is_whole, moved, last.position), last.tripped, taken, plays)
+    return lax.cond((is_whole | is_idle).all(), lambda: hoped, with_tests)
+
+
+@functools.cache
+def _adding(plain: bool, keeps_sums: bool, is_users: bool) -> Callable[..., tuple[Totals, Counts]]:
+    """A user's law is traced at every call, but the sums of its blocks need not be."""
+
+    def add(anchor: Array, *block: Any) -> tuple[Totals, Counts]:
+        function = functools.partial(add_up, keeps_sums=keeps_sums)
+        return sideways(function, *block, anchor=anchor, plain=plain)
+
+    return add if is_users else traced_once(add)
+
+
+def _play_block(
+    engine: "General", env: Environment, segment: Segment, fixed: Any, last: _Progress
+) -> _Progress:
+    table, origin = fixed
+    signals = table.rows(last.t, engine.block + _preview(env) + 1)
+    given = _given(engine, env, segment, last.t, signals)
+    position, tripped, *steps = _step_block(engine, env, segment, last, given)
+    lawless = env._replace(controller=None), segment._replace(acting=None)
+    add = _adding(engine.is_plain, last.totals.gram is not None, holds_user_code(lawless))
+    totals, counts = add(last.t, *lawless, *steps, given.push, signals, origin)
     if position.acting and last.position.acting:
         # A step then computes its cost only if the law reads it.
         cost = jnp.where(counts.steps > 0, counts.last_cost, last.position.acting.cost)
         position = position._replace(acting=position.acting._replace(cost=cost))
     added = jax.tree.map(jnp.add, last.counts, counts)
     counts = added._replace(peak=jnp.maximum(last.counts.peak, counts.peak))
-    return _Progress(
-        last.t + size, position, *accumulate(last.totals, last.rounding, totals), counts
-    )
+    totals, rounding = accumulate(last.totals, last.rounding, totals)
+    return _Progress(last.t + engine.block, position, tripped, totals, rounding, counts)
 
 
 def _play_lanes(engine: "General", env: Environment, segment: Segment, origin: Any) -> _Progress:
     table = _Table(env.forcing)
-    first = _nothing(env, segment)._replace(t=_first_step(env, segment))
+    first = _nothing(engine, env, segment)._replace(t=_first_step(env, segment))
     bare = env._replace(forcing=None)
 
     def is_busy(last: _Progress) -> Array:
-        return (last.counts.steps < segment.length) & ~last.position.tripped
+        return (last.counts.steps < segment.length) & ~last.tripped
 
     def play(table: _Table, last: _Progress) -> _Progress:
         return _play_block(engine, bare, segment, (table, origin), last)
@@ -159,7 +253,7 @@ def _play_lanes(engine: "General", env: Environment, segment: Segment, origin: A
     def stretch(last: _Progress) -> _Progress:
         near = table
         if env.forcing and env.forcing.load.ndim > 2:  # a block's derivative then fills less
-            reach = turns * engine.block + (env.controller.preview if env.controller else 0) + 1
+            reach = turns * engine.block + _preview(env) + 1
             near = _Table(table.rows(last.t, reach), last.t[0])
         return repeated(functools.partial(play, near), last)
 
@@ -175,18 +269,24 @@ def _width(env: Environment, segment: Segment) -> int:
 @functools.lru_cache(256)
 def _kernel(engine: "General") -> Callable[..., _Progress]:
     def tiled(env: Environment, segment: Segment, origin: Any) -> _Progress:
-        lanes = _nothing(env, segment).t.shape[-1]
+        lanes = _nothing(engine, env, segment).t.shape[-1]
         work = jnp.broadcast_to(segment.length, (lanes,))
         segment = segment._replace(length=work)
         play = functools.partial(_play_lanes, engine)
         return in_tiles(play, (env, segment, origin), _width(env, segment), work)
 
-    return over_lanes(tiled, lambda env, segment, _: _nothing(env, segment), sharing=True)
+    return over_lanes(tiled, lambda *args: _nothing(engine, *args[:2]), sharing=True)
 
 
 @dataclasses.dataclass(frozen=True)
 class General(Engine):
     """Plays any world under any law, with the seeds side by side."""
+
+    keeps_sums: bool = True
+
+    def without_sums(self) -> Self:
+        """In a short run, sharing the others' program saves more than the sums take."""
+        return dataclasses.replace(self, keeps_sums=self.quick)
 
     @property
     def is_plain(self) -> bool:
@@ -211,15 +311,18 @@ class General(Engine):
         else:
             found = _kernel(self)(env, segment, origin)
         totals, counts = found.totals, found.counts
-        gram, cross, means = totals.gram, totals.cross, None
-        if origin is not None and gram is not None:
+        gram, cross = (None, None) if totals.gram is None else joined(totals)
+        means = None
+        if origin is not None and gram is not None and cross is not None:
             count = counts.steps.astype(origin.dtype)
             target = totals.target / jnp.maximum(count, 1)
             about = Means(count, origin, origin[: len(segment.x)], target)
             gram, cross, means = centred(gram, cross, 1.0, about)
-        idle = segment.x, segment.acting
-        moved = found.position.x, found.position.acting
-        x, acting = jax.tree.map(functools.partial(jnp.where, counts.steps > 0), moved, idle)
+        x, acting = select(counts.steps > 0, found.position, Position(segment.x, segment.acting))
+        if acting and segment.acting:  # after an abort, a law's state stands still
+            acting = acting._replace(
+                state=select(segment.has_aborted, segment.acting.state, acting.state)
+            )
         return Observations(
             x=x,
             steps=counts.steps,

@@ -63,6 +63,12 @@ def subkey(key: Array, t: Array, stream: Any) -> Array:
     return jax.random.wrap_key_data(words(key, *_counter(t, stream)), impl="threefry2x32")
 
 
+def subkeys(key: Array, t: Array, stream: int) -> Array:
+    """Return those keys' words, of shape (steps, 2, lanes), for t of shape (steps, lanes)."""
+    low, high = _counter(t, stream)
+    return stored(lambda: words(key, low, high), t).swapaxes(1, 2)
+
+
 def seed_key(seed: Any, index: Any) -> Array:
     """Return the key of run `index`: that of jax.random.fold_in(jax.random.key(seed), index)."""
     return jnp.stack(threefry(seed, jnp.zeros((), jnp.uint32), jnp.asarray(index, jnp.uint32)))

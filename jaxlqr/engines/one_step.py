@@ -22,7 +22,6 @@ class Position(NamedTuple):
     """A seed between two steps."""
 
     x: Array
-    tripped: Array
     acting: Acting | None
 
 
@@ -30,6 +29,7 @@ class Given(NamedTuple):
     """What is drawn and looked up for a step."""
 
     t: Array
+    key: Array  # the words of a law's key for it
     push: Array  # the noise and the load
     eta: Array
     signals: Forcing | None
@@ -39,9 +39,9 @@ class Given(NamedTuple):
 class Taken(NamedTuple):
     """What is kept of a step until its block is added up."""
 
-    plays: Array  # it is the segment's, and the guard has not tripped
+    x: Array
     u: Array
-    x: Array  # after it
+    moved: Array
     limited: Array | None
 
 
@@ -50,8 +50,8 @@ class Totals(NamedTuple):
 
     cost: Array
     excess: Array
-    gram: Array | None  # None where no update will read it
-    cross: Array | None
+    gram: list[list[Array]] | None  # its upper blocks, or None where no update will read it
+    cross: list[Array] | None
     target: Array | None
 
 
@@ -72,12 +72,20 @@ def oracle_at(law: Stepwise, source: HintSource, units: Units, t: Array, key: Ar
 
 
 def seen_by_law(
-    last: Acting, y: Array, known: Known, eta: Array, target: Vector, upcoming: Array, ask: Oracle
+    last: Acting,
+    y: Array,
+    known: Known,
+    eta: Array,
+    target: Vector,
+    upcoming: Array,
+    ask: Oracle,
+    words: Array | None = None,
 ) -> Seen:
-    """Return what a law sees at the step of its oracle's clock."""
+    """Return what a law sees at the step of its oracle's clock. `words` are its key's, if drawn."""
     clock = ask.clock
     u, target = jnp.asarray(last.u), jnp.asarray(target)
-    return Seen(y, u, last.cost, clock.t, clock.subkey(0), known, eta, target, upcoming, ask)
+    key = clock.subkey(0) if words is None else jax.random.wrap_key_data(words, impl="threefry2x32")
+    return Seen(y, u, last.cost, clock.t, key, known, eta, target, upcoming, ask)
 
 
 def _measured(env: Environment, x: Array) -> Array:
@@ -98,10 +106,6 @@ def _live(is_live: Array, tree: SameTree) -> SameTree:
     return jax.tree.map(leaf, tree)
 
 
-def _moved_on(flag: Array, new: SameTree, old: SameTree) -> SameTree:
-    return jax.tree.map(lambda a, b: b if a is b else jnp.where(flag, a, b), new, old)
-
-
 def _in_force(env: Environment, segment: Segment, y: Array, now: Given) -> InForce:
     u = segment.policy.gain @ _error(y, now.signals)
     if env.controller and not env.controller._adjusts_policy:
@@ -120,42 +124,47 @@ def _act(
     t = jnp.maximum(now.t, 1)  # a block may begin at step 0, which no seed plays
     ask = oracle_at(law, Truth(env.A, env.B), env.units, t, segment.key)
     target = jnp.zeros_like(y) if now.signals is None else now.signals.target
-    given = law, last.state, seen_by_law(last, y, env.known, now.eta, target, now.upcoming, ask)
+    given = (
+        law,
+        last.state,
+        seen_by_law(last, y, env.known, now.eta, target, now.upcoming, ask, now.key),
+    )
     law, state, seen = given if is_live is None else _live(is_live, given)
     return law.run_act(state, seen, _in_force(env, segment, y, now))
 
 
-def take_step(
-    env: Environment, segment: Segment, last: Position, now: Given, *, for_gradient: bool
-) -> tuple[Position, Taken]:
-    """Play a step, if it is the segment's and the guard allows it."""
-    world = env.nonlinearity
-    is_due = (now.t >= segment.start) & (now.t < segment.start + segment.length) & ~last.tripped
-    shown = _error(_measured(env, last.x), now.signals)
-    bound = segment.bound if now.signals is None else segment.bound + now.signals.slack
+def is_beyond_guard(env: Environment, segment: Segment, x: Array, signals: Forcing | None) -> Array:
+    """Say whether a step must not be played from this state."""
+    shown = _error(_measured(env, x), signals)
+    bound = segment.bound if signals is None else segment.bound + signals.slack
     trips = trips_guard(jnp.sum(shown**2), bound)
-    if world and not world.world.shows_state:  # a sensor may not show that the state is lost
-        trips |= trips_guard(jnp.sum(_error(last.x, now.signals) ** 2), env.overflow)
-    plays = is_due & ~trips
-    x = jnp.where(plays, last.x, 0) if for_gradient else last.x  # so that it meets no overflow
+    if env.nonlinearity and not env.nonlinearity.world.shows_state:
+        # A sensor may not show that the state is lost.
+        trips |= trips_guard(jnp.sum(_error(x, signals) ** 2), env.overflow)
+    return jnp.asarray(trips)
 
+
+def take_step(
+    env: Environment, segment: Segment, last: Position, now: Given, is_live: Array | None = None
+) -> tuple[Position, Taken]:
+    """Play a step. For a gradient, `is_live` says whether the step will count."""
+    x = last.x if is_live is None else jnp.where(is_live, last.x, 0)  # so that it meets no overflow
     y = _measured(env, x)
     if last.acting is None:
         asked = _in_force(env, segment, y, now).u
     else:
-        learns = plays & ~segment.has_aborted
-        asked, state = _act(env, segment, last.acting, y, now, learns if for_gradient else None)
-    u, _, _, moved = motion_of(env.A, env.B, world).step(x, jnp.asarray(asked), now.push)
+        learns = None if is_live is None else is_live & ~segment.has_aborted
+        asked, state = _act(env, segment, last.acting, y, now, learns)
+    motion = motion_of(env.A, env.B, env.nonlinearity)
+    u, _, _, moved = motion.step(x, jnp.asarray(asked), now.push)
     acting = None
     if last.acting is not None:
         if env.limits_input:  # which could hide a NaN
             moved = jnp.where(jnp.isnan(asked).any(), jnp.nan, moved)
-        z = jnp.concatenate([_error(x, now.signals), u])
-        latest = _moved_on(plays, (u, z @ (env.known.joint @ z)), last.acting[1:])
-        acting = Acting(_moved_on(learns, state, last.acting.state), *latest)
-    x = jnp.where(plays, moved, last.x)
-    taken = Taken(plays, u, x, jnp.any(u != asked) if env.limits_input else None)
-    return Position(x, last.tripped | (is_due & trips), acting), taken
+        acting = Acting(state, u, _costs(env, _error(x, now.signals)[None], u[None])[0])
+    return Position(moved, acting), Taken(
+        x, u, moved, jnp.any(u != asked) if env.limits_input else None
+    )
 
 
 def origin_of(env: Environment, segment: Segment, signals: Forcing) -> Array:
@@ -171,31 +180,38 @@ def _forms(weight: Matrix, Z: Array) -> Array:
     return jnp.sum((Z @ weight) * Z, axis=1)
 
 
+def _costs(env: Environment, E: Array, U: Array) -> Array:
+    costs = _forms(env.known.Q, E) + _forms(env.known.R, U)
+    return costs if env.known.S is None else costs + 2 * jnp.sum((E @ env.known.S) * U, axis=1)
+
+
 def add_up(
     env: Environment,
     segment: Segment,
-    first: Array,
     taken: Taken,
+    plays: Array,
     push: Array,
     signals: Forcing | None,
     origin: Array | None,
+    *,
+    keeps_sums: bool,
 ) -> tuple[Totals, Counts]:
-    """Add up a block that began at the state `first`. The signals have one more row, or several."""
+    """Add up the steps of a block that were played. The signals have more rows than the block."""
     best = env.best
     steps, n = taken.x.shape
 
     def played(rows: Array) -> Array:
-        return jnp.where(taken.plays[:, None], rows, 0)
+        return jnp.where(plays[:, None], rows, 0)
 
     now = jax.tree.map(lambda rows: rows[:steps], signals)
-    X = played(jnp.concatenate([first[None], taken.x[:-1]]))
+    X = played(taken.x)
     U = played(taken.u)
-    moved = played(taken.x)
+    moved = played(taken.moved)
     E = X if now is None else played(X - now.target)
-    costs = _forms(env.known.Q, E) + _forms(env.known.R, U)
-    if env.known.S is not None:
-        costs += 2 * jnp.sum((E @ env.known.S) * U, axis=1)
-    excess = _forms(best.curvature, U - E @ best.K.T - (0 if now is None else played(now[2])))
+    costs = _costs(env, E, U)
+    excess = _forms(
+        best.curvature, U - E @ best.K.T - (0 if now is None else played(now.feedforward))
+    )
     if env.nonlinearity and env.nonlinearity.world.bends:
         # The cost to go differs between the world's next state and the linear model's.
         linear = X @ env.A.T + U @ env.B.T
@@ -207,22 +223,32 @@ def add_up(
         excess += jnp.sum(departure * slope, axis=1)
 
     gram = cross = None
-    if env.controller is None or env.controller.run_learns:
-        shown, after = (played(jax.vmap(_measured, (None, 0))(env, rows)) for rows in (X, moved))
-        Y = jnp.hstack([shown, U - shown @ segment.policy.gain.T])
+    if keeps_sums:
+        shown, after = (jax.vmap(_measured, (None, 0))(env, rows) for rows in (X, moved))
+        parts = [shown, U - shown @ segment.policy.gain.T]
         if origin is not None:
-            Y = played(
-                jnp.hstack([(Y - origin)[:, :n], jnp.ones_like(Y[:, :1]), (Y - origin)[:, n:]])
-            )
-            after = played(after - origin[:n])
-        gram, cross = Y.T @ Y, after.T @ Y
+            parts = [shown - origin[:n], jnp.ones_like(U[:, :1]), parts[1] - origin[n:]]
+            after -= origin[:n]
+        if origin is not None or (env.nonlinearity and not env.nonlinearity.world.shows_state):
+            after, *parts = map(played, (after, *parts))
+        gram = [[left.T @ right for right in parts[k:]] for k, left in enumerate(parts)]
+        cross = [after.T @ part for part in parts]
     target = None if now is None else played(now.target).sum(0)
 
-    is_last = taken.plays & ~jnp.append(taken.plays[1:], False)
+    is_last = plays & ~jnp.append(plays[1:], False)
     counts = Counts(
-        steps=taken.plays.sum(dtype=segment.length.dtype),
-        limited=jax.tree.map(lambda flags: (flags & taken.plays).sum(dtype=int), taken.limited),
+        steps=plays.sum(dtype=segment.length.dtype),
+        limited=jax.tree.map(lambda flags: (flags & plays).sum(dtype=int), taken.limited),
         peak=lax.stop_gradient(jnp.sum(E**2, axis=1)).max(),
         last_cost=jnp.where(is_last, costs, 0).sum(),
     )
     return Totals(costs.sum(), excess.sum(), gram, cross, target), counts
+
+
+def joined(totals: Totals) -> tuple[Array, Array]:
+    """Return the two sums, each as one matrix."""
+    upper = totals.gram
+    assert upper is not None and totals.cross is not None
+    places = range(len(upper))
+    rows = [[upper[i][j - i] if i <= j else upper[j][i - j].T for j in places] for i in places]
+    return jnp.block(rows), jnp.hstack(totals.cross)

@@ -217,7 +217,8 @@ class Layout:
         key = identity(self.table(plant))
         if key not in self._references:
             pair = plant, reference_for(self.table(plant))
-            self._references[key] = self._cell(f"reference {name}", [pair], each=False, quiet=True)
+            made = self._cell(f"reference {name}", [pair], each=False, quiet=True)
+            self._references[key] = dataclasses.replace(made, engine=made.engine.without_sums())
         return dataclasses.replace(cell, reference=self._references[key])
 
 

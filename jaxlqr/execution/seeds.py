@@ -125,7 +125,7 @@ class Seeds:
         last = self._judged
         is_same = functools.partial(np.array_equal, equal_nan=True)
         if not (last and last[0] is env and all(map(is_same, last[1], policy))):
-            errors = jax.device_get(probes.errors(env, *policy))
+            errors = jax.device_get(probes.errors(env._replace(controller=None), *policy))
             last = self._judged = env, policy, errors
         accounts = {k: getattr(run, k) for k in ("stopped", "regret", "pseudo_regret", "shadow")}
         on_host = run._replace(**jax.tree.map(np.asarray, accounts))

@@ -17,7 +17,7 @@ from jaxlqr.execution import workload
 from jaxlqr.execution.cell import Cell
 
 _CPU_CHUNK = 256  # seeds. Few sizes are used, since each compiles its own programs.
-_LEAPING_CHUNKS = 1024, 512  # a small plant's leap is so short that the host's calls count
+_LEAPING_CHUNKS = 1024, 512  # a small plant's leap or law is so quick that the host's calls count
 _FEW_ROWS = 8  # n + m, up to which that holds
 _FEW_SEEDS = 64  # a run of no more gets a chunk of this size
 _VECTOR = 8  # seeds, which fill a CPU's vectors
@@ -62,7 +62,7 @@ def size_chunk(cell: Cell, seeds: int, workers: int, memory: int | None, cells: 
         if is_large(cell.shape[0]) or d > _MANY_ROWS:  # seeds go one at a time, so few will do
             share = 2 ** (-(-seeds // workers) - 1).bit_length()
             return int(np.clip(share, 4, 32 if d <= 64 else 8))
-        if cell.settings.leaps and d <= _FEW_ROWS:
+        if (cell.settings.leaps or cell.timeline.controller) and d <= _FEW_ROWS:
             for size in _LEAPING_CHUNKS:
                 if seeds >= size and cells * seeds >= size * max(workers, 2):
                     return size
