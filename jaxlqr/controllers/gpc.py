@@ -33,7 +33,7 @@ from jaxlqr.controllers.contract.sums import lift
 from jaxlqr.linalg.lyapunov import series
 
 _RIDGE = 1e-10
-_FITTED_WARMUP = 200
+_FITTED_WARMUP = 2000
 
 
 class _Replay(NamedTuple):
@@ -70,8 +70,9 @@ class Gpc(Stepwise):
         rate: The t-th step of M is min(1, `rate`/√t) over the trace of the cost's Hessian; 3.
         radius: M is kept within this Frobenius norm. None, the default, is no bound.
         hint: Tells (A B). The default is `hints.exact()`, as the paper knows the plant. With None
-            the model is fitted at steps that grow fourfold, and the input has fading noise.
-        warmup: The step of the first model. None, the default, is 1 with a hint and 200 without.
+            the model is fitted at steps that grow fourfold, and the input has fading noise. A
+            wrong model can then destabilize the loop, so give a `radius` or a `state_bound`.
+        warmup: The step of the first model. None, the default, is 1 with a hint and 2000 without.
         exploration: Without a hint, the noise's standard deviation until the first model; 1. It
             then fades as t^−¼.
 

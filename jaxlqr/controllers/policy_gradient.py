@@ -11,6 +11,7 @@ Regret".
 
 The paper has ever more holds of one length, and reads the last cost of each. Here the holds grow
 longer instead, so they can be leapt. The pairs of signs and the bound on a step are ours too.
+And where the paper takes r from constants of the plant, a hold that costs far too much halves it.
 """
 
 import math
@@ -26,11 +27,13 @@ from jaxlqr._base import checks
 from jaxlqr._base.node import NONNEGATIVE, POSITIVE, THRESHOLD, real, select, static
 from jaxlqr._base.types import Real
 from jaxlqr._kernels.generator import normal
-from jaxlqr._kernels.lanes import continuous
 from jaxlqr.controllers.contract.controller import Controller, Fallback, Policy, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.parts import guard
 from jaxlqr.linalg.factor import safe_sqrt
+
+_RASH = 4.0  # times the usual cost: a hold that costs more halves the radius
+_RECOVERY = 1.25  # the factor by which each round gives some of that back
 
 
 class _State(NamedTuple):
@@ -39,6 +42,8 @@ class _State(NamedTuple):
     slope: Array  # Σ ±U c, over this round
     level: Array  # Σ c
     since: Array  # the hold's first step
+    usual: Array  # a hold's mean cost, of late
+    share: Array  # of r, that is used
     state_bound: Array
 
 
@@ -50,7 +55,7 @@ class PolicyGradient(Controller):
 
     Args:
         K0: A stabilizing gain of shape (m, n), with u = K0 x. It is played for the first hold.
-        radius: The first r, as a share of ‖K0‖; 0.2. If K0 is zero, it is r itself.
+        radius: The first r, as a share of ‖K0‖; 0.1. If K0 is zero, it is r itself.
         step: The step's size, before it is cut to r; 1.
         hold: The steps of each hold in the first round; 100. They should outlast K0's transient.
         growth: The factor by which the holds grow from round to round; 1.1.
@@ -66,7 +71,7 @@ class PolicyGradient(Controller):
     """
 
     _: KW_ONLY
-    radius: Real = real(POSITIVE, default=0.2)
+    radius: Real = real(POSITIVE, default=0.1)
     step: Real = real(NONNEGATIVE, default=1.0)
     hold: int = static(default=100, timing=True)
     growth: float = static(default=1.1)
@@ -100,38 +105,54 @@ class PolicyGradient(Controller):
     def init(self, known: Known) -> tuple[Policy, _State]:
         K0 = jnp.asarray(self.K0)
         zero = jnp.zeros((), K0.dtype)
-        return Policy(K0, model=0.0), _State(K0, 0 * K0, 0 * K0, zero, zero + 1, zero + jnp.inf)
+        one = zero + 1
+        return Policy(K0), _State(K0, 0 * K0, 0 * K0, zero, one, zero, one, zero + jnp.inf)
 
     def _radius(self, round_number: Array) -> Array:
         size = safe_sqrt(jnp.sum(self.K0**2))
         return self.radius * jnp.where(size > 0, size, 1) * self.growth ** (-round_number / 4)
 
-    @continuous
-    def update(self, policy: Policy, state: _State, view: View) -> tuple[Policy, _State]:
+    def _after_hold(self, state: _State, view: View) -> _State:
         assert view.cost is not None
+        cost = view.cost / (view.time - state.since)
+        is_first = view.epoch == 1  # which held K0
+        is_rash = ~is_first & (cost > _RASH * state.usual)
+        usual = state.usual + (jnp.minimum(cost, _RASH * state.usual) - state.usual) / self._holds
+        return state._replace(
+            slope=state.slope + cost * state.direction,
+            level=state.level + cost * ~is_first,
+            since=view.time,
+            usual=jnp.where(is_first | (state.usual == 0), cost, usual),
+            share=jnp.where(is_rash, state.share / 2, state.share),
+        )
+
+    def _after_round(self, state: _State, radius: Array) -> _State:
+        level = jnp.where(state.level > 0, state.level, 1)
+        move = -self.step * state.slope.size * state.slope / (radius * level)
+        move *= radius / jnp.sqrt(jnp.maximum(jnp.sum(move**2), radius**2))
+        share = jnp.minimum(_RECOVERY * state.share, 1)
+        return state._replace(
+            centre=state.centre + move, slope=0 * move, level=0 * level, share=share
+        )
+
+    def update(self, policy: Policy, state: _State, view: View) -> tuple[Policy, _State]:
         round_number, place = jnp.divmod(view.epoch - 1, self._holds)  # of the coming hold
-        cost = (view.epoch > 1) * view.cost / (view.time - state.since)
-        slope = state.slope + cost * state.direction
-        level = state.level + cost
-
-        last_radius = self._radius(round_number - 1)
-        move = -self.step * slope.size * slope / (last_radius * jnp.where(level > 0, level, 1))
-        move *= last_radius / jnp.sqrt(jnp.maximum(jnp.sum(move**2), last_radius**2))
-        moved = state.centre + move, 0 * slope, 0 * level
-        centre, slope, level = select(place == 0, moved, (state.centre, slope, level))
-
-        draw = normal(view.key, slope.shape, slope.dtype)
+        state = self._after_hold(state, view)
+        moved = self._after_round(state, state.share * self._radius(round_number - 1))
+        state = select(place == 0, moved, state)
+        draw = normal(view.key, state.slope.shape, state.slope.dtype)
         direction = jnp.where(place % 2 == 0, draw / jnp.linalg.norm(draw), -state.direction)
         last = state.state_bound, state.state_bound
         derived = guard.derive_bounds(view.known, view.sums, None, view.epoch == 1, last)[1]
         bound = derived if self.state_bound is None else jnp.asarray(self.state_bound)
-        gain = centre + self._radius(round_number) * direction
-        return Policy(gain, state_bound=bound), _State(
-            centre, direction, slope, level, view.time, bound
+        gain = state.centre + state.share * self._radius(round_number) * direction
+        return Policy(gain, state_bound=bound), state._replace(
+            direction=direction, state_bound=bound
         )
 
     def fallback(self, known: Known) -> Fallback:
         return Fallback(self.K0, 0.0, True)
 
     def run_traits(self) -> Traits:
-        return super().run_traits()._replace(natural_units=True, recovers=True)
+        traits = super().run_traits()._replace(natural_units=True, recovers=True)
+        return traits._replace(decisions=("halving its radius",), hides_decisions=True)

@@ -25,6 +25,8 @@ from jaxlqr.controllers.contract.stepwise import Seen, Stepwise
 from jaxlqr.linalg.factor import cholesky
 
 _RUNAWAY = 1e12  # times a step's cost: a P of this size belongs to a fit that has no optimal gain
+_FIRST_NOISE = 1e-4  # of its full size, since nothing tells yet how strongly the input acts
+_RISING_STEPS = 4  # for each regressor, within which it reaches that size
 
 
 class _Fit(NamedTuple):
@@ -61,7 +63,8 @@ class SelfTuning(Stepwise):
         forgetting: λ, above 0 and at most 1, the default. Below 1 it follows a plant or a load
             that changes, and remembers about (n + m + 1)/(1 − λ) steps.
         warmup: The first step that is played with its own gain; 200.
-        exploration: The standard deviation of the noise in the warm-up, in natural units; 1.
+        exploration: The size of the noise in the warm-up; 1. At 1 each input's noise costs, by the
+            fit, what a state's noise costs in one step.
         decay: After the warm-up that noise fades as the steps remembered to this power; ¼.
         ridge: The penalty on (A B d) with which the fit begins; 1e-6.
 
@@ -113,7 +116,9 @@ class SelfTuning(Stepwise):
         feedforward = jnp.where(is_warming, 0, -half.T @ (half @ (g @ B)))
         time = seen.time.astype(z.dtype)
         remembered = time / (1 + time * (1 - self.forgetting) / len(z))
-        noise = self.exploration * jnp.where(is_warming, 1, remembered**-self.decay) * seen.noise
+        rising = _FIRST_NOISE ** jnp.maximum(1 - time / (_RISING_STEPS * len(z)), 0)
+        size = self.exploration * jnp.where(is_warming, rising, remembered**-self.decay)
+        noise = size * jnp.sqrt(known.R[0, 0]) * (seen.noise @ half)
         u = gain @ (seen.y - seen.target) + feedforward + noise
         return u, _State(fit, P, costate, gain, seen.y)
 

@@ -29,7 +29,8 @@ def test_without_forgetting_self_tuning_has_the_ridge_fit_and_finds_the_offset()
     P, K = lqr(A, B, NATURAL.Q, NATURAL.R)
     g = np.linalg.solve(np.eye(2) - (A + B @ K).T, P @ (fit[:, 4] + (A - np.eye(2)) @ [3, 1]))
     wanted = K @ (x[-1] - [3, 1]) - np.linalg.solve(NATURAL.R + B.T @ P @ B, B.T @ g)
-    noise = 3000**-0.25 * Noise(NATURAL, 3000, 0).eta[3000]
+    root = np.linalg.cholesky(NATURAL.R + B.T @ P @ B)
+    noise = 3000**-0.25 * np.linalg.solve(root.T, Noise(NATURAL, 3000, 0).eta[3000])
     np.testing.assert_allclose(u[-1] - noise, wanted, atol=0.02)
 
 
