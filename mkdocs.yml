@@ -36,7 +36,9 @@ nav:
       - starting.md
       - hints.md
       - worlds.md
+      - signals.md
       - own-code.md
+      - laws.md
       - results.md
       - studies.md
       - aborts.md

@@ -5,11 +5,13 @@ import given_estimate
 import headline
 import jumps
 import least
+import model_free
 import partial_hints
 import rivals
 import safe_start
 import singular_gain
 import slope
+import targets
 import true_means
 import warmup
 import weak_hints
@@ -23,3 +25,4 @@ if __name__ == "__main__":
     launch(rivals.early, least.every_plant, least.against_the_bound, least.both_engines)
     launch(safe_start.trips, safe_start.against_a_search, safe_start.every_learner)
     launch(doubt.experiment, worlds.limits, worlds.nonlinear, worlds.drift, jumps.shares)
+    launch(model_free.against_the_least, model_free.authors_lspi, targets.constants, targets.moving)

@@ -7,7 +7,8 @@ Regret".
         for N directions U, drawn from the unit sphere:
             hold K + rU, and then K − rU, and note the mean cost c± of each hold
         g = mn/N Σ U (c₊ − c₋)/2r
-        K ← K − step·g/J, but no further than r, where J is the round's mean cost
+        K ← K − step·g/J, where J is the round's mean cost, but no further than a reach
+        the reach grows while the steps agree and shrinks while they do not, from r to the first r
 
 The paper has ever more holds of one length, and reads the last cost of each. Here the holds grow
 longer instead, so they can be leapt. The pairs of signs and the bound on a step are ours too.
@@ -44,6 +45,8 @@ class _State(NamedTuple):
     since: Array  # the hold's first step
     usual: Array  # a hold's mean cost, of late
     share: Array  # of r, that is used
+    heading: Array  # of the last step
+    reach: Array  # the longest next one
     state_bound: Array
 
 
@@ -56,7 +59,7 @@ class PolicyGradient(Controller):
     Args:
         K0: A stabilizing gain of shape (m, n), with u = K0 x. It is played for the first hold.
         radius: The first r, as a share of ‖K0‖; 0.1. If K0 is zero, it is r itself.
-        step: The step's size, before it is cut to r; 1.
+        step: The step's size, before it is cut to its reach; 1.
         hold: The steps of each hold in the first round; 100. They should outlast K0's transient.
         growth: The factor by which the holds grow from round to round; 1.1.
         directions: N. None, the default, is the number of the gain's entries.
@@ -105,8 +108,19 @@ class PolicyGradient(Controller):
     def init(self, known: Known) -> tuple[Policy, _State]:
         K0 = jnp.asarray(self.K0)
         zero = jnp.zeros((), K0.dtype)
-        one = zero + 1
-        return Policy(K0), _State(K0, 0 * K0, 0 * K0, zero, one, zero, one, zero + jnp.inf)
+        state = _State(
+            centre=K0,
+            direction=0 * K0,
+            slope=0 * K0,
+            level=zero,
+            since=zero + 1,
+            usual=zero,
+            share=zero + 1,
+            heading=0 * K0,
+            reach=zero,
+            state_bound=zero + jnp.inf,
+        )
+        return Policy(K0), state
 
     def _radius(self, round_number: Array) -> Array:
         size = safe_sqrt(jnp.sum(self.K0**2))
@@ -126,19 +140,27 @@ class PolicyGradient(Controller):
             share=jnp.where(is_rash, state.share / 2, state.share),
         )
 
-    def _after_round(self, state: _State, radius: Array) -> _State:
+    def _after_round(self, state: _State, round_number: Array) -> _State:
+        radius = state.share * self._radius(round_number)
         level = jnp.where(state.level > 0, state.level, 1)
         move = -self.step * state.slope.size * state.slope / (radius * level)
-        move *= radius / jnp.sqrt(jnp.maximum(jnp.sum(move**2), radius**2))
-        share = jnp.minimum(_RECOVERY * state.share, 1)
+        length = safe_sqrt(jnp.sum(move**2))
+        heading = move / jnp.where(length > 0, length, 1)
+        reach = state.reach * 2 ** jnp.sum(heading * state.heading)
+        reach = jnp.clip(reach, radius, state.share * self._radius(jnp.minimum(round_number, 0)))
         return state._replace(
-            centre=state.centre + move, slope=0 * move, level=0 * level, share=share
+            centre=state.centre + move * reach / jnp.maximum(length, reach),
+            slope=0 * move,
+            level=0 * level,
+            share=jnp.minimum(_RECOVERY * state.share, 1),
+            heading=heading,
+            reach=reach,
         )
 
     def update(self, policy: Policy, state: _State, view: View) -> tuple[Policy, _State]:
         round_number, place = jnp.divmod(view.epoch - 1, self._holds)  # of the coming hold
         state = self._after_hold(state, view)
-        moved = self._after_round(state, state.share * self._radius(round_number - 1))
+        moved = self._after_round(state, round_number - 1)
         state = select(place == 0, moved, state)
         draw = normal(view.key, state.slope.shape, state.slope.dtype)
         direction = jnp.where(place % 2 == 0, draw / jnp.linalg.norm(draw), -state.direction)

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from common import LEARNERS, mostly_slow, problem
+from common import GAIN_LEARNERS, mostly_slow, problem
+from laws import Restless
 
 import jaxlqr
 from jaxlqr import controllers, simulate
@@ -29,10 +30,10 @@ def on_both(compute):
     return wide, compute()
 
 
-@pytest.mark.parametrize("kind", mostly_slow(LEARNERS, "hint_b"))
+@pytest.mark.parametrize("kind", mostly_slow(GAIN_LEARNERS, "hint_b"))
 @pytest.mark.exhaustive(but=["certainty_equivalent", "ofu", "thompson"])
 def test_every_learner_with_aborts_inside_blocks(kind):
-    controller = LEARNERS[kind](K0, start="fixed", warmup=60, state_bound=20.0)
+    controller = GAIN_LEARNERS[kind](K0, start="fixed", warmup=60, state_bound=20.0)
     wide, narrow = on_both(lambda: simulate(PLANT, controller, 1500, 40, times=TIMES))
     xr.testing.assert_allclose(wide, narrow, rtol=1e-9, atol=1e-9)
     assert len(np.unique(narrow.abort_time)) > 3
@@ -97,3 +98,20 @@ def test_batches_beyond_16384_are_not_miscompiled(x64):
     traced = jax.vmap(lambda key: jaxlqr.rollout(PLANT, controller, key, 300, times=[300]))(keys)
     for name in "regret", "pseudo_regret", "suboptimality", "model_error":
         np.testing.assert_allclose(getattr(traced, name), expected[name], rtol=1e-9, atol=1e-9)
+
+
+@SLOW
+@pytest.mark.parametrize("kind", ["law", "learner"])
+def test_blocks_played_without_tests_give_the_steps_of_the_plain_engine(kind):
+    """A run this long plays its blocks on the chance that no seed trips or ends within them."""
+    world = jaxlqr.plants.saturating(jaxlqr.plants.tracking(PLANT, [1, 0, 2]), low=-2, high=3)
+    controller = {
+        "law": Restless(K0, state_bound=90.0),
+        "learner": controllers.hint_b(K0, warmup=60, state_bound=22.0, recover=True),
+    }[kind]
+    options = {"horizon": 10_001, "seeds": 300, "times": [*TIMES, 10_001], "chunk_size": 300}
+    wide, narrow = on_both(lambda: simulate(world, controller, **options))
+    plain = simulate(world, controller, **options, method="scan")
+    xr.testing.assert_allclose(narrow, plain, rtol=1e-9, atol=1e-9)
+    xr.testing.assert_allclose(wide, plain, rtol=1e-9, atol=1e-9)
+    assert len(np.unique(narrow.abort_time if kind == "law" else narrow.trips)) > 3

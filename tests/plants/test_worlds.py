@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from common import LEARNERS, assert_mean_near, lqr, mostly_slow
+from common import GAIN_LEARNERS, assert_mean_near, lqr, mostly_slow
 
 import jaxlqr
 from jaxlqr import InputError, Plant, ResultWarning, controllers, plants, schedules, simulate
@@ -126,7 +126,7 @@ def test_a_cross_term_gives_scipys_optimum_and_the_loops_regret():
 @pytest.mark.exhaustive
 def test_with_a_cross_term_every_learner_finds_the_optimal_gain():
     plant = Plant(FIRST.A, [[1.0], [0.5]], [1, 2], 0.5, S=CROSSED.S)
-    named = {k: kind(K0, warmup=10**6, units="natural") for k, kind in LEARNERS.items()}
+    named = {k: kind(K0, warmup=10**6, units="natural") for k, kind in GAIN_LEARNERS.items()}
     named["med"] = named["med"].replace(size=1e-3)
     runs = simulate(plant, named, 10**8, 4, times=[10**8], method="leap")
     blind = lqr(plant.A, plant.B, plant.Q, plant.R)[1]
