@@ -59,7 +59,7 @@ def moving(options: Options) -> None:
             "two sines": 3 * sum(waves),
             "two faint sines": 0.1 * sum(waves),
         }
-        learner = controllers.mpc(plants.timid_gain(plant), exploration=None, horizon=40)
+        learner = controllers.mpc(plants.timid_gain(plant), exploration=0.0, horizon=40)
         times = 200 * 4 ** np.arange(np.log(horizon / 200) / np.log(4)).astype(int) - 1
         for label, target in targets.items():
             world = plants.tracking(plant, target)

@@ -153,6 +153,10 @@ class Layout:
         _check_solved(timeline)
         if not quiet:
             preflight.warn_if_unexciting(local, timeline.at(1))
+        if not quiet and local.run_traits().feeds_forward and world.is_linear:
+            preflight.warn_if_far_off(
+                timeline.at(1), settings.horizon, np.dtype(settings.precision)
+            )
         figures = _abort_cost(world, timeline, local), _least_regret(world, timeline)
         timeline, local = rounded((timeline, without_timing(local)), np.dtype(settings.precision))
         return _Ready(timeline, local, *figures)

@@ -25,6 +25,7 @@ from jaxlqr.plants.units import natural_units, unscaled
 from jaxlqr.plants.world import World, check_world
 
 _FAR = 300.0  # a ratio of variances, between given and natural units
+_ROUNDED = 0.3  # of a fit's own error
 
 
 def check_table(table: Table, controller: Controller) -> None:
@@ -163,6 +164,25 @@ def warn_if_unexciting(controller: Controller, env: Environment) -> None:
     K = np.asarray(env.best.K)
     for fault in controller.run_warnings(env.known, K, optimal_moments(env)[1]):
         warn(fault)
+
+
+def warn_if_far_off(env: Environment, horizon: int, dtype: np.dtype) -> None:
+    """Warn where constant signals keep the state so far from its target that a fit is rounded.
+
+    The linear engines sum the error from the target, and a fit needs those sums to 1/√T.
+    """
+    if env.forcing is None or env.forcing.moves:
+        return
+    load, target, feedforward, *_ = env.forcing
+    push = load + env.A @ target - target + env.B @ feedforward
+    error = np.linalg.solve(np.eye(len(push)) - env.A - env.B @ env.best.K, push)
+    ratio = np.sum(error**2) / np.trace(env.known.covariance)
+    if np.finfo(dtype).eps * ratio * horizon**0.5 > _ROUNDED:
+        warn(
+            f"Even the optimal loop stays {ratio**0.5:.2g} times the noise's size from its target, "
+            f"so over this horizon {dtype} rounds the sums that a learner fits, and can inflate "
+            "its regret. Measure x and u from the operating point, or shorten the horizon."
+        )
 
 
 def _is_far(ratios: Vector) -> bool:

@@ -10,6 +10,9 @@ from reference import Noise, ridge_fit
 
 import jaxlqr
 from jaxlqr import controllers, plants
+from jaxlqr.execution import chunk
+from jaxlqr.execution.cell import Settings
+from jaxlqr.simulation.job import make_job
 
 SLOW = pytest.mark.slow
 JOINT = np.block([[PLANT.Q, PLANT.S], [PLANT.S.T, PLANT.R]])
@@ -166,10 +169,6 @@ def test_policy_gradient_steps_along_the_exact_gradient(x64):
 
     def gains(env, run):
         return {"gain": run.agent.policy.gain}
-
-    from jaxlqr.execution import chunk
-    from jaxlqr.execution.cell import Settings
-    from jaxlqr.simulation.job import make_job
 
     cell = make_job(NATURAL, learner, None, Settings(times[-1], 0, times, "leap")).cells[0]
     moves = chunk.compute([cell], 0, 2048, 256, probe=gains)[0]["gain"].mean(1) - K0

@@ -106,7 +106,7 @@ def test_blocks_played_without_tests_give_the_steps_of_the_plain_engine(kind):
     """A run this long plays its blocks on the chance that no seed trips or ends within them."""
     world = jaxlqr.plants.saturating(jaxlqr.plants.tracking(PLANT, [1, 0, 2]), low=-2, high=3)
     controller = {
-        "law": Restless(K0, state_bound=90.0),
+        "law": Restless(K0, state_bound=45.0),
         "learner": controllers.hint_b(K0, warmup=60, state_bound=22.0, recover=True),
     }[kind]
     options = {"horizon": 10_001, "seeds": 300, "times": [*TIMES, 10_001], "chunk_size": 300}

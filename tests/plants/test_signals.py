@@ -12,6 +12,8 @@ from reference import Noise
 
 import jaxlqr
 from jaxlqr import InputError, ResultWarning, controllers, plants
+from jaxlqr.execution.cell import Settings
+from jaxlqr.simulation.job import make_job
 
 SCALAR = jaxlqr.Plant(0.9, 1, 1, 1)
 LOAD, TARGET = np.array([0.5, -1.0]), np.array([3.0, 1.0])
@@ -279,11 +281,18 @@ CART = jaxlqr.Plant([[1, 0.1], [0, 1]], [[0], [0.1]], 1, 1)
     ],
 )
 def test_a_target_that_no_input_can_hold_is_named(world, words):
-    from jaxlqr.execution.cell import Settings
-    from jaxlqr.simulation.job import make_job
-
     with pytest.warns(ResultWarning, match=words) if words else np.errstate():
         assert make_job(world, controllers.optimal(), None, Settings(100)).cells
+
+
+def test_an_error_that_would_round_the_fit_is_named():
+    with pytest.warns(ResultWarning, match=r"9.9e\+04 times the noise"):
+        make_job(
+            plants.disturbed(SCALAR, 1e6),
+            controllers.hint_b(-0.4),
+            None,
+            Settings(1e12, method="leap"),
+        )
 
 
 def test_a_study_states_a_step_a_sine_a_recording_and_a_valve(tmp_path):
