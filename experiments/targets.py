@@ -42,39 +42,45 @@ def constants(options: Options) -> None:
             )
 
 
+def _excitation(plant: jaxlqr.Plant, target: np.ndarray) -> np.ndarray:
+    """Return the variances of u − K*x along its principal directions, under the optimal control."""
+    quiet = plants.tracking(plant.replace(sigma=1e-12), target)
+    run = jaxlqr.trajectory(quiet, controllers.optimal(), 4000).isel(time=slice(2000, None))
+    rest = run.u.values - run.x.values @ run.K.values[-1].T
+    return np.linalg.eigvalsh(np.cov(rest.T))[::-1] / plant.sigma**2
+
+
 def moving(options: Options) -> None:
     """Run mpc with no hint and no exploration, under targets of growing richness."""
-    horizon = 200 * 4 ** options.pick(6, 3) - 1
-    steps = np.arange(1, horizon + 100)
+    times = 200 * 4 ** np.arange(options.pick(8, 4)) - 1
+    steps = np.arange(1, times[-1] + 100)
     figure, axes = panels(2)
     for name, axis in zip(options.pick(("laplacian", "uav"), ("laplacian",)), axes, strict=False):
         plant = plants.load(name)
-        held = _held(plant) / 10
-        other = np.roll(held, 1) * np.linspace(-1, 2, plant.n)
-        waves = np.outer(np.sin(steps / 3), held), np.outer(np.sin(steps / 1.3), other)
+        held = _held(plant)
+        sizes = np.random.default_rng(0).normal(size=(plant.m, plant.n)) * 5 * plant.sigma
+        waves = np.sin(steps[:, None] / [3, 1.3, 7][: plant.m])
         targets = {
-            "constant": 3 * held,
-            "one step": 3 * np.outer(steps > 1000, held),
-            "one sine": 3 * waves[0],
-            "two sines": 3 * sum(waves),
-            "two faint sines": 0.1 * sum(waves),
+            "constant": np.outer(steps > 0, held),
+            "one step": np.outer(steps > 1000, held),
+            "m − 1 sines": waves[:, :-1] @ sizes[:-1],
+            "m sines": waves @ sizes,
+            "m faint sines": waves @ sizes / 100,
         }
-        learner = controllers.mpc(plants.timid_gain(plant), exploration=0.0, horizon=40)
-        times = 200 * 4 ** np.arange(np.log(horizon / 200) / np.log(4)).astype(int) - 1
+        K0 = plants.timid_gain(plant)
+        learner = controllers.mpc(K0, horizon=40, warmup_exploration=0.3, exploration=0.0)
         for label, target in targets.items():
             world = plants.tracking(plant, target)
-            runs = jaxlqr.simulate(
-                world, learner, horizon, options.pick(64, 4), 0, [*times, horizon]
-            )
-            added = runs.pseudo_regret.diff("time")
-            middle = median(added).values
-            exponent = np.log(middle[-1] / middle[-3]) / np.log(16)
+            runs = jaxlqr.simulate(world, learner, times[-1], options.pick(32, 4), 0, times)
+            added = median(runs.pseudo_regret.diff("time"))
+            exponent = np.log(added[-1] / added[-2]).item() / np.log(4)
+            spread = ", ".join(f"{value:.2g}" for value in _excitation(plant, target))
             print(
-                f"{name}, {label}: the epochs add {middle.round()} in the median, the last "
-                f"{estimate(added[:, -1])} in the mean; exponent {exponent:.2f}; {statuses(runs)}",
+                f"{name}, {label}: u − K*x has the variances {spread}; the epochs add "
+                f"{added.values.round()} in the median; exponent {exponent:.2f}; {statuses(runs)}",
                 flush=True,
             )
-            axis.loglog(added.time, middle, label=label)
+            axis.loglog(added.time, added, label=label)
         axis.set(title=f"{name}, m = {plant.m}", xlabel="T", ylabel="median regret of an epoch")
     axes[0].legend()
     options.save(figure, "moving_target")

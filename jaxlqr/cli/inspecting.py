@@ -9,9 +9,11 @@ from jaxlqr._base import limits
 from jaxlqr._base.errors import InputError, printable, warn
 from jaxlqr.cli import output, summaries, targets
 from jaxlqr.controllers.contract.structure import least_excitation
+from jaxlqr.engines.choice import engine_for
 from jaxlqr.execution import workers
 from jaxlqr.loop import preflight
 from jaxlqr.plants.optimum import checked_optimum
+from jaxlqr.plants.world import World
 from jaxlqr.report.figures import write_figure
 from jaxlqr.results.files import make_folder
 from jaxlqr.theory import audit as audits
@@ -25,11 +27,14 @@ def check(target: targets.Target) -> None:
     """Print a diagnosis, and fail if a run would be refused."""
     plant = target.plant()
     findings = diagnose_plant(plant)
+    pairs: list[Any] = []
     if not any(finding.fatal for finding in findings):
         study = target._replace(units=target.units or (None if target.is_study else "given")).study(
             plant
         )
         findings += diagnose_controllers(plant, study.controllers)
+        method = study.settings.get("method", "step")
+        pairs = [(method, plant, c) for c in study.controllers.values() if isinstance(plant, World)]
     output.table(
         ["", ""],
         [(printable(f.subject), f.text) for f in findings if f.subject != "units"],
@@ -40,6 +45,8 @@ def check(target: targets.Target) -> None:
             warn(finding.text)
         if finding.fatal:
             raise InputError(f"{finding.subject}: {finding.text}")
+    for pair in pairs:
+        engine_for(*pair)
 
 
 def devices() -> None:

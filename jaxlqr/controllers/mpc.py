@@ -20,8 +20,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._base import checks
+from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import static
 from jaxlqr._base.types import Given, Matrix, UserTree, Vector, given
+from jaxlqr._base.user_code import overrides
 from jaxlqr._kernels.lanes import continuous
 from jaxlqr.controllers.contract.controller import Policy, Traits, View, as_arrays
 from jaxlqr.controllers.contract.feedforward import Feedforward
@@ -71,6 +73,11 @@ class Mpc(Exploring):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if overrides(self, "act"):
+            raise InputError(
+                "mpc is a Learner, so a subclass's `act` would never be called. "
+                "Write `choose` to change its model and gain, or subclass Stepwise."
+            )
         self._set(
             horizon=checks.whole("horizon", self.horizon, high=_LONGEST),
             iterations=checks.count("iterations", self.iterations),

@@ -61,7 +61,7 @@ def segment_with_constant(env: Environment, segment: Segment) -> Segment:
     return segment._replace(
         policy=segment.policy._replace(gain=_with_column(env, segment.policy.gain, added)),
         x=state_with_constant(env, segment.x),
-        bound=segment.bound + _size(env) ** 2,
+        bound=segment.bound + lax.stop_gradient(env.forcing.slack) + _size(env) ** 2,
     )
 
 

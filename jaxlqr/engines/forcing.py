@@ -71,13 +71,17 @@ def steady(A: Matrix, B: Matrix, best: Optimum, signals: Signals) -> Forcing:
 
 def slack_for(target: Vector, first: Vector) -> AnyArray:
     """Return the room that the guard leaves for a target that has come so far from its first."""
-    return STATE_MARGIN * ((target - first) ** 2).sum(-1)
+    with np.errstate(over="ignore"):
+        return STATE_MARGIN * ((target - first) ** 2).sum(-1)
 
 
-def moving(A: Matrix, B: Matrix, best: Optimum, starts: Vector, signals: Signals) -> Forcing:
+def moving(
+    A: Matrix, B: Matrix, best: Optimum, starts: Vector, signals: Signals, preview: int
+) -> Forcing:
     """Return the table for signals with a row for each step, which then keep their last value.
 
-    The plants have a first axis, whose entry k holds from `starts[k]` on.
+    The plants have a first axis, whose entry k holds from `starts[k]` on. A law that sees the
+    target `preview` steps ahead may move so much sooner, and the guard allows for that.
     """
     maps = jax.vmap(_backward)(A, B, best)
     load, target = (jnp.concatenate([rows[:1], rows]) for rows in signals)
@@ -96,4 +100,5 @@ def moving(A: Matrix, B: Matrix, best: Optimum, starts: Vector, signals: Signals
     rows = places, load, target, jnp.concatenate([target[1:], target[-1:]])
     _, (feedforward, costate) = lax.scan(jax.checkpoint(back), last, rows, reverse=True)
     slack = lax.cummax(jnp.asarray(lax.stop_gradient(slack_for(target, target[0]))))
+    slack = jnp.take(slack, jnp.arange(len(slack)) + preview, mode="clip")
     return Forcing(load, target, feedforward, costate, slack)

@@ -110,6 +110,8 @@ class Oracle(Node):
     ) -> Array:
         if block not in get_args(Block):
             raise unknown("block", block, get_args(Block))
+        if not callable(hint):
+            raise InputError(f"ask needs a hint, such as hints.exact(), but got {hint!r:.60}.")
         use = next(vars(self).setdefault("uses", itertools.count(1)))
         clock = self.clock
         time = clock.time

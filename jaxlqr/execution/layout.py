@@ -19,6 +19,7 @@ from jaxlqr.engines.environment import Environment, Timeline
 from jaxlqr.execution.cell import Cell, Settings
 from jaxlqr.execution.seeds import BLOCK
 from jaxlqr.loop import preflight
+from jaxlqr.loop.law_trace import check_steps
 from jaxlqr.loop.plan import Plan, make_plan, update_steps
 from jaxlqr.loop.reference import reference_for
 from jaxlqr.loop.setup import is_delicate, make_timeline, rounded
@@ -157,6 +158,8 @@ class Layout:
             preflight.warn_if_far_off(
                 timeline.at(1), settings.horizon, np.dtype(settings.precision)
             )
+        with jax.enable_x64(settings.precision == "float64"), user_code.within(self._scope):
+            check_steps(timeline.controller, timeline.at(1).known, settings.horizon)
         figures = _abort_cost(world, timeline, local), _least_regret(world, timeline)
         timeline, local = rounded((timeline, without_timing(local)), np.dtype(settings.precision))
         return _Ready(timeline, local, *figures)

@@ -21,15 +21,12 @@ from jaxlqr._kernels.lanes import CONTINUOUS
 from jaxlqr.controllers import Controller, Learner, Stepwise
 from jaxlqr.controllers.contract.controller import Block
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.controllers.contract.stepwise import as_given
 from jaxlqr.controllers.learning.own_rule import blank
-from jaxlqr.engines.hinting import Truth
-from jaxlqr.engines.one_step import oracle_at, seen_by_law
 from jaxlqr.gradients.window import parameters_of
 from jaxlqr.hints import Hint, Query
+from jaxlqr.loop.law_trace import law_moves
 from jaxlqr.loop.rollout import undifferentiated
 from jaxlqr.loop.setup import known_of
-from jaxlqr.plants.units import given_units
 from jaxlqr.plants.world import World
 
 _BROKEN = {"sign", "floor", "ceil", "round", "rem", "atan2", "reduce_precision", "sort"}
@@ -109,23 +106,10 @@ def _built_in_decides(tree: Any, types: tuple[Any, ...]) -> bool:
     return _decides(lambda: _update(*tree.unflatten([jnp.zeros(*each) for each in types])))
 
 
-def _law_moves(law: Stepwise, known: Known) -> Any:
-    """Trace a step of a law, and an update if it has any. Its clock is no data."""
-    law, known = jax.tree.map(jnp.asarray, (law, known))
-    now = jnp.ones((), int)
-    truth = Truth(known.Q, known.cross)
-    ask = oracle_at(law, truth, given_units(len(known.joint), known.Q), now, jnp.zeros(2, "uint32"))
-    last = law.run_start(known, None)
-    y = known.Q[0]
-    seen = seen_by_law(last, y, known, last.u, y, jnp.zeros((law.preview, len(y)), y.dtype), ask)
-    state = as_given(last.state)
-    learned = law.run_learns and law.learn(state, blank(known, ask.clock.time, ask)[1])
-    return law.act(state, seen), learned
-
-
 def _rule_decides(controller: Controller, known: Known) -> bool:
     if isinstance(controller, Stepwise):
-        return holds_user_code(controller) and _decides(lambda: _law_moves(controller, known))
+        step = functools.partial(law_moves, controller, known, learns=True)
+        return holds_user_code(controller) and _decides(lambda: step(jnp.ones((), int)))
     if holds_user_code(controller):
         return _decides(lambda: _update(controller, known))
     leaves, tree = jax.tree.flatten((controller, known))
@@ -146,8 +130,11 @@ def _may_be_finite(value: Any) -> bool:
 def decisions_of(world: World, controller: Controller) -> Decisions:
     """Return the decisions of a controller in a world that does not change."""
     traits = controller.run_traits()
+    known = known_of(world.linear)
+    if traits.acts_each_step:
+        known = known._replace(limits=world.input_limits)
     own = {
-        "its own rule": traits.on_host or _rule_decides(controller, known_of(world.linear)),
+        "its own rule": traits.on_host or _rule_decides(controller, known),
         "the plant's own function": not world.is_linear and _decides(lambda: _step(world)),
     }
     hidden = [name for name, decides in own.items() if decides]

@@ -91,6 +91,8 @@ def _value(pair: Pair, path: str) -> np.ndarray:
         )
     if value is None and path == _RIDGE and isinstance(pair.controller, Learner):
         value = _derived_ridge(pair)
+    if isinstance(value, dict) and value:
+        raise InputError(f"{path} is a dict. Name its entries, as in '{path}.{next(iter(value))}'.")
     if value is None or not jax.tree_util.all_leaves([value]):
         raise InputError(f"{path} is not set to a number or a matrix. Give it such a value first.")
     return np.asarray(value, np.float64)

@@ -106,6 +106,10 @@ def check_any_plant(plant: Any) -> None:
 def check_plant(plant: Any, what: str = "The theory") -> None:
     """Refuse what is not a plain linear plant."""
     check_any_plant(plant)
+    if plant.has_signals:
+        raise InputError(
+            f"{what} needs a plant with no load and no target. Without them it is plant.linear."
+        )
     if not isinstance(plant, Plant):
         raise InputError(
             f"{what} needs a linear plant that does not change, and this one is "

@@ -8,6 +8,7 @@ own, but a seed's shadow.
 
 import math
 
+import numpy as np
 from jax import Array
 
 from jaxlqr._kernels.lanes import namespace
@@ -29,7 +30,8 @@ def reference_for(table: Table) -> Reference:
     freedom = world.linear.noise_freedom
     factor = LOST if freedom is None else max(LOST, _NEVER ** (-2 / freedom))
     if signals := table.steady or table.moving:
-        size += sum((part**2).sum(-1).max() for part in signals)
+        with np.errstate(over="ignore"):
+            size += sum((part**2).sum(-1).max() for part in signals)
         factor = math.inf if world.is_linear else factor  # a stable linear loop cannot be lost
     return Reference(first_size=size, lost_factor=factor)
 

@@ -15,16 +15,24 @@ from jaxlqr._base.record import Record
 from jaxlqr._base.types import ArrayLike, SameTree
 from jaxlqr._base.user_code import afresh, library
 from jaxlqr._compile import transformable
-from jaxlqr.controllers import Controller
+from jaxlqr.controllers import Controller, Stepwise
 from jaxlqr.controllers.baselines import Reference
 from jaxlqr.engines import noise
 from jaxlqr.engines.choice import engine_for
 from jaxlqr.engines.engine import Engine
 from jaxlqr.engines.environment import Timeline
 from jaxlqr.loop import preflight
+from jaxlqr.loop.law_trace import check_steps
 from jaxlqr.loop.plan import Plan, check_horizon, checkpoints, make_plan, update_steps
 from jaxlqr.loop.probes import Records, curves
-from jaxlqr.loop.setup import DEFAULT_STEP_BUDGET, is_delicate, make_timeline, rounded, slowest_gap
+from jaxlqr.loop.setup import (
+    DEFAULT_STEP_BUDGET,
+    is_delicate,
+    known_of,
+    make_timeline,
+    rounded,
+    slowest_gap,
+)
 from jaxlqr.loop.state import Outcome
 from jaxlqr.loop.whole import Plans, final_regret, run_seed, set_up
 from jaxlqr.plants.problem import as_numpy
@@ -124,6 +132,10 @@ def prepare(
         )
     pair = table, without_timing(controller)
     table, controller = jax.tree.map(lambda leaf: _as_real(leaf, dtype), pair)
+    if isinstance(controller, Stepwise):
+        first = table.first
+        known = known_of(first.linear)._replace(limits=first.input_limits)
+        check_steps(controller, known, horizon)
     return Prepared(engine, table, controller, plans, times)
 
 

@@ -154,14 +154,14 @@ def _environments(table: Table, fixed: _Fixed) -> Environment:
     )
 
 
-def _table_of(table: Table, environments: Environment, units: Units | None) -> Any:
+def _table_of(table: Table, environments: Environment, units: Units | None, preview: int) -> Any:
     """Return the forcing of signals that move, or None."""
     if table.moving is None:
         return None
     plants = environments.A, environments.B, environments.best
     if len(table.starts) == 1:
         plants = jax.tree.map(lambda a: namespace(a).asarray(a)[None], plants)
-    return _compiled(_moving, *plants, table.starts, _signals_in(units, table.moving))
+    return _compiled(_moving, *plants, table.starts, _signals_in(units, table.moving), preview)
 
 
 def make_timeline(
@@ -183,7 +183,11 @@ def make_timeline(
         environments = _environments(table, fixed)
         scale = namespace(environments.scale).maximum.accumulate(environments.scale)
         environments = environments._replace(scale=scale)
-    moving = _table_of(table, environments, units)
+        if steady := environments.forcing:
+            slack = forcing.slack_for(steady.target, steady.target[0])
+            slack = namespace(slack).maximum.accumulate(slack)
+            environments = environments._replace(forcing=steady._replace(slack=slack))
+    moving = _table_of(table, environments, units, law.preview if law else 0)
     return Timeline(table.starts, environments, moving, law), controller
 
 

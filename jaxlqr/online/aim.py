@@ -32,13 +32,12 @@ class Aim(NamedTuple):
     first: np.ndarray
     slack: Any  # what the guard adds to its bound
 
-    def onward(self, t: int, given: np.ndarray | None) -> Self:
+    def onward(self, t: int, given: np.ndarray | None, preview: int) -> Self:
         """Return it for step t, at which new rows may be given."""
-        rows = self.rows[t > 1 and len(self.rows) > 1 :] if given is None else given
+        rows = self.rows[int(t > 1 and len(self.rows) > 1) :] if given is None else given
         first = rows[0] if t == 1 else self.first
-        return self._replace(
-            rows=rows, first=first, slack=max(self.slack, slack_for(rows[0], first))
-        )
+        slack = max(self.slack, slack_for(rows[: preview + 1], first).max())
+        return self._replace(rows=rows, first=first, slack=slack)
 
     def ahead(self, steps: int) -> np.ndarray:
         """Return the target of this step, and of so many more."""

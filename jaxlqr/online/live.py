@@ -141,6 +141,7 @@ class Online:
         self._fixed = fixed
         self._joint = known.joint
         self._law = fixed.controller.run_law()
+        self._preview = self._law.preview if self._law else 0
         self._description = describe(controller)
         aim = None
         if targets is not None:
@@ -292,7 +293,7 @@ class Online:
             )
         inward = self._fixed.units.inward[: len(x), : len(x)]
         return aim and aim.onward(
-            t, None if target is None else as_targets(target, len(x)) @ inward.T
+            t, None if target is None else as_targets(target, len(x)) @ inward.T, self._preview
         )
 
     def _with_last_step(self, u: np.ndarray, next_x: np.ndarray) -> agents.Agent:
@@ -337,7 +338,7 @@ class Online:
         aim: Aim | None,
         hint: Any,
     ) -> Moment:
-        preview = self._law.preview if self._law else 0
+        preview = self._preview
         targets = np.zeros((preview + 1, len(x))) if aim is None else aim.ahead(preview)
         policy = InForce(*self._by_policy(agent, x, eta, aim), agent.is_on_fallback)
         return Moment(np.int64(t), x, eta, targets, policy, self._hinted(hint))

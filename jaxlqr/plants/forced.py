@@ -91,7 +91,8 @@ class Tracking(_Forced):
     _name = "target"
 
     def signals(self, times: np.ndarray, horizon: int) -> Signals:
-        return self.plant.signals(times, horizon)._replace(target=self._own(times, horizon))
+        inner = self.plant.signals(times, horizon)
+        return inner._replace(target=inner.target + self._own(times, horizon))
 
 
 def _made(kind: Any, plant: World, value: Any, into: Any, column: Any, repeat: bool) -> Any:

@@ -163,14 +163,19 @@ def _finite(rows: np.ndarray, times: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def _columns_of_log(log: Any, names: list[str]) -> np.ndarray:
-    if not log.continues[1:].all():
+    breaks = np.flatnonzero(~log.continues[1:]) + 1
+    if len(breaks) or log.missing:
+        where = f"after {breaks[0]:,} steps" if len(breaks) else "at its start or its end"
         raise InputError(
-            f"The log breaks off after {int(log.continues[1:].argmin()) + 1:,} steps, and a signal "
-            "needs a value for every step. Fill its gaps, or cut it there."
+            f"The log breaks off {where}, and a signal needs a value for every step. Fill its "
+            "gaps, or cut it there."
         )
     series = dict(zip(log.inputs, log.u.T, strict=True))
     series |= dict(zip(log.states, np.vstack([log.x, log.next_x[-1:]]).T, strict=True))
-    return _columns(series, names)
+    has_input = any(name not in log.states for name in names)  # which lacks the last row
+    return _columns(
+        {name: rows[: len(log) + 1 - has_input] for name, rows in series.items()}, names
+    )
 
 
 def _columns(table: Any, names: list[str]) -> np.ndarray:
@@ -179,8 +184,14 @@ def _columns(table: Any, names: list[str]) -> np.ndarray:
     for name in names:
         if name not in table:
             raise unknown("column", name, map(str, table.keys()))
-    columns = [_recorded(table[name]).reshape(-1) for name in names]
-    return np.stack([column[: min(map(len, columns))] for column in columns], axis=1)
+    columns = [_recorded(table[name]) for name in names]
+    if any(column.ndim != 1 or len(column) != len(columns[0]) for column in columns):
+        shapes = ", ".join(str(column.shape) for column in columns)
+        raise InputError(
+            f"Each name must give one column, and all of one length, but the shapes are {shapes}. "
+            "Is a name used twice?"
+        )
+    return np.stack(columns, axis=1)
 
 
 def _recorded(value: Any) -> Matrix:
@@ -192,7 +203,10 @@ def as_signal(name: str, value: Any, width: int, column: Any, repeat: bool) -> S
     """Return a user's signal, for vectors of this width. A constant one is an array."""
     with naming(name):
         if isinstance(value, str | os.PathLike):
-            raise InputError("It is a path. Read the file first, with jaxlqr.read_log or pandas.")
+            raise InputError(
+                f"It is {value!r:.60}, and no numbers. Read a file first, with jaxlqr.read_log or "
+                'pandas, or in a study file give kind = "recording".'
+            )
         is_log = hasattr(value, "continues")
         if column is not None:
             names = list(column) if isinstance(column, list | tuple) else [column]
@@ -207,6 +221,11 @@ def as_signal(name: str, value: Any, width: int, column: Any, repeat: bool) -> S
         values = _recorded(value)
         is_series = hasattr(value, "index") and not isinstance(value, list | tuple)
         if values.ndim == 0 or (values.shape == (width,) and not (is_series and width == 1)):
+            if repeat and values.size > 1:
+                raise InputError(
+                    f"{width} numbers are a constant here, which cannot repeat. Give a row for "
+                    "each step, or say with into= how one column enters the states."
+                )
             return values
         values = values[:, None] if values.ndim == 1 else values
         if values.ndim > 2 or not len(values):

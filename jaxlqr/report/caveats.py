@@ -51,7 +51,8 @@ def _aborted(cell: CellResult) -> Iterator[str]:
     if counts := _reasons(cell, "reason_count"):
         text += ": " + "; ".join(f"in {k:,} {CAUSES[reason]}" for reason, k in counts.items())
         remedy = _REMEDIES[pd.Series(counts).idxmax()]
-    yield f'{text}. Use start="safe" (--start safe), set recover=True, or {remedy}.'
+    advice = f'Use start="safe" (--start safe), set recover=True, or {remedy}'
+    yield f"{text}. {'Raise state_bound' if cell.data.get('stepwise', False) else advice}."
 
 
 def _stayed(cell: CellResult) -> Iterator[str]:

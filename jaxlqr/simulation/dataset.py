@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxlqr.controllers import Stepwise
 from jaxlqr.controllers.contract.controller import REASONS
 from jaxlqr.controllers.parts.safe_start import HOLDS
 from jaxlqr.execution.cell import Cell
@@ -124,6 +125,9 @@ def make_dataset(job: Job, seeds: int, found: dict[str, Variables]) -> xr.Datase
         for cell, (_, controller) in zip(job.cells, job.pairs, strict=True)
     ]
     found.clear()
+    laws = [isinstance(controller, Stepwise) for _, controller in job.pairs]
+    for cell, is_law in zip(cells, laws if any(laws) else (), strict=False):
+        cell["stepwise"] = (), is_law
     _fill_in_events(cells)
     for cell, flag in zip(cells, tails.flags([world for world, _ in job.pairs]), strict=True):
         cell |= flag

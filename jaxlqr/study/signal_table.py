@@ -64,11 +64,15 @@ def with_signal(
         table = with_keys(table, ("kind", "into", *_KEYS[kind]), f"A {kind}")
         del table["kind"]
         into = table.pop("into", None)
+        if into == "B" and world.can_change:
+            raise InputError('into = "B" needs a plant that does not change. Give the matrix.')
         if into == "B":
             into = world.linear.B
         elif into is not None:
             into = matrix_value("into", into, folder, Expected(world.n))
         arguments = _arguments(kind, table, folder)
         wrapped = wrap(world, arguments.pop("signal"), into=into, **arguments)
+        if kind == "constant" and wrapped.signals_move > world.signals_move:
+            raise InputError("A constant is a number, or one number for each state.")
         wrapped.at(1).signals(np.ones(1, int), 1)  # its width must fit
         return wrapped

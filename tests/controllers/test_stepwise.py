@@ -1,5 +1,7 @@
 """A law that acts at every step gets all that other controllers get."""
 
+from typing import Literal, Optional
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -226,7 +228,9 @@ def test_sensitivity_sweeps_and_folders_serve_it(tmp_path):
 class Buffered(controllers.Stepwise):
     """Its size is an int, its state has a key, and it has a method named as a hook is."""
 
-    length: int = 3
+    length: Optional[int] = 3  # noqa: UP045
+    manner: Literal["soft", "hard"] = "soft"
+    weights: np.ndarray = np.ones(2)
     squash: object = jnp.tanh
 
     def start(self, known):
@@ -240,7 +244,11 @@ class Buffered(controllers.Stepwise):
         rows = self.update(rows, seen.y, count)
         key, mine = jax.random.split(key)
         noise = jax.random.normal(mine) + jax.random.uniform(seen.key)
-        return self.K0 @ (seen.y + 0.1 * self.squash(rows).mean(0)) + noise, (rows, key, count + 1)
+        return self.K0 @ (seen.y + 0.1 * self.weights * self.squash(rows).mean(0)) + noise, (
+            rows,
+            key,
+            count + 1,
+        )
 
 
 @pytest.mark.slow
@@ -275,6 +283,8 @@ def law_that(act):
             r"input u .* shape \(2, 1\), but must have .*\(2,\)",
         ),
         (lambda s, seen: (seen.y[0], s), r"input u .* shape \(\)"),
+        (lambda s, seen: (seen.y / seen.time**9, s), r"up to 3.8e\+19 .*astype\(float\)"),
+        (lambda s, seen: (seen.ask(None, "B", seen.y), s), "needs a hint"),
         (lambda s, seen: seen.y, r"must return \(u, next state\)"),
         (lambda s, seen: (seen.y if seen.time > 1 else -seen.y, s), "cannot be traced"),
     ],
@@ -296,6 +306,39 @@ def test_the_leap_and_the_risk_refuse_it_before_compiling(law, compilations):
         with pytest.raises(InputError, match=f"{type(law).__name__} is a Stepwise"):
             call()
     assert len(compilations) == before
+
+
+def test_a_square_of_the_step_is_refused_only_where_it_would_overflow():
+    law = law_that(lambda s, seen: (K0 @ seen.y + seen.noise / (seen.time * seen.time), s))
+    with pytest.raises(InputError, match="int32 would wrap"):
+        jaxlqr.simulate(PLANT, law, 70_000, 2, precision="float32")
+    with pytest.raises(InputError, match="int32 would wrap"):
+        jaxlqr.rollout(PLANT, law, jax.random.key(0), 70_000)
+    assert (jaxlqr.simulate(PLANT, law, 70_000, 2).status == "ok").all()
+
+
+def test_a_state_that_begins_in_float32_gets_the_runs_precision():
+    class Counting(controllers.Stepwise):
+        def start(self, known):
+            return np.zeros(2, np.float32)
+
+        def act(self, total, seen):
+            return total, total + 0.1
+
+    assert jaxlqr.Online(Counting(K0), 1, 1)._first.acting.state.dtype == np.float64
+
+
+def test_a_method_that_would_never_be_called_is_refused():
+    class Idle(Restless):
+        def learn(self, state, view):
+            return state
+
+    class Planning(controllers.mpc):
+        act = Restless.act
+
+    for kind in (Idle, Planning):
+        with pytest.raises(InputError, match="never be called"):
+            kind(K0)
 
 
 class Accounting(controllers.Controller):

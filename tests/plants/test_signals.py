@@ -104,6 +104,18 @@ def test_a_learner_fits_the_offset_and_feeds_it_forward(case):
         )
 
 
+@pytest.mark.slow
+def test_a_step_of_the_target_does_not_trip_the_guard():
+    """mpc moves before the step, and a switch brings its target with it."""
+    step = plants.tracking(SCALAR, lambda t: 1000.0 * (t > 300))
+    switch = plants.switching([SCALAR, plants.tracking(SCALAR, 1000.0)], [301])
+    for world, learner in (step, controllers.mpc(-0.5)), (switch, controllers.hint_b(-0.5)):
+        assert not jaxlqr.simulate(world, learner, 400, 8).trips.any()
+    run = jaxlqr.trajectory(step, controllers.mpc(-0.5), 400)
+    online = jaxlqr.Online(controllers.mpc(-0.5), 1, 1, target=run.target.values)
+    np.testing.assert_allclose([online.step(x) for x in run.x.values], run.u, 1e-8)
+
+
 def waves(t):
     return jnp.array([3 * jnp.sin(t / 5), 1 + jnp.cos(t / 11)])
 
@@ -220,6 +232,8 @@ def test_a_signal_may_be_given_in_many_ways():
         {"signal": jaxlqr.read_log(frame), "column": "x"},
     ):
         np.testing.assert_array_equal(loads_of(plants.disturbed(SCALAR, **options))[:, 0], values)
+    both = plants.tracking(plants.tracking(PLANT, 3.0, into=[1, 0]), 2.0, into=[0, 1])
+    assert both.signals(np.ones(1, int), 1).target.tolist() == [3, 2]
     through = plants.disturbed(plants.disturbed(PLANT, 1.0), values, into=[1, -2])
     np.testing.assert_array_equal(loads_of(through), 1 + np.outer(values, [1, -2]))
 
@@ -247,6 +261,9 @@ def test_a_function_that_draws_is_called_at_every_step():
             ),
             "breaks off",
         ),
+        (lambda: plants.disturbed(SCALAR, {"a": np.ones((200, 2))}, column="a"), "one column"),
+        (lambda: plants.disturbed(PLANT, {"a": [1, 2], "b": [1]}, column=["a", "b"]), "one length"),
+        (lambda: plants.disturbed(PLANT, [1, -1], repeat=True), "cannot repeat"),
         (lambda: plants.saturating(SCALAR, low=1, high=1), "below high"),
         (lambda: plants.saturating(SCALAR, 1, high=1), "not both"),
         (lambda: plants.saturating(SCALAR), "needs a limit"),

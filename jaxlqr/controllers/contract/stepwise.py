@@ -16,14 +16,17 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import THRESHOLD, Node, fields, real, static
 from jaxlqr._base.record import Record
-from jaxlqr._base.types import Matrix, Real, UserTree, Vector
+from jaxlqr._base.types import Flag, Matrix, Real, UserTree, Vector
+from jaxlqr._base.user_code import overrides
 from jaxlqr.controllers.contract import foreign
 from jaxlqr.controllers.contract.controller import Controller, Policy, Traits, View
 from jaxlqr.controllers.contract.feedforward import Feedforward
 from jaxlqr.controllers.contract.known import Known
 
 MOST_PREVIEW = 2048  # steps
-_STRUCTURAL = re.compile(r"(int|bool|str)( \| (int|bool|str|None))*|tuple\[int, \.\.\.\]")
+# The words of an annotation whose values are no real numbers, as in `int | None`.
+_STRUCTURAL = {"int", "bool", "str", "None", "Optional", "Union", "tuple", "Tuple", "typing"}
+_NUMBERS = Array, np.ndarray, np.generic, int, float
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -38,7 +41,7 @@ class Seen(Record, unpacks=6):
         y: What is measured of the state, of shape (n,).
         u: The input that acted at the last step, after any limit. It is zero at step 1.
         cost: The cost of the last step. It is zero at step 1.
-        time: The step t = 1, 2, …, as a whole number.
+        time: The step t = 1, 2, …, as a whole number. Take `astype(float)` for a power.
         key: A JAX random key of this seed and step.
         known: The cost, the noise and the inputs' limits, as a `Known`.
         noise: The standard normal η of shape (m,) with which all controllers explore at this
@@ -71,7 +74,7 @@ class InForce(NamedTuple):
 
     u: Vector
     probe: Vector  # the part of it that explores
-    is_fallback: Array  # the guard has tripped
+    is_fallback: Flag  # the guard has tripped
 
 
 class Acting(NamedTuple):
@@ -91,9 +94,12 @@ def held(state: UserTree) -> UserTree:
     """Return a law's state as plain arrays. A random key becomes its words."""
 
     def leaf(path: Any, value: Any) -> Any:
-        if not isinstance(value, Array | np.ndarray | np.generic | int | float):
+        if not isinstance(value, _NUMBERS):
             name = jax.tree_util.keystr(path)
-            raise InputError(f"The state{name} is {value!r:.40}, but must hold only numbers.")
+            raise InputError(
+                f"The state{name} is {value!r:.40}, but must hold only numbers, in tuples, dicts "
+                "or NamedTuples. A dataclass needs jax.tree_util.register_dataclass."
+            )
         value = jnp.asarray(value)
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return _Key(jax.random.key_data(value), jax.random.key_impl(value))
@@ -161,8 +167,10 @@ class Stepwise(Controller):
                 metadata = fields(Stepwise)[name].metadata
                 field = dataclasses.field(default=default, metadata=metadata, kw_only=True)
                 setattr(cls, name, field)
-            elif _STRUCTURAL.fullmatch(kind.__name__ if isinstance(kind, type) else str(kind)):
+            elif _is_structural(kind):
                 setattr(cls, name, static(default=default))
+            elif default.__class__.__hash__ is None:  # an array or a dict, which stays as it is
+                setattr(cls, name, dataclasses.field(default_factory=lambda value=default: value))  # type: ignore[misc]
         super().__init_subclass__()
 
     def __post_init__(self) -> None:
@@ -184,6 +192,19 @@ class Stepwise(Controller):
                 self._set(**{name: jax.tree_util.Partial(value)})
             elif isinstance(value, list) and np.asarray(value, object).ndim and _is_numbers(value):
                 self._set(**{name: checks.array(name, value, finite=False)})
+            for leaf in jax.tree.leaves(getattr(self, name)):
+                if not isinstance(leaf, _NUMBERS):
+                    raise InputError(
+                        f"{name} must hold numbers, but has {leaf!r:.60}. Annotate a word as a str."
+                    )
+        is_hook = (
+            "view" in inspect.signature(self.learn).parameters if callable(self.learn) else False
+        )
+        if is_hook and overrides(self, "learn") and not self.run_learns:
+            raise InputError(
+                f"{type(self).__name__}.learn would never be called. Write update_times(self, "
+                "horizon) too, which returns the steps before which it is."
+            )
 
     def start(self, known: Known) -> UserTree:
         """Return the state before step 1: any pytree of arrays, whose shapes then stay."""
@@ -217,7 +238,11 @@ class Stepwise(Controller):
     def run_start(self, known: Known, feedforward: Feedforward | None) -> Acting:
         """Return it before step 1."""
         zero = jnp.zeros(len(known.R), known.Q.dtype)
-        return Acting(held(self._traced("start", known)), zero, zero[0])
+
+        def in_precision(leaf: Array) -> Array:
+            return leaf.astype(zero.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+        return Acting(jax.tree.map(in_precision, held(self._traced("start", known))), zero, zero[0])
 
     def run_act(self, state: UserTree, seen: Seen, policy: InForce) -> tuple[Array, UserTree]:
         """Return the input to ask for, and the next state. Both states are `held`."""
@@ -226,7 +251,9 @@ class Stepwise(Controller):
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise InputError(f"{name} must return (u, next state), but returned {answer!r:.80}.")
         u = _checked_input(name, answer[0], seen.u)
-        return jnp.where(policy.is_fallback, policy.u, u), self._like("act", answer[1], state)
+        if checks.is_traced(policy.is_fallback) or policy.is_fallback:
+            u = jnp.where(policy.is_fallback, policy.u, u)
+        return u, self._like("act", answer[1], state)
 
     def run_learn(
         self, state: UserTree, view: View, policy: Policy, feedforward: Feedforward | None
@@ -251,12 +278,22 @@ class Stepwise(Controller):
     def _traced(self, method: str, *args: Any) -> Any:
         try:
             return getattr(self, method)(*args)
+        except dataclasses.FrozenInstanceError as error:
+            raise InputError(
+                f"{type(self).__name__}.{method} {error}: a law's attributes never change. Keep "
+                "what changes in its state."
+            ) from error
         except _UNTRACEABLE as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise InputError(
                 f"{type(self).__name__}.{method} cannot be traced: {cause}. Write it with "
                 "jax.numpy, with jnp.where in place of `if`, and annotate a size as an int."
             ) from error
+
+
+def _is_structural(kind: Any) -> bool:
+    words = set(re.findall(r"[A-Za-z]\w*", kind.__name__ if isinstance(kind, type) else str(kind)))
+    return "Literal" in words or (words <= _STRUCTURAL and bool(words & {"int", "bool", "str"}))
 
 
 def _is_numbers(values: list[Any]) -> bool:
