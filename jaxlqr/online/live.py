@@ -5,7 +5,7 @@ import os
 import platform
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -24,8 +24,6 @@ from jaxlqr.controllers.contract.controller import (
     Block,
     Controller,
     columns,
-    exploring,
-    trips_guard,
 )
 from jaxlqr.controllers.contract.stepwise import InForce
 from jaxlqr.controllers.parts.safe_start import HOLDS
@@ -36,6 +34,7 @@ from jaxlqr.loop.setup import fallback_of, known_of, localise, rounded
 from jaxlqr.online import programs, witness
 from jaxlqr.online.aim import Aim, as_targets
 from jaxlqr.online.programs import DRAWN, Moment, compiled
+from jaxlqr.online.state import State, by_policy, is_beyond_guard, with_last_step
 from jaxlqr.online.timetable import Timetable
 from jaxlqr.plants.problem import Plant, as_numpy
 from jaxlqr.plants.units import given_units
@@ -43,16 +42,6 @@ from jaxlqr.results import files
 from jaxlqr.results.description import build, describe, differences, fingerprint, without_code
 
 _HUGE = 1e100  # below this, the squares of a state or an input cannot overflow
-
-
-class _State(NamedTuple):
-    """In the controller's units."""
-
-    agent: agents.Agent
-    t: Any  # the coming step
-    x: Any  # the last step's state and input
-    u: Any
-    aim: Aim | None = None
 
 
 class Online:
@@ -148,7 +137,7 @@ class Online:
             rows = targets @ units.inward[:n, :n].T
             aim = Aim(rows, rows[0], 0.0)
         self._first = self._run(programs.START, fixed.controller, known, aim and aim.first)
-        self._state = _State(self._first, 1, np.zeros(n), np.zeros(m), aim)
+        self._state = State(self._first, 1, np.zeros(n), np.zeros(m), aim)
         with jax.enable_x64(True):
             self._compile()
 
@@ -291,24 +280,9 @@ class Online:
                 "This loop was made without a target. Make it with Online(..., target=), so that "
                 "its controller fits an offset from the first step on."
             )
-        inward = self._fixed.units.inward[: len(x), : len(x)]
-        return aim and aim.onward(
-            t, None if target is None else as_targets(target, len(x)) @ inward.T, self._preview
-        )
-
-    def _with_last_step(self, u: np.ndarray, next_x: np.ndarray) -> agents.Agent:
-        """Return the agent with the data and the cost of the step before."""
-        agent, t, x, _, aim = self._state
-        if t == 1:
-            return agent
-        target = None if aim is None else aim.rows[0]
-        z = np.concatenate((x if target is None else x - target, u))
-        cost = z @ self._joint @ z
-        return agent._replace(
-            sums=agent.sums.after_step(x, u, next_x, target),
-            cost=agent.cost + cost,
-            acting=agent.acting and agent.acting._replace(u=u, cost=cost),
-        )
+        if target is not None:
+            target = as_targets(target, len(x)) @ self._fixed.units.inward[: len(x), : len(x)].T
+        return aim and aim.onward(t, target, self._preview)
 
     def _hinted(self, hint: np.ndarray | None) -> np.ndarray:
         """Return a hint in its place within (A B)."""
@@ -316,18 +290,6 @@ class Online:
         if hint is not None and self._block:
             hinted[:, columns(self._block, len(hinted))] = hint
         return hinted
-
-    def _by_policy(
-        self, agent: agents.Agent, x: np.ndarray, eta: np.ndarray, aim: Aim | None
-    ) -> tuple[Any, Any]:
-        """Return the policy's input, and the part of it that explores."""
-        probe = exploring(agent.policy, eta)
-        if aim is None or agent.feedforward is None:
-            return agent.policy.gain @ x + probe, probe
-        target = aim.rows[0]
-        return agent.policy.gain @ (x - target) + agent.feedforward.input(
-            target, 0 * eta
-        ) + probe, probe
 
     def _moment(
         self,
@@ -338,9 +300,8 @@ class Online:
         aim: Aim | None,
         hint: Any,
     ) -> Moment:
-        preview = self._preview
-        targets = np.zeros((preview + 1, len(x))) if aim is None else aim.ahead(preview)
-        policy = InForce(*self._by_policy(agent, x, eta, aim), agent.is_on_fallback)
+        targets = np.zeros((self._preview + 1, len(x))) if aim is None else aim.ahead(self._preview)
+        policy = InForce(*by_policy(agent, x, eta, aim), agent.is_on_fallback)
         return Moment(np.int64(t), x, eta, targets, policy, self._hinted(hint))
 
     def _played(
@@ -349,12 +310,11 @@ class Online:
         """Return the input of step t, and the agent after it."""
         eta = self._exploration(t)
         if agent.acting is None:
-            return self._by_policy(agent, x, eta, aim)[0], agent
+            return by_policy(agent, x, eta, aim)[0], agent
         now = self._moment(agent, t, x, eta, aim, hint)
         u, state = self._run(self._act, self._fixed, agent.acting, now)
-        return u, agent if agent.abort_time else agent._replace(
-            acting=agent.acting._replace(state=state)
-        )
+        moved = agent._replace(acting=agent.acting._replace(state=state))
+        return u, agent if agent.abort_time else moved
 
     def step(
         self, x: Any, hint: Any = None, *, applied: Any = None, target: Any = None
@@ -378,18 +338,16 @@ class Online:
         size = math.hypot(*(x if aim is None else x - aim.rows[0]).tolist())
         is_taken = size < _HUGE and math.hypot(*u.tolist()) < _HUGE
         if is_taken:
-            agent = self._with_last_step(u, x)
+            agent = with_last_step(self._state, u, x, self._joint)
             agent = self._updated(agent, t, hint) if self._scheduled() else agent
-            if trips_guard(
-                size * size, np.asarray(agent.policy.state_bound + (aim.slack if aim else 0))
-            ):
+            if is_beyond_guard(agent, size, aim):
                 agent = self._run(self._trip, self._fixed, agent, np.int64(t))
             u, agent = self._played(agent, t, x, aim, hint)
         if not (is_taken and math.isfinite(sum(u.tolist()))):
             raise InputError(
                 "This state gives no finite input, so it was not taken in. Check its size."
             )
-        self._state = _State(agent, t + 1, x, u, aim)
+        self._state = State(agent, t + 1, x, u, aim)
         is_fresh = agent.epoch is before.epoch or agent.epoch == before.epoch
         self._hint = hint if is_fresh or self._asks_at_steps else None
         if agent.trips is not before.trips and agent.trips > before.trips:
@@ -416,12 +374,10 @@ class Online:
         return agent
 
     def _announce(self, t: int, reason: str) -> None:
-        sequel = (
-            "aborted, and plays K0 from now on"
-            + ". With recover=True it would try again" * (self._law is None)
-            if self.aborted
-            else "warms up again until its next update"
-        )
+        sequel = "warms up again until its next update"
+        if self.aborted:
+            advice = "" if self._law else ". With recover=True it would try again"
+            sequel = f"aborted, and plays K0 from now on{advice}"
         warn(f"At step {t} {CAUSES[reason]}. The controller {sequel}.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -500,7 +456,7 @@ def _another_controller(path: object, difference: str) -> InputError:
     )
 
 
-def _named_leaves(state: _State) -> dict[str, Any]:
+def _named_leaves(state: State) -> dict[str, Any]:
     return {
         f"state{jax.tree_util.keystr(path)}": leaf
         for path, leaf in jax.tree.leaves_with_path(state)
