@@ -127,12 +127,17 @@ def _reduction(operation: Any, value: _Value) -> _Value | None:
     return _Value(total, work=count * (1 + value.work))
 
 
-def _scan(operation: Any, values: list[_Value], tile: _Tile) -> list[_Value] | None:
+def _scan(operation: Any, values: list[_Value], tile: _Tile) -> list[_Value]:
     """Write out the body of a loop too. All that it carries gets lanes."""
     params = operation.params
-    if "num_consts" not in params:
-        return None
-    fixed, carried = params["num_consts"], params["num_carry"]
+    body = params["jaxpr"].jaxpr
+
+    def unsliced(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    # Its operands are the fixed, the carried and the sliced ones, in that order.
+    carried = unsliced(operation.outvars, body.outvars)
+    fixed = unsliced(operation.invars, body.invars) - carried
     rows = values[fixed + carried :]
 
     def turn(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -255,7 +260,7 @@ def sideways(function: Callable[..., Any], *args: Any, anchor: Array, plain: boo
         shapes = (jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves)
         closed, like = jax.make_jaxpr(flat, return_shape=True)(*shapes)
         values = [_Value(a, leaf.shape[-1] > 1) for a, leaf in zip(arrays, leaves, strict=True)]
-        with contextlib.suppress(TypeError, KeyError, AttributeError):
+        with contextlib.suppress(TypeError, ValueError, KeyError, AttributeError):
             found = _replay(closed, values, _Tile(lanes, anchor))
             return jax.tree.unflatten(jax.tree.structure(like), [v.spread(lanes) for v in found])
     return jax.vmap(flat, tuple(-1 if leaf.shape[-1] > 1 else None for leaf in leaves), -1)(*arrays)
