@@ -180,6 +180,7 @@ def test_policy_gradient_steps_along_the_exact_gradient(x64):
 
 
 @SLOW
+@pytest.mark.exhaustive
 def test_policy_gradient_leaps_with_regret_that_grows_as_the_root():
     plant, gain = problem()
     runs = jaxlqr.simulate(

@@ -80,6 +80,7 @@ def known_b_in_numpy(memory=None):
 
 
 @pytest.mark.parametrize("case", mostly_slow(["step", "scan", "leap", "memory", "moving"], "step"))
+@pytest.mark.exhaustive(but=["memory", "moving"])
 def test_a_learner_fits_the_offset_and_feeds_it_forward(case):
     world, written, memory = HELD, WRITTEN, 100 if case == "memory" else None
     if case == "moving":
@@ -135,6 +136,7 @@ SIGNALLED = {
 
 
 @pytest.mark.parametrize("name", mostly_slow(SIGNALLED, "moving"))
+@pytest.mark.exhaustive(but=["constant", "nonlinear"])
 def test_the_two_forms_of_regret_have_one_mean(name):
     named = {"fixed": controllers.fixed(K0), "optimal": controllers.optimal()}
     runs = jaxlqr.simulate(SIGNALLED[name], named, 80, 8192, times=[2, 7, 41, 80])
@@ -154,6 +156,7 @@ def test_with_no_noise_the_two_forms_are_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["hint_b", "certainty_equivalent"])
+@pytest.mark.exhaustive(but=["hint_b"])
 def test_the_leap_agrees_with_stepping(kind):
     learner = getattr(controllers, kind)(K0)
     stepped, leapt = (
@@ -189,7 +192,7 @@ def test_a_leapt_gain_pays_its_closed_form():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", GAIN_LEARNERS)
-@pytest.mark.exhaustive(but=["hint_b", "budgeted"])
+@pytest.mark.exhaustive(but=["hint_b"])
 def test_every_learner_leaps_and_removes_the_offset(kind):
     plant, gain = problem()
     world = plants.tracking(plants.disturbed(plant, [1, 2, 3]), [20, 0, -5])
