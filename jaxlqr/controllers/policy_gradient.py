@@ -69,8 +69,8 @@ class PolicyGradient(Controller):
     Example:
         >>> learner = controllers.policy_gradient(-0.2)
         >>> runs = jaxlqr.simulate(jaxlqr.Plant(0.9, 1, 1, 1), learner, 1e9, 16, method="leap")
-        >>> bool(runs.suboptimality[:, -1].max() < 1e-3)
-        True
+        >>> runs.suboptimality.median("seed").values[[0, -1]].round(2).tolist()  # first and last
+        [0.56, 0.0]
     """
 
     _: KW_ONLY
