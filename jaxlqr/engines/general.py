@@ -35,6 +35,7 @@ from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine, Observations, Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.forcing import Forcing
+from jaxlqr.engines.linear import NARROWEST
 from jaxlqr.engines.one_step import (
     Counts,
     Given,
@@ -51,7 +52,6 @@ from jaxlqr.engines.stepping.blocks import accumulate
 from jaxlqr.engines.stepping.small import BLOCK
 
 _WIDEST = 256  # seeds that step together on a CPU
-_NARROWEST = 16
 _IN_CACHE = 2**15  # numbers that the seeds of a tile hold between two steps
 
 
@@ -263,7 +263,7 @@ def _play_lanes(engine: "General", env: Environment, segment: Segment, origin: A
 def _width(env: Environment, segment: Segment) -> int:
     n, m, _ = env.B.shape
     own = sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(segment.acting))
-    return int(np.clip(2 ** int(math.log2(_IN_CACHE / (own + (n + m) ** 2))), _NARROWEST, _WIDEST))
+    return int(np.clip(2 ** int(math.log2(_IN_CACHE / (own + (n + m) ** 2))), NARROWEST, _WIDEST))
 
 
 @functools.lru_cache(256)

@@ -1,15 +1,12 @@
 """One step of a world: what `dynamics` returns, and what the engines that step any world play."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
-from jaxlqr._base.types import ArrayLike, Matrix, Vector
+from jaxlqr._base.types import ArrayLike, Matrix
 from jaxlqr._base.user_code import afresh
 from jaxlqr._compile import transformable
 from jaxlqr._kernels.lanes import precise
@@ -18,45 +15,21 @@ from jaxlqr.linalg.batch import as_floats, check_broadcast
 from jaxlqr.plants.world import World, check_world
 
 
-class Step(NamedTuple):
-    """What follows a state and an input that was asked for."""
-
-    u: Array  # the input that acts
-    linear: Array  # A x + B u
-    expected: Array  # the next state, before the noise
-    moved: Array  # and after it
-
-
-class Motion(NamedTuple):
-    """How a world moves, for one vector or for an engine's lanes."""
-
-    linear: Callable[[Array, Array], Array]
-    applied: Callable[[Array], Array] | None
-    next_state: Callable[[Array, Array], Array] | None  # None where the linear model is exact
-
-    def step(self, x: Array, asked: Array, w: Vector) -> Step:
-        """Take one step, with the noise w."""
-        u = self.applied(asked) if self.applied else asked
-        linear = self.linear(x, u)
-        expected = self.next_state(x, u) if self.next_state else linear
-        return Step(u, linear, expected, expected + w)
-
-
-def motion_of(A: Matrix, B: Matrix, world: Nonlinearity | None) -> Motion:
-    """Return the motion of one vector."""
-    next_state = world.next_state if world and world.world.bends else None
-    return Motion(lambda x, u: A @ x + B @ u, world.applied if world else None, next_state)  # type: ignore[arg-type, return-value]
+def respond(
+    A: Matrix, B: Matrix, world: Nonlinearity | None, x: Array, asked: Array
+) -> tuple[Array, Array]:
+    """Return the input that acts, and the state that follows it before the noise is added."""
+    u = world.applied(asked) if world else asked
+    return u, world.next_state(x, u) if world and world.world.bends else jnp.asarray(A @ x + B @ u)
 
 
 @transformable.jit
 @precise
 def _next_states(world: World, x: Array, u: Array, w: Array) -> Array:
-    motion = motion_of(world.linear.A, world.linear.B, Nonlinearity(world, None))
-
     def one(x: Array, u: Array, w: Array) -> Array:
-        step = motion.step(x, u, w)
-        checks.check_shape("The plant's next state", step.expected, x.shape, "that is x's")
-        return step.moved
+        _, expected = respond(world.linear.A, world.linear.B, Nonlinearity(world, None), x, u)
+        checks.check_shape("The plant's next state", expected, x.shape, "that is x's")
+        return expected + w
 
     return jnp.vectorize(one, signature="(n),(m),(n)->(n)")(x, u, w)
 

@@ -14,7 +14,7 @@ from jaxlqr.engines.engine import Segment
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.forcing import Forcing
 from jaxlqr.engines.hinting import Clock, HintSource, Oracle, Truth
-from jaxlqr.engines.motion import motion_of
+from jaxlqr.engines.motion import respond
 from jaxlqr.plants.units import Units
 
 
@@ -155,8 +155,8 @@ def take_step(
     else:
         learns = None if is_live is None else is_live & ~segment.has_aborted
         asked, state = _act(env, segment, last.acting, y, now, learns)
-    motion = motion_of(env.A, env.B, env.nonlinearity)
-    u, _, _, moved = motion.step(x, jnp.asarray(asked), now.push)
+    u, expected = respond(env.A, env.B, env.nonlinearity, x, jnp.asarray(asked))
+    moved = expected + now.push
     acting = None
     if last.acting is not None:
         if env.limits_input:  # which could hide a NaN

@@ -52,7 +52,9 @@ def check_no_log(controller: Controller) -> None:
 
 def warn_if_unholdable(table: Table, horizon: int) -> None:
     """Name the first target at which the plant rests, and at which no input can hold it."""
-    if not checks.is_traced(table) and (fault := unholdable(as_numpy(table), horizon)):
+    if not (table.steady or table.moving) or checks.is_traced(table):
+        return
+    if fault := unholdable(as_numpy(table), horizon):
         warn(fault)
 
 

@@ -1,6 +1,5 @@
 """Whether some input can hold a plant at its target. NumPy only."""
 
-import jax
 import numpy as np
 import scipy
 
@@ -46,16 +45,14 @@ def _levels(table: Table, horizon: int) -> list[tuple[int, np.ndarray, np.ndarra
     loads, targets = (np.asarray(rows[:horizon]) for rows in table.moving)
     starts = np.r_[0, 1 + np.flatnonzero((targets[1:] != targets[:-1]).any(1))]
     rests = starts[np.diff(starts, append=horizon) >= min(_RESTING, horizon)]
-    return [(t + 1, targets[t], loads.mean(0)) for t in rests[:_MOST_LEVELS]]
+    load = loads.mean(0)
+    return [(t + 1, targets[t], load) for t in rests[:_MOST_LEVELS]]
 
 
 def unholdable(table: Table, horizon: int) -> str | None:
     """Describe the first target that no input holds, with its load or without."""
     for t, target, load in _levels(table, horizon)[:_MOST_LEVELS]:
-        world = table.pieces
-        if len(table.starts) > 1:
-            place = np.searchsorted(table.starts, t, side="right") - 1
-            world = jax.tree.map(lambda values, place=place: values[place], world)
+        world = table.piece(int(np.searchsorted(table.starts, t, side="right")) - 1)
         if world.bends or not target.any() or not _shortfall(world, target, load):
             continue
         if cause := _shortfall(world, target, 0 * load):

@@ -40,8 +40,12 @@ class Table(NamedTuple):
     @property
     def first(self) -> World:
         """The world at step 1."""
+        return self.piece(0)
+
+    def piece(self, place: int) -> World:
+        """Return the world that holds from `starts[place]` on."""
         changes = len(self.starts) > 1
-        return jax.tree.map(lambda values: values[0], self.pieces) if changes else self.pieces
+        return jax.tree.map(lambda values: values[place], self.pieces) if changes else self.pieces
 
 
 def with_same_fields(worlds: Sequence[World]) -> list[World]:

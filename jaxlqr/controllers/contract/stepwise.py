@@ -190,7 +190,7 @@ class Stepwise(Controller):
                 continue
             if callable(value) and jax.tree_util.all_leaves([value]):
                 self._set(**{name: jax.tree_util.Partial(value)})
-            elif isinstance(value, list) and np.asarray(value, object).ndim and _is_numbers(value):
+            elif isinstance(value, list) and _is_numbers(value):
                 self._set(**{name: checks.array(name, value, finite=False)})
             for leaf in jax.tree.leaves(getattr(self, name)):
                 if not isinstance(leaf, _NUMBERS):
