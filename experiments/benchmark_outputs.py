@@ -10,7 +10,7 @@ from timing import Call, alone, race
 
 import jaxlqr
 from jaxlqr import controllers, plants
-from jaxlqr.controllers.outputs import bank as banks
+from jaxlqr.predictors import bank as banks
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

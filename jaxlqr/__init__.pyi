@@ -14,6 +14,7 @@ from .gradients.tuning import Tuning as Tuning
 from .gradients.tuning import tune as tune
 from .identification.identify import Identification as Identification
 from .identification.identify import identify as identify
+from .identification.outputs import OutputIdentification as OutputIdentification
 from .linalg.doubling import DareSolution as DareSolution
 from .linalg.kalman import KalmanSolution as KalmanSolution
 from .linalg.kalman import kalman as kalman

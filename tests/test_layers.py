@@ -11,6 +11,7 @@ LAYERS = [
         "linalg",
         "plants",
         "readers",
+        "predictors",
         "hints",
         "schedules",
         "controllers",

@@ -199,6 +199,16 @@ def identify(
     states: Annotated[
         list[str] | None, Option(help="The states' columns, such as T1,T2. By default, x1, x2, ...")
     ] = None,
+    outputs: Annotated[
+        list[str] | None,
+        Option(
+            help="The outputs' columns, if not the whole state is measured. By default, y1, ..."
+        ),
+    ] = None,
+    order: Annotated[
+        int | None,
+        Option(help="The number of states behind the outputs. By default, it is chosen."),
+    ] = None,
     inputs: Annotated[
         list[str] | None, Option(help="The inputs' columns. By default, u or u1, u2, ...")
     ] = None,
@@ -216,7 +226,13 @@ def identify(
     keep_outliers: Annotated[
         bool, Option("--keep-outliers", help="Keep the steps that the plant could not have made.")
     ] = False,
-    q: Annotated[float, Option("--q", help="The weight Q of each state in the cost.")] = 1.0,
+    keep_states: Annotated[
+        bool,
+        Option("--keep-states", help="Write a study of states even if that fit does not hold."),
+    ] = False,
+    q: Annotated[
+        float, Option("--q", help="The weight Q of each state or output in the cost.")
+    ] = 1.0,
     r: Annotated[float, Option("--r", help="The weight R of each input in the cost.")] = 1.0,
     out: Annotated[
         Path | None, Option(help="The study file to write. By default, the log's name with .toml.")
@@ -230,6 +246,7 @@ def identify(
 
     columns = {
         "states": identifying.names(states),
+        "outputs": identifying.names(outputs) or (order is not None and not states),
         "inputs": identifying.names(inputs),
         "time": False if identifying.names(time) == ["none"] else identifying.names(time),
         "dayfirst": dayfirst,
@@ -238,7 +255,9 @@ def identify(
         "keep_outliers": keep_outliers,
     }
     out = out or Path(logs[0].stem + ".toml")
-    identifying.run(logs, columns, {"Q": q, "R": r}, out, force=force)
+    identifying.run(
+        logs, columns, {"Q": q, "R": r, "order": order}, out, force=force, keep_states=keep_states
+    )
 
 
 @app.command()

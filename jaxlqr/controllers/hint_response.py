@@ -29,7 +29,12 @@ from jaxlqr._kernels.generator import normal
 from jaxlqr.controllers.contract.controller import Policy, Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.outputs import local
-from jaxlqr.controllers.outputs.fit import (
+from jaxlqr.controllers.outputs.learner import OutputLearner, State
+from jaxlqr.controllers.outputs.trial import input_slopes
+from jaxlqr.controllers.outputs.verdict import Belief
+from jaxlqr.controllers.parts import doubt as doubts
+from jaxlqr.plants.outputs import OutputPlant
+from jaxlqr.predictors.fit import (
     Fitted,
     Told,
     completed,
@@ -39,12 +44,7 @@ from jaxlqr.controllers.outputs.fit import (
     told,
     whitener,
 )
-from jaxlqr.controllers.outputs.learner import OutputLearner, State
-from jaxlqr.controllers.outputs.regression import Regression
-from jaxlqr.controllers.outputs.trial import input_slopes
-from jaxlqr.controllers.outputs.verdict import Belief
-from jaxlqr.controllers.parts import doubt as doubts
-from jaxlqr.plants.outputs import OutputPlant
+from jaxlqr.predictors.regression import Regression
 
 _MOST_SAMPLES = 64
 _BIAS = 4.0  # times their variance, by which the first data may err through their coarse bank
@@ -97,7 +97,7 @@ class HintResponse(OutputLearner):
 
     def check_shapes(self, n: int, m: int) -> None:
         super().check_shapes(n, m)
-        self.hint.check_shape((self.run_samples * n, m))
+        self.hint.run_check_response(self.run_samples, n, m)
 
     def run_traits(self) -> Traits:
         traits = super().run_traits()
@@ -140,7 +140,10 @@ class HintResponse(OutputLearner):
         ask: Any = functools.partial(view.ask, epoch=jnp.maximum(view.epoch, 1))  # type: ignore[call-arg]
         samples = ask(self.hint, "response", estimate)
         errors = ask(hints.StandardError(self.hint), "response", estimate)
-        return told(data, free.model, samples, errors), data.has_enough & (view.epoch >= 1)
+        covariance = (
+            errors.ravel()[:, None] * self.hint.run_correlation(errors.size) * errors.ravel()
+        )
+        return told(data, free.model, samples, covariance), data.has_enough & (view.epoch >= 1)
 
     @program
     def _weigh(
@@ -151,8 +154,8 @@ class HintResponse(OutputLearner):
         held = completed(hinted, hinted=True)[1]
         left = jnp.minimum(completed(hinted, hinted=False)[1], completed(free, hinted=False)[1])
         statistic = jnp.maximum(held - left - data.blur, 0) / (_BIAS if self.doubt is None else 1)
-        rejected = is_asked & doubts.is_unlikely(statistic, hinted.miss.size, 1 / view.time)
-        is_stuck = hinted.loss - hinted.complexity - held > data.blur + jnp.sqrt(view.time)
+        rejected = is_asked & doubts.is_unlikely(statistic, hinted.miss.size, 1 / self._steps(view))
+        is_stuck = hinted.loss - hinted.complexity - held > data.blur + jnp.sqrt(self._steps(view))
         price = _price_of_error(data, hinted, view.known, view.key)
         is_dear = _BIAS * price > self._fading(view.time) * state.sizes.cost
         share = (is_dear | (self.run_samples < self._fewest)).astype(price.dtype)

@@ -57,15 +57,19 @@ def members(plant: World | Plants, controller: Controller, seeds: int) -> list[A
         raise InputError(
             f"There are {len(plant):,} plants for {seeds:,} seeds. Each needs its own."
         )
-    if len({Statics([member.noise, member.noise_freedom]) for member in plant}) > 1:
-        raise InputError("The plants differ in the law of their noise. Run each law by itself.")
-    worlds = with_same_fields(plant)
-    if np.ndim(controller.K0) < 3:
+    worlds: list[World] = list(plant)
+    if not plant.output_plant:
+        if len({Statics([member.noise, member.noise_freedom]) for member in plant}) > 1:
+            raise InputError("The plants differ in the law of their noise. Run each law by itself.")
+        worlds = with_same_fields(plant)
+    leaves, structure = jax.tree.flatten(controller.K0)  # of a gain, or of a compensator
+    if not leaves or np.ndim(leaves[0]) < 3:
         return [(member, controller) for member in worlds]
-    if len(controller.K0) != len(plant):
-        raise InputError(f"K0 holds {len(controller.K0)} gains, for {len(plant)} plants.")
-    gains = zip(worlds, controller.K0, strict=True)
-    return [(member, assign(controller, "K0", K0, check=False)) for member, K0 in gains]
+    if len(leaves[0]) != len(plant):
+        raise InputError(f"K0 holds {len(leaves[0])} gains, for {len(plant)} plants.")
+    gains = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
+    each = (assign(controller, "K0", K0, check=False) for K0 in gains)
+    return list(zip(worlds, each, strict=True))
 
 
 def _lattice(controller: Controller, settings: Settings) -> schedules.Lattice | None:

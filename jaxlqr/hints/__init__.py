@@ -5,6 +5,7 @@ from jaxlqr.hints.custom import Custom
 from jaxlqr.hints.custom import as_hint as as_hint
 from jaxlqr.hints.derived import Masked as Masked
 from jaxlqr.hints.derived import StandardError as StandardError
+from jaxlqr.hints.logged import StepTest
 from jaxlqr.hints.measured import Measured
 from jaxlqr.hints.paper import Exact, Geometric, NoHint, Sequence
 from jaxlqr.hints.wrong import Biased, Nearby
@@ -20,6 +21,7 @@ __all__ = [
     "nearby",
     "none",
     "sequence",
+    "step_test",
 ]
 
 geometric = Geometric
@@ -30,3 +32,4 @@ nearby = Nearby
 biased = Biased
 custom = Custom
 measured = Measured
+step_test = StepTest

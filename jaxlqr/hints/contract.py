@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlqr._base.node import Node
 from jaxlqr._base.record import Record
-from jaxlqr._base.types import Real
+from jaxlqr._base.types import Matrix, Real
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.lanes import traced_once
 
@@ -93,6 +93,14 @@ class Hint(Node):
     def standard_error(self, query: Query) -> Real:
         """Return the standard deviation of a right hint's noise in each entry, for `doubt`."""
         return 0.0
+
+    def run_correlation(self, entries: int) -> Matrix:
+        """Return the correlation of that noise between the entries, row by row."""
+        return np.eye(entries)
+
+    def run_check_response(self, samples: int, p: int, m: int) -> None:
+        """Refuse to serve so many samples of a response."""
+        self.check_shape((samples * p, m))
 
     def check_shape(self, shape: tuple[int, int]) -> None:
         """Refuse to serve a matrix of this shape, if the hint's own matrices do not fit it."""

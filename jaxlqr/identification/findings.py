@@ -96,18 +96,21 @@ def notes(
             f"{correlations[k]:.2f} for {log.states[k]}" for k in np.flatnonzero(chosen)
         )
 
+    way = (
+        f"Fit these columns as outputs, which allows for that: outputs={list(log.states)} in "
+        "read_log, or --outputs in place of --states."
+    )
     noisy = coloured & (correlations < _SENSOR)
     if noisy.any():
         found.append(
             "The residuals point to noise in the sensor: their lag-one correlation is "
             f"{listed(noisy)}, and sensor noise alone gives −0.5. The fit is then biased, its "
-            "errors are not to be trusted, and the state is not fully observed. Use a longer step, "
-            "or a finer sensor."
+            "errors are not to be trusted, and the state is not fully observed. " + way
         )
     other = coloured & ~noisy
     if other.any():
         found.append(
             f"The residuals are not white: their lag-one correlation is {listed(other)}. A state, "
-            "an input or a delay may be missing, and the fit's errors are not to be trusted."
+            "an input or a delay may be missing, and the fit's errors are not to be trusted. " + way
         )
     return found

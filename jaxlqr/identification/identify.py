@@ -8,26 +8,25 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, printable, warn
-from jaxlqr._base.node import Range, fields
+from jaxlqr._base.node import fields
 from jaxlqr._base.types import ArrayLike, Matrix
-from jaxlqr.identification import findings
+from jaxlqr.identification import common, findings
+from jaxlqr.identification.outputs import identify_outputs
 from jaxlqr.linalg.factor import covariance_root
-from jaxlqr.plants.optimum import checked_optimum
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.problem import Plant
 from jaxlqr.readers.logs.reading import read_log
-from jaxlqr.readers.logs.screening.screen import Outliers, screened
+from jaxlqr.readers.logs.screening.screen import screened
 from jaxlqr.readers.logs.steps import (
     Log,
     OperatingPoint,
     check_enough,
     keeping_outliers,
+    of_outputs,
     operating_point,
-    origin_of,
     regress,
     summary,
 )
@@ -35,7 +34,7 @@ from jaxlqr.readers.logs.steps import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_REDRAWS = 100  # of one plant, while the draw is no valid problem
+_MOST_ORDER = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +81,7 @@ class Identification:
 
     def interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and the upper ends for each entry of (A B), of shape (n, n + m)."""
-        level = Range(0, 1, strict=True).check("confidence", confidence)
-        width = scipy.special.stdtrit(self.freedom, (1 + level) / 2)
+        width = common.width(confidence, self.freedom)
         model = np.hstack([self.plant.A, self.plant.B])
         margin = width * np.hstack([self.A_stderr, self.B_stderr])
         return model - margin, model + margin
@@ -100,26 +98,11 @@ class Identification:
         Regret over them carries the fit's doubt. Plant i depends on (seed, i). An unknown column
         of B stays zero. A plant with no optimal gain is drawn again, with a warning.
         """
-        count = checks.whole("count", count)
-        seed = checks.whole("seed", seed, low=0)
-        members = []
-        redrawn = 0
-        for number in range(count):
-            generator = np.random.default_rng([seed, number])
-            for _ in range(_MOST_REDRAWS):
-                drawn = self._drawn(generator)
-                try:
-                    checked_optimum(drawn)
-                except InputError:
-                    redrawn += 1
-                    continue
-                members.append(drawn)
-                break
-            else:
-                raise InputError("Plants near this fit cannot be stabilized. Log more steps.")
-        if redrawn:
-            warn(f"{redrawn:,} draws had no optimal stabilizing gain, and were made again.")
-        return Plants(tuple(members))
+        return common.drawn_plants(self._drawn, count, seed)
+
+    def to_control(self) -> Any:
+        """Return (A, B, I) as a `StateSpace` of python-control, with the log's step and names."""
+        return common.as_control(self.plant.A, self.plant.B, np.eye(self.plant.n), self.log)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw the fit beside the data, and save the figure if a path is given."""
@@ -134,12 +117,10 @@ class Identification:
                     f"{v:.6g} ± {e:.2g}" if e < np.inf else "unknown" for v, e in row
                 )
 
-        names = *self.log.states, *self.log.inputs
-        point = zip(names, np.concatenate(self.operating_point), strict=True)
         noise = zip(self.log.states, np.sqrt(np.diag(self.plant.covariance)), strict=True)
         lines = [
             summary(self.log),
-            "Operating point: " + ", ".join(f"{name} = {value:.6g}" for name, value in point),
+            common.about_point(self.log, self.operating_point),
             "A, with standard errors:",
             *entries(self.plant.A, self.A_stderr),
             "B, with standard errors:",
@@ -159,19 +140,6 @@ class Identified(Plant):
         return Plant(**{name: getattr(self, name) for name in fields(self)}).replace(**changes)
 
 
-def _table(log: Log, found: Outliers) -> pd.DataFrame:
-    origin = origin_of(log)
-    places = [origin.at(place) for place in found.places]
-    return pd.DataFrame(
-        {
-            "source": [source.name for source, _ in places],
-            "row": [row for _, row in places],
-            "column": np.array([*log.states, *log.inputs])[found.columns],
-            "value": found.values,
-        }
-    )
-
-
 def identify(
     log: Any,
     Q: ArrayLike = 1.0,
@@ -179,28 +147,34 @@ def identify(
     *,
     S: ArrayLike | None = None,
     keep_outliers: bool = False,
-) -> Identified:
-    """Fit x' = A x + B u + c to a log by least squares, and return the plant about a steady state.
+    order: int | None = None,
+) -> Any:
+    """Fit a plant to a log, and return it about a steady state.
+
+    To states it fits x' = A x + B u + c by least squares. To outputs it fits the model whose errors
+    of prediction are least, which is unbiased under feedback and by noise in the sensors.
 
     Steps that the plant could not have made, such as those of a sensor's fault, are named and left
     out. The noise's covariance is that of the residuals. Each doubt is also given as a warning:
-    such steps, an input that never moved, moved only with the state or acts late, and residuals
-    that are not white.
+    such steps, an input that did not move on its own, and residuals that are not white.
 
     Args:
         log: A `Log`, or anything that `read_log` takes with no further argument.
-        Q: The weight of the state's distance from the operating point, as in `Plant`; 1.
+        Q: The weight of the state's or the output's distance from the operating point; 1.
         R: The weight of the input's; 1.
-        S: The cost's cross term; None.
+        S: The cost's cross term, for states; None.
         keep_outliers: Whether to fit every step; False. A log that was read with it does so too.
+        order: The number of states behind the outputs, with one for each step of a delay. None,
+            the default, has it chosen. With an order, a log of states is taken for one of outputs.
 
     Returns:
-        A `Plant`. Its attribute `fit` is an `Identification`, with the errors, the operating
-        point, a `plot()`, and `draw(count)` for plants from the fit's uncertainty.
+        A `Plant`, or for outputs an `OutputPlant`. Its attribute `fit` is an `Identification` or an
+        `OutputIdentification`, with the errors, the operating point, a `plot()`, and `draw(count)`
+        for plants from the fit's uncertainty.
 
     Raises:
-        InputError: If the log has too few whole steps, a state that never moved, or one whose
-            wraps must be undone.
+        InputError: If the log has too few whole steps, a state or an output that never moved, or
+            one whose wraps must be undone.
 
     Example:
         >>> exploring = controllers.greedy(0, warmup=9999)
@@ -209,7 +183,17 @@ def identify(
         >>> plant.A.round(1).item(), plant.B.round(1).item()
         (0.9, 1.0)
     """
-    given = keeping_outliers(log if isinstance(log, Log) else read_log(log), keep_outliers)
+    order = None if order is None else checks.whole("order", order, high=_MOST_ORDER)
+    given = log if isinstance(log, Log) else read_log(log, outputs=bool(order))
+    given = keeping_outliers(given, keep_outliers)
+    if not (given.outputs or order):
+        return _identify_states(given, Q, R, S)
+    if S is not None:
+        raise InputError("S needs a measured state. On outputs a step costs yᵀQy + uᵀRu.")
+    return identify_outputs(of_outputs(given), Q, R, order)
+
+
+def _identify_states(given: Log, Q: ArrayLike, R: ArrayLike, S: ArrayLike | None) -> Identified:
     n = len(given.states)
     m = len(given.inputs)
     screen = screened(given)
@@ -238,7 +222,7 @@ def identify(
         notes=(*log.notes, *doubts),
         freedom=fit.freedom,
         spread=covariance_root(fit.inverse_gram).root,
-        outliers=_table(given, screen.outliers),
+        outliers=common.outlier_table(given, screen.outliers),
     )
     plant._set(fit=report)
     for note in doubts:  # those of the reading were given then

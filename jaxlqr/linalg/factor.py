@@ -63,6 +63,12 @@ def _cholesky_on_host(X: Matrix) -> Cholesky[np.ndarray]:
     return Cholesky(root, inverse, np.True_)  # type: ignore[arg-type]
 
 
+def checked_cholesky(X: SameArray) -> Cholesky[SameArray]:
+    """Factor a matrix that is known to be positive definite. NumPy values stay in NumPy."""
+    factors: Cholesky[Any] = _cholesky_on_host(X) if namespace(X) is np else cholesky(X)
+    return factors
+
+
 def covariance_root(X: SameArray) -> Cholesky[SameArray]:
     """Factor a positive semidefinite matrix, to rounding. A zero row stays zero in both factors."""
     return _semidefinite(X) if namespace(X) is np else _traced_semidefinite(X)
@@ -79,8 +85,7 @@ def _semidefinite(X: SameArray) -> Cholesky[SameArray]:
     variances = diagonal_of(X)
     rounding = 8 * len(X) * float(jnp.finfo(X.dtype).eps)
     raised = X + xp.eye(len(X), dtype=X.dtype) * xp.where(variances == 0, 1, rounding * variances)
-    factors: Cholesky[Any] = _cholesky_on_host(raised) if xp is np else cholesky(raised)
-    root, inverse, ok = factors
+    root, inverse, ok = checked_cholesky(raised)
     present = variances[:, None] != 0
     return Cholesky(root * present, inverse * present, ok)
 

@@ -17,7 +17,7 @@ from jaxlqr.controllers.contract.stepwise import Acting, InForce
 from jaxlqr.engines import noise
 from jaxlqr.engines.hinting import HintSource
 from jaxlqr.engines.one_step import oracle_at, seen_by_law
-from jaxlqr.hints import Hint, NoHint, Query, StandardError
+from jaxlqr.hints import Hint, NoHint, Query, StandardError, StepTest
 from jaxlqr.loop import agent as agents
 from jaxlqr.plants.units import Units
 
@@ -54,6 +54,8 @@ class _Supplied(HintSource):
 
     def answer(self, hint: Hint, block: Block, query: Query, outward: Any) -> Array:
         if isinstance(hint, StandardError):  # the declared hint tells how noisy the caller's is
+            return hint(query)
+        if isinstance(hint, StepTest):  # which has its own numbers
             return hint(query)
         if isinstance(getattr(hint, "inner", hint), NoHint):
             return query.estimate

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlqr._base import checks, limits
@@ -12,6 +13,7 @@ from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.plants.compensator import lqg_compensator
 from jaxlqr.plants.optimum import checked_optimum, optimum
+from jaxlqr.plants.outputs import OutputPlant
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import World, check_world
 
@@ -26,7 +28,7 @@ class Plants(Sequence[Plant]):
     stacked.
 
     Args:
-        members: A tuple of `Plant`.
+        members: A tuple of `Plant`, or of `OutputPlant`.
 
     Raises:
         InputError: If a member saturates, is nonlinear or changes.
@@ -36,17 +38,19 @@ class Plants(Sequence[Plant]):
         2
     """
 
-    members: tuple[Plant, ...]
+    members: tuple[Any, ...]
 
     def __post_init__(self) -> None:
         for member in self.members:
             check_world(member)
-            if not isinstance(member, Plant):
+            if not isinstance(member, Plant | OutputPlant):
                 raise InputError(
-                    "Plants holds only linear plants that do not change, with a measured state, "
-                    f"but one member is {type(member).__name__}. Simulate each such plant by "
-                    "itself, or sweep its numbers."
+                    "Plants holds only linear plants that do not change, but one member is "
+                    f"{type(member).__name__}. Simulate each such plant by itself, or sweep its "
+                    "numbers."
                 )
+        if len({member.output_plant and member.n_measured for member in self.members}) > 1:
+            raise InputError("The plants differ in what is measured. Run each kind by itself.")
 
     def __len__(self) -> int:
         return len(self.members)
@@ -56,13 +60,13 @@ class Plants(Sequence[Plant]):
 
     @property
     def linear(self) -> Plant:
-        """The first plant."""
-        return self.members[0]
+        """The first plant, as a linear one."""
+        return self.members[0].linear
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("n", "m", "n_measured", "output_plant"):
+        if name in ("n", "m", "p", "n_measured", "output_plant"):
             return getattr(self.members[0], name)
-        if name in ("A", "B", "Q", "R"):
+        if name in ("A", "B", "C", "Q", "R"):
             return np.stack([getattr(plant, name) for plant in self.members])
         raise AttributeError(name)
 
@@ -118,8 +122,8 @@ def timid_gain(plant: World | Plants) -> Any:
         plant: The true plant, or many. A real learner could not see it, so this is for experiments.
 
     Returns:
-        K0, of shape (m, n), with u = K0 x. For many plants the gains are stacked. For an
-        `OutputPlant` it is a `Compensator`, the LQG controller of those weights.
+        K0, of shape (m, n), with u = K0 x. For an `OutputPlant` it is a `Compensator`, the LQG
+        controller of those weights. For many plants these are stacked.
 
     Raises:
         InputError: If no gain stabilizes the plant.
@@ -129,7 +133,7 @@ def timid_gain(plant: World | Plants) -> Any:
         (3, 3)
     """
     if isinstance(plant, Plants):
-        return np.stack([timid_gain(member) for member in plant])
+        return jax.tree.map(lambda *each: np.stack(each), *map(timid_gain, plant))
     check_world(plant)
     if measured := plant.output_plant:
         return lqg_compensator(measured.replace(R=_TIMIDITY * measured.R))

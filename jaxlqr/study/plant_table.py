@@ -64,14 +64,17 @@ def _changed(before: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     return {key: value for key, value in before.items() if key not in replaced} | dict(changes)
 
 
-def _from_log(table: dict[str, Any], folder: Path) -> Plant | Plants:
+def _from_log(table: dict[str, Any], folder: Path) -> Any:
     from jaxlqr.identification.identify import identify  # pandas is slow to import
 
     log = table.pop("log")
     draws = table.pop("draws", None)
+    order = number_or_text(table.pop("order", None))
     for key in table.keys() - set(_WEIGHTS):
         raise InputError(f"[plant] has a log, which gives its dynamics and noise. Leave {key} out.")
-    plant = identify(read_table(log, folder, "log"), **models.plant_values(table, folder))
+    plant = identify(
+        read_table(log, folder, "log"), order=order, **models.plant_values(table, folder)
+    )
     return plant if draws is None else plant.fit.draw(number_or_text(draws))
 
 
@@ -109,7 +112,7 @@ def _over_time(
 
 def read_plant_table(table: Any, folder: Path, timebase: Mapping[str, Any]) -> Any:
     """Return the plant that a study states, or the plants drawn from the fit of its log."""
-    keys = *_LINEAR_KEYS, *_LIMITS, *_SIGNALS, "switch", "drift", "log", "draws"
+    keys = *_LINEAR_KEYS, *_LIMITS, *_SIGNALS, "switch", "drift", "log", "draws", "order"
     table = with_keys({"name": table} if isinstance(table, str) else table, keys, "[plant]")
     limits = {key: number_or_text(table.pop(key)) for key in _LIMITS if key in table}
     signals = {key: table.pop(key) for key in _SIGNALS if key in table}
@@ -119,6 +122,8 @@ def read_plant_table(table: Any, folder: Path, timebase: Mapping[str, Any]) -> A
         world = _from_log(table, folder)
     elif "draws" in table:
         raise InputError("[plant] has draws, which are made from the fit of a log. Give its log.")
+    elif "order" in table:
+        raise InputError("[plant] has an order, but no log to fit. A learner's is in [learners].")
     else:
         switches = table.pop("switch", None)
         drift = table.pop("drift", None)

@@ -11,7 +11,7 @@ import numpy as np
 import pydantic
 import xarray as xr
 
-from jaxlqr import controllers, plants
+from jaxlqr import controllers, hints, plants
 from jaxlqr._base.errors import InputError, naming, unknown
 from jaxlqr._base.node import fields
 from jaxlqr.controllers import Controller
@@ -34,7 +34,7 @@ from jaxlqr.simulation import sweep
 from jaxlqr.simulation.simulate import simulate
 from jaxlqr.study.defaults import GROUPS, Defaults, defaults_for
 from jaxlqr.study.fairness import warn_if_lacking, warn_if_noisier
-from jaxlqr.study.log_table import data_value
+from jaxlqr.study.log_table import data_value, read_table
 from jaxlqr.study.plant_table import is_discretised, read_plant_table
 
 AnyPlant = Any  # a Plant, another world, or many plants
@@ -124,13 +124,20 @@ def _is_on_outputs(kind: Any) -> bool:
     return isinstance(kind, type) and issubclass(kind, OutputLearner)
 
 
+def _order_of(plant: AnyPlant) -> int:
+    """Return the least order of a plant's outputs."""
+    if not (measured := plant.output_plant):
+        return int(plant.n)
+    measured.check()
+    return max(len(minimal(measured).F), 1)
+
+
 def _for_outputs(kind: Any, plant: AnyPlant, arguments: dict[str, Any]) -> dict[str, Any]:
     """Give a learner on outputs the plant's order and the samples that it needs, if it has none."""
     measured = plant.output_plant
     if measured is None or "order" in arguments:
         return {"order": plant.n} | arguments
-    measured.check()
-    own: dict[str, Any] = {"order": max(len(minimal(measured).F), 1)}
+    own: dict[str, Any] = {"order": _order_of(plant)}
     with naming(f"The plant's outputs have the order {own['order']}"):
         kind(np.zeros((measured.m, measured.p)), **own)
     if "samples" in fields(kind) and "samples" not in arguments:
@@ -205,6 +212,10 @@ class _Reader:
         if name == "prior":
             pair = models.plant_values(with_keys(value, "AB", "prior"), self.folder)
             return tuple(pair[key] for key in "AB" if key in pair)
+        if name == "log":
+            return read_table(value, self.folder, "log", outputs=True)
+        if name == "data" and self.plant.output_plant:
+            return data_value(value, self.folder, outputs=True)
         if name == "data":
             return as_logged(data_value(value, self.folder), self.plant.n, self.plant.m)
         if name == "K0" and isinstance(value, Mapping):
@@ -251,6 +262,8 @@ class _Reader:
         elif _is_on_outputs(known[kind]):
             shared = {key: value for key, value in self.learners.items() if key in wanted}
             arguments = _for_outputs(known[kind], self.plant, shared | arguments)
+        elif known[kind] is hints.step_test and "order" not in arguments:
+            arguments["order"] = self.learners.get("order") or _order_of(self.plant)
         for name, field in wanted.items():
             if name not in arguments and field.default is dataclasses.MISSING:
                 if name != "K0":

@@ -15,9 +15,9 @@ from lqg import DOYLE, SLOW, WIDE, loop, lqg, noises_of, samples_of
 
 import jaxlqr
 from jaxlqr import InputError, ResultWarning, controllers, hints, plants, theory
-from jaxlqr.controllers.outputs import bank as banks
 from jaxlqr.engines.stepping import blocks
 from jaxlqr.engines.stepping.loop import ClosedLoop
+from jaxlqr.predictors import bank as banks
 
 K0 = plants.timid_gain(DOYLE)
 HINTED = controllers.hint_response(K0, order=2, samples=2)

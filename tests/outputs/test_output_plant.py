@@ -273,7 +273,7 @@ def test_industrial_plants_match_scipy_with_two_sensors(shared):
         (lambda: plants.nonlinear(lambda x, u: x, SLOW), "nonlinear plant needs a measured state"),
         (lambda: plants.switching([SLOW, SLOW], [5]), "switching plant needs a measured state"),
         (lambda: plants.varying(lambda t: SLOW).n, "changes needs a measured state"),
-        (lambda: plants.Plants((SLOW,)), "one member is OutputPlant"),
+        (lambda: plants.Plants((SLOW, SLOW.linear)), "differ in what is measured"),
         (lambda: theory.least_regret(SLOW), "least_regret needs a measured state"),
         (lambda: jaxlqr.abort_risk(SLOW, controllers.lqg(0.0, 2), 100), "needs a measured state"),
         (lambda: theory.samples_needed(plants.load("uav")), "needs a plain OutputPlant"),

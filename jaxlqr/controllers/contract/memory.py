@@ -5,29 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._base.types import Matrix, Real, Vector
+from jaxlqr._base.types import Matrix, Vector
 from jaxlqr._kernels.lanes import namespace
 from jaxlqr.plants.compensator import Compensator
-
-
-class Bank(NamedTuple):
-    """Filters whose states are a learner's regressors. They do not act on the plant.
-
-    Each output and each input z has a copy of s' = A s + B z, and so a row of `state`.
-    """
-
-    A: Array
-    B: Array
-    state: Array
-    steps: Real
-    gram: Array  # Σ r rᵀ, for r = (s, y): all the states, and the output that they predict
-
-    def after_step(self, y: Vector, u: Vector, next_y: Vector) -> "Bank":
-        """Take one step, and add it to the sums. NumPy values stay in NumPy."""
-        xp = namespace(self.state, y, u)
-        state = self.state @ self.A.T + xp.concatenate((y, u))[:, None] * self.B
-        r = xp.concatenate((state.ravel(), next_y))
-        return Bank(self.A, self.B, state, self.steps + 1, self.gram + r[:, None] * r)
+from jaxlqr.predictors.bank import Bank
 
 
 class Memory(NamedTuple):

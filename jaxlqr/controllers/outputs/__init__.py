@@ -1,1 +1,1 @@
-"""Learning from outputs: a bank of filters, the fit of a predictor, and a safe start."""
+"""Learning from outputs: the frame of a learner, its trial of a controller, and its safe start."""

@@ -12,7 +12,7 @@ It begins with very little noise on K0, and at each update does this:
     that fades as 1/√t, unless a hint makes that needless
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,17 +25,19 @@ from jaxlqr._kernels.lanes import traced_once
 from jaxlqr.controllers.contract.controller import Policy, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.memory import as_law, at_rest
-from jaxlqr.controllers.outputs import bank as banks
-from jaxlqr.controllers.outputs.fit import Fitted, completed, fit
 from jaxlqr.controllers.outputs.options import OutputOptions
-from jaxlqr.controllers.outputs.predictor import Normal, Predictor
-from jaxlqr.controllers.outputs.regression import Regression, regress, truncated
+from jaxlqr.controllers.outputs.past import Past
 from jaxlqr.controllers.outputs.sizing import Sizes
 from jaxlqr.controllers.outputs.trial import Law
 from jaxlqr.controllers.outputs.verdict import Belief, Verdict, judge
 from jaxlqr.controllers.parts.doubt import Rejection
 from jaxlqr.controllers.parts.guard import STATE_MARGIN
 from jaxlqr.controllers.parts.safe_start import NO_GAIN, TOO_EARLY, UNSTABLE
+from jaxlqr.predictors import bank as banks
+from jaxlqr.predictors.bank import Bank
+from jaxlqr.predictors.fit import Fitted, completed, fit
+from jaxlqr.predictors.predictor import Normal, Predictor
+from jaxlqr.predictors.regression import Regression, regress, truncated
 
 _STEPS_TO_LEAVE = 50  # for each parameter
 _MARGIN = 10.0  # the χ² by which the last model must beat a new one. It may have fitted noise.
@@ -72,6 +74,12 @@ class OutputLearner(OutputOptions):
         bank = banks.empty(n, p, m)
         C = jnp.tile(bank.B[:n], (p, 1))
         model = Predictor(bank.A[:n, :n].T, jnp.zeros((n, p + m), real), C)  # which predicts zero
+        if self.data is not None:
+            past: Any = Past._make(jnp.asarray(part, real) for part in self.data)
+            bank, model = (
+                Bank(past.A, past.B, bank.state, past.steps, past.gram),
+                Predictor(past.F, past.G, past.C),
+            )
         gain, dynamics = as_law(self.K0, n)
         count, no = jnp.zeros((), int), jnp.array(False)
         sizes, since = Sizes.unknown(known.R), jnp.ones((), real)
@@ -115,12 +123,18 @@ class OutputLearner(OutputOptions):
         """Say where another controller than K0 is in force."""
         return jnp.any(policy.gain != self.fallback(view.known).gain)
 
+    def _steps(self, view: View) -> Array:
+        """Return the steps that it has seen, with those of its `data`."""
+        return view.time + (0 if self.data is None else self.data.steps)
+
     def _hold_reason(self, verdict: Verdict, has_left: Array, passes: Array, view: View) -> Array:
         """Return why the controller in force is kept, or 0."""
         if self.start == "fixed":
             return jnp.select([view.epoch < 1, verdict.reason == NO_GAIN], [TOO_EARLY, NO_GAIN], 0)
         m, p = self.K0.shape
-        is_early = (view.epoch < 1) | (view.time < _STEPS_TO_LEAVE * self.order * (2 * p + m))
+        is_early = (view.epoch < 1) | (
+            self._steps(view) < _STEPS_TO_LEAVE * self.order * (2 * p + m)
+        )
         is_new = ~has_left & (passes < _PASSES_TO_LEAVE) & (verdict.reason == 0)
         return jnp.select([is_early, is_new], [TOO_EARLY, UNSTABLE], verdict.reason)
 

@@ -19,16 +19,16 @@ from jaxlqr._compile.programs import Program
 from jaxlqr._kernels.lanes import precise
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.memory import closed, with_bank
-from jaxlqr.controllers.outputs import bank as banks
-from jaxlqr.controllers.outputs.fit import prediction_slopes, sample_slopes
-from jaxlqr.controllers.outputs.predictor import Predictor, Scales, normal_form
-from jaxlqr.controllers.outputs.regression import SHARPEST
 from jaxlqr.controllers.outputs.trial import input_slopes, lqg_of
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.plants.minimal import Minimal, is_minimal, minimal
 from jaxlqr.plants.optimum import optimum
 from jaxlqr.plants.outputs import OutputPlant, filtered
 from jaxlqr.plants.problem import as_numpy
+from jaxlqr.predictors import bank as banks
+from jaxlqr.predictors.fit import prediction_slopes, sample_slopes
+from jaxlqr.predictors.predictor import Predictor, Scales, normal_form
+from jaxlqr.predictors.regression import SHARPEST
 
 _BLIND = 1e-13  # of the largest information, below which a direction has none
 _FREE = 1e-13  # of the cost of all errors, below which those in blind directions do not matter

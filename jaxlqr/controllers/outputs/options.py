@@ -1,8 +1,8 @@
 """The arguments of a learner on outputs, and when it updates."""
 
 import math
-from dataclasses import KW_ONLY
-from typing import ClassVar
+from dataclasses import KW_ONLY, field
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from jaxlqr._base.user_code import overrides
 from jaxlqr.controllers.contract.controller import Controller, Fallback, Traits
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.memory import as_law
-from jaxlqr.controllers.outputs import bank as banks
+from jaxlqr.controllers.outputs.past import as_past
 from jaxlqr.plants.minimal import minimal
 from jaxlqr.plants.outputs import OutputPlant
+from jaxlqr.predictors import bank as banks
 
 MOST_ORDER = 16
 # The ends of the first epochs, in units of at most a fortieth of the warm-up. The first shows the
@@ -43,6 +44,8 @@ class OutputOptions(Controller):
             1. With 1, that noise costs √(order·m/t) of the running cost.
         state_bound: The guard trips if ‖y‖² exceeds it, and K0 is played until the next update.
             None, the default, is 1,000 times the mean that it expects. `inf` turns it off.
+        data: Earlier outputs and inputs, which every fit includes and which count toward leaving
+            K0: a `Log`, or anything that `read_log` takes; None. Its offsets are fitted.
     """
 
     order: int = static()
@@ -53,13 +56,17 @@ class OutputOptions(Controller):
     schedule: schedules.Schedule | None = static(default=None, timing=True)
     exploration: Real = real(NONNEGATIVE, default=1.0)
     state_bound: Real | None = real(THRESHOLD, default=None)
+    data: Any = field(default=None, metadata={"added": True})
 
     run_measures: ClassVar[tuple[str, ...]] = ("outputs",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.K0.shape) > 2:
-            raise InputError(f"K0 must be one controller, but its shape is {self.K0.shape}.")
+            raise InputError(
+                f"K0 has the shape {self.K0.shape}. For many plants give one gain, or the "
+                "compensators of plants.timid_gain."
+            )
         if self.start not in ("safe", "fixed"):
             raise unknown("start", self.start, ("safe", "fixed"))
         if self.schedule is not None:
@@ -74,6 +81,8 @@ class OutputOptions(Controller):
                 f"With this order, {sum(self.K0.shape)} inputs and outputs need {self._filters} "
                 f"filters, and the limit is {checks.MAX_DIMENSION}. Lower the order."
             )
+        if self.data is not None:
+            self._set(data=as_past(self.data, self.order, *self.K0.shape))
 
     @property
     def _filters(self) -> int:
@@ -104,6 +113,7 @@ class OutputOptions(Controller):
             type(self).__name__,
             opening_updates=len(self._opening),
             recovers=True,
+            has_log=self.data is not None,
             in_programs=not overrides(self, "due", "update"),
             filters=self._filters,
             decisions=("its start", "the search for its fit"),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base.types import Matrix
-from jaxlqr.controllers.outputs.regression import Regression
 from jaxlqr.controllers.outputs.trial import Outcome
 from jaxlqr.linalg.factor import cholesky, invert, safe_sqrt
+from jaxlqr.predictors.regression import Regression
 
 # Nothing says how strongly the input acts. So the first exploration costs only this share of the
 # running cost by R alone, and it grows over brief epochs until it shows.

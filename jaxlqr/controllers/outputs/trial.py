@@ -10,13 +10,14 @@ from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.generator import normal
 from jaxlqr._kernels.tiers import careful
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.controllers.contract.memory import Bank, closed, joined
-from jaxlqr.controllers.outputs.predictor import Normal, Predictor, Scales
-from jaxlqr.controllers.outputs.regression import coefficients
+from jaxlqr.controllers.contract.memory import closed, joined
 from jaxlqr.linalg.doubling import DareSolution
 from jaxlqr.linalg.factor import cholesky
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.linalg.riccati import riccati
+from jaxlqr.predictors.bank import Bank
+from jaxlqr.predictors.predictor import Normal, Predictor, Scales
+from jaxlqr.predictors.regression import coefficients
 
 _PAIRS = 8  # of models that are drawn, with opposite errors
 _SPREAD = 2.0  # times the fit's own error

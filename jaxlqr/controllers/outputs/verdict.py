@@ -10,14 +10,14 @@ from jaxlqr._base.node import select
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.lanes import traced_once
 from jaxlqr.controllers.contract.known import Known
-from jaxlqr.controllers.contract.memory import Bank, Memory
-from jaxlqr.controllers.outputs import bank as banks
+from jaxlqr.controllers.contract.memory import Memory
 from jaxlqr.controllers.outputs import trial
-from jaxlqr.controllers.outputs.fit import Fitted, whitener
-from jaxlqr.controllers.outputs.predictor import Normal, Predictor
-from jaxlqr.controllers.outputs.regression import Regression, coefficients
 from jaxlqr.controllers.parts.doubt import Rejection, is_unlikely
 from jaxlqr.controllers.parts.safe_start import NO_CHEAPER, NO_GAIN, UNSTABLE
+from jaxlqr.predictors import bank as banks
+from jaxlqr.predictors.fit import Fitted, whitener
+from jaxlqr.predictors.predictor import Normal, Predictor
+from jaxlqr.predictors.regression import Regression, coefficients
 
 _DEARER = 0.02  # the share by which it may cost more on the draws than the one in force
 _LEAST_COUNTED = 0.5
@@ -59,7 +59,7 @@ def _padded(model: Predictor, order: int) -> Predictor:
     )
 
 
-def _next_bank(data: Regression, fitted: Fitted, excess: Array, is_sure: Array) -> Bank:
+def _next_bank(data: Regression, fitted: Fitted, excess: Array, is_sure: Array) -> banks.Bank:
     """Data whose bank could not hold the predictor are biased, and so count for less from now on.
 
     That shows in the part of the fitted predictor that the bank misses, and in the residuals.

@@ -22,6 +22,7 @@ _RUN = re.compile(
 )
 _USUAL = {
     "states": re.compile(r"(?:x|xout|states?)[_ \[(]?(\d*)[\])]?(\s*[(\[].*)?", re.I),
+    "outputs": re.compile(r"(?:y|yout|outputs?)[_ \[(]?(\d*)[\])]?(\s*[(\[].*)?", re.I),
     "inputs": re.compile(r"(?:u|inputs?)[_ \[(]?(\d*)[\])]?(\s*[(\[].*)?", re.I),
 }
 _EVEN = 0.9  # the share of a column's intervals that are alike, if it is a clock
@@ -42,6 +43,7 @@ class Asked(NamedTuple):
     inputs: Any = None
     time: Any = None  # False says that there is no clock
     sizes: tuple[int, int] | None = None  # n and m, where a controller tells them
+    outputs: bool = False  # what stands for the states are outputs
 
     @property
     def names(self) -> list[str]:
@@ -236,12 +238,19 @@ def chosen(frame: pd.DataFrame, role: str, given: Any) -> list[Hashable]:
     return sorted(numbers, key=numbers.__getitem__)
 
 
+def names_outputs(frame: pd.DataFrame, asked: Asked) -> bool:
+    """Say whether a table has columns such as y1 and y2, and nothing that is taken for states."""
+    is_open = asked.states is None and asked.sizes is None and not chosen(frame, "states", None)
+    return is_open and bool(chosen(frame, "outputs", None))
+
+
 def roles(
     frame: pd.DataFrame, asked: Asked
 ) -> tuple[list[Hashable], list[Hashable], list[Hashable]]:
     """Return the columns of the states, of the inputs and of the clock in one table."""
     clock = clock_columns(frame, asked)
-    states = chosen(frame, "states", asked.states)
+    states = chosen(frame, "outputs", asked.states) if asked.outputs else []
+    states = states or chosen(frame, "states", asked.states)
     inputs = chosen(frame, "inputs", asked.inputs)
     if not (states or inputs) and asked.sizes:
         n, m = asked.sizes
@@ -254,9 +263,15 @@ def roles(
                 f"states, and {', '.join(map(str, inputs))} as the inputs. Name them to be sure."
             )
     if not (states and inputs):
+        way = "outputs= and inputs= (--outputs, --inputs)."
+        if not asked.outputs:
+            way = (
+                "states= and inputs= (--states, --inputs). If not the whole state is measured, "
+                "give outputs= (--outputs) in place of states=."
+            )
         raise InputError(
-            "Say which columns are the states and which the inputs, with states= and inputs= "
-            f"(--states, --inputs). The columns are: {', '.join(map(str, frame.columns))}."
+            f"Say which columns are the {'outputs' if asked.outputs else 'states'} and which the "
+            f"inputs, with {way} The columns are: {', '.join(map(str, frame.columns))}."
         )
     for label, count in pd.Series([*states, *inputs, *clock]).value_counts().items():
         if count > 1:

@@ -6,7 +6,14 @@ import numpy as np
 
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr.readers.logs.screening.screen import screened
-from jaxlqr.readers.logs.steps import Log, OperatingPoint, operating_point, regress, summary
+from jaxlqr.readers.logs.steps import (
+    Log,
+    OperatingPoint,
+    of_outputs,
+    operating_point,
+    regress,
+    summary,
+)
 
 _PLAIN_OFFSET = 6.0  # standard errors, which chance does not reach
 _ROUNDING = 1e-9  # of a state's size
@@ -31,26 +38,32 @@ def _warn_of_offset(log: Log, point: OperatingPoint) -> None:
         )
 
 
-def _as_log(data: Any, n: int, m: int) -> Log:
-    """Return a log of n states and m inputs, given one or anything that `read_log` takes."""
+def as_log(data: Any, n: int, m: int, *, outputs: bool = False) -> Log:
+    """Return a log of n states or outputs and m inputs, given anything that `read_log` takes."""
     if not isinstance(data, Log):
         from jaxlqr.readers.logs import reading  # pandas is slow to import
 
-        data = reading.read(data, reading.Asked(sizes=(n, m)))
+        data = reading.read(data, reading.Asked(sizes=(n, m), outputs=outputs))
         if data.gaps or data.missing:
             warn(f"Only the whole steps of the data are used. {summary(data)}")
+    if data.outputs and not outputs:
+        raise InputError(
+            "The log is of outputs, and this learner needs the whole state. Give it to "
+            "controllers.lqg or hint_response, or read it with states=."
+        )
+    word = "outputs" if outputs else "states"
     if (len(data.states), len(data.inputs)) != (n, m):
         raise InputError(
-            f"The log has the states {', '.join(data.states)} and the inputs "
-            f"{', '.join(data.inputs)}, but K0 has shape {(m, n)}: it needs {n} states and {m} "
+            f"The log has the {word} {', '.join(data.states)} and the inputs "
+            f"{', '.join(data.inputs)}, but K0 has shape {(m, n)}: it needs {n} {word} and {m} "
             f"inputs."
         )
-    return data
+    return of_outputs(data) if outputs else data
 
 
 def steps_of(data: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
     """Return z = (x, u) and the next state, by step. All but a `Log` are measured from zero."""
-    screen = screened(_as_log(data, n, m))
+    screen = screened(as_log(data, n, m))
     for note in screen.notes:
         warn(note)
     log = screen.log

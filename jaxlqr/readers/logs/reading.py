@@ -16,7 +16,14 @@ from jaxlqr.readers.logs.frames import File, as_table
 from jaxlqr.readers.logs.runs import together
 from jaxlqr.readers.logs.screening.wraps import unwrapped
 from jaxlqr.readers.logs.series import Series, given_steps, joined, whole_steps
-from jaxlqr.readers.logs.steps import Log, OperatingPoint, check_enough, counted, keeping_outliers
+from jaxlqr.readers.logs.steps import (
+    Log,
+    OperatingPoint,
+    check_enough,
+    counted,
+    keeping_outliers,
+    of_outputs,
+)
 from jaxlqr.readers.logs.table import Table
 
 _MOST_NAMED = 8  # damaged lines, in one message
@@ -74,11 +81,13 @@ class _Reader:
     def table(self, source: Any) -> Log:
         """Read states and inputs from one table."""
         table, asked = iddata.named(self.opened(source), self.asked)
+        if columns.names_outputs(table.frame, asked):
+            asked = asked._replace(outputs=True)
         states, inputs, timed = columns.roles(table.frame, asked)
-        x = self.series(table, states, timed, "x")
+        x = self.series(table, states, timed, "y" if asked.outputs else "x")
         log = whole_steps(x, self.series(table, inputs, (), "u"))
         self.notes += channels.doubts(table.frame, asked, [*states, *inputs], x)
-        return log
+        return of_outputs(log) if asked.outputs else log
 
     def part(self, source: Any, role: str, *, has_clock: bool = True) -> Series:
         """Read the states alone, or the inputs alone."""
@@ -90,11 +99,14 @@ class _Reader:
         timed = columns.clock_columns(frame, asked)
         count = asked.sizes and asked.sizes[role == "inputs"]
         picked = None if is_array else given  # an array's columns only take the names
-        labels = columns.chosen(frame, role, picked)
+        is_output = role == "states" and asked.outputs
+        labels = columns.chosen(frame, "outputs" if is_output else role, picked)
         if not labels and picked is None:
-            with naming(f"The log's {role}"):
+            with naming(f"The log's {'outputs' if is_output else role}"):
                 labels, timed = columns.by_place(frame, timed, count, asked)
-        found = self.series(table, labels, timed, "x" if role == "states" else "u")
+        found = self.series(
+            table, labels, timed, "y" if is_output else "x" if role == "states" else "u"
+        )
         self.notes += channels.doubts(frame, asked, labels, found)
         is_renamed = is_array and len(columns.listed(given)) == len(labels)
         return found._replace(names=tuple(map(str, columns.listed(given)))) if is_renamed else found
@@ -111,6 +123,8 @@ class _Reader:
     def trace(self, x: pd.DataFrame, u: pd.DataFrame) -> Log:
         """Read one trace of a response of python-control."""
         log = self.parts((x, u))
+        if self.asked.outputs:
+            return log
         held, notes = responses.under_hold(x.to_numpy(), u.to_numpy())
         self.notes += notes
         if held is None:
@@ -123,7 +137,7 @@ class _Reader:
         if isinstance(source, Log):
             yield source
         elif all(hasattr(source, name) for name in ("t", "x", "u", "ntraces")):
-            yield from (self.trace(x, u) for x, u in responses.traces(source))
+            yield from (self.trace(x, u) for x, u in responses.traces(source, self.asked.outputs))
         elif isinstance(source, Iterator) and not isinstance(source, File):
             yield from self.runs(list(source))
         elif not isinstance(source, list | tuple):
@@ -186,6 +200,7 @@ def read(source: Any, asked: Asked, dayfirst: bool | None = None, sheet: str | N
     for note in notes:
         warn(note)
     check_enough(log, 1, "any use")
+    log = of_outputs(log) if asked.outputs else log
     return dataclasses.replace(log, damaged=log.damaged + reader.damaged, notes=log.notes + notes)
 
 
@@ -209,13 +224,14 @@ def read_log(
     inputs: Any = None,
     time: Any = None,
     *,
+    outputs: Any = None,
     dayfirst: bool | None = None,
     sheet: str | None = None,
     operating_point: tuple[Any, Any] | None = None,
     wraps: Mapping[str, float] | None = None,
     keep_outliers: bool = False,
 ) -> Log:
-    """Read recorded states and inputs as a set of whole steps.
+    """Read recorded states or outputs, and inputs, as a set of whole steps.
 
     A gap in the clock, a missing cell, a damaged line or the start of another run loses only the
     steps that it touches. They are counted in the result.
@@ -230,6 +246,9 @@ def read_log(
         inputs: The inputs' columns. None takes those called u, u1, u2 and so on.
         time: The clock's column, or two for a date and a time. It may hold numbers, dates or
             times of day. None looks for a usual name, and False takes the rows as consecutive.
+        outputs: The outputs' columns, in place of `states`, if not the whole state is measured.
+            True takes those called y, y1, y2 and so on, or else what would be the states. None,
+            the default, does so only in a table that has such columns and no states.
         dayfirst: Whether 01/03/2024 is in March. It is needed only where it changes the steps.
         sheet: The sheet of a workbook that has several; None.
         operating_point: The (x, u) from which the plant's are measured. None, the default, has
@@ -252,7 +271,12 @@ def read_log(
         >>> len(log), log.gaps
         (3, 1)
     """
-    log = read(source, Asked(states, inputs, None if time is True else time), dayfirst, sheet)
+    asked = Asked(states, inputs, None if time is True else time)
+    if outputs is not None and outputs is not False:
+        if states is not None:
+            raise InputError("Give states= or outputs= (--states or --outputs), and not both.")
+        asked = asked._replace(states=None if outputs is True else outputs, outputs=True)
+    log = read(source, asked, dayfirst, sheet)
     if operating_point is not None:
         log = dataclasses.replace(log, operating_point=_as_point(operating_point, log))
     if wraps is not None:

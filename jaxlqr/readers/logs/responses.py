@@ -54,18 +54,21 @@ def under_hold(x: np.ndarray, u: np.ndarray) -> tuple[np.ndarray | None, list[st
     ]
 
 
-def traces(response: Any) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Yield the states and the inputs of each trace of a response."""
-    if response.x is None or response.u is None:
+def traces(response: Any, outputs: bool) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+    """Yield the states or the outputs, and the inputs of each trace of a response."""
+    x, labels = (
+        (response.y, response.output_labels) if outputs else (response.x, response.state_labels)
+    )
+    if x is None or response.u is None:
         raise InputError(
             "The response holds no states or no inputs. Use forced_response or "
             "input_output_response of a state-space system in discrete time, such as "
             "system.sample(dt)."
         )
     time = pd.Index(np.asarray(response.t, float), name="time")
-    x, u = (np.reshape(a, (len(a), -1, len(time))) for a in (response.x, np.atleast_2d(response.u)))
+    x, u = (np.reshape(a, (len(a), -1, len(time))) for a in (x, np.atleast_2d(response.u)))
     for trace in range(x.shape[1]):
         yield (
-            pd.DataFrame(x[:, trace].T, time, response.state_labels),
+            pd.DataFrame(x[:, trace].T, time, labels),
             pd.DataFrame(u[:, trace].T, time, response.input_labels),
         )

@@ -42,6 +42,7 @@ def together(logs: list[Log]) -> Log:
     }
     counts = {k: sum(getattr(log, k) for log in logs) for k in _COUNTS}
     changes: dict[str, Any] = {**joined, **counts}
+    changes["_of_outputs"] = any(log.outputs for log in logs)
     if len({log.keep_outliers for log in logs}) > 1:
         raise InputError("Only some of the logs keep their outliers. Give keep_outliers for all.")
     notes = tuple(dict.fromkeys(note for log in logs for note in log.notes))

@@ -23,6 +23,11 @@ class OperatingPoint(Record, unpacks=2):
     x: np.ndarray
     u: np.ndarray
 
+    @property
+    def y(self) -> np.ndarray:
+        """The same as `x`, for a plant of outputs."""
+        return self.x
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Log:
@@ -50,6 +55,8 @@ class Log:
             them. Only the `log` of a fit has any.
         keep_outliers: Whether a fit is to keep such steps.
         notes: A sentence for each doubt about the reading.
+        outputs: The outputs' names, if it was read with `outputs=`, and otherwise empty. `x`,
+            `next_x` and `states` are then of the outputs, and `y` is `x`.
 
     Example:
         >>> log = jaxlqr.read_log(([0.0, 1.0, np.nan, 2.0, 1.5], [1.0, 0.0, 1.0, 0.0]))
@@ -74,6 +81,15 @@ class Log:
     keep_outliers: bool = False
     notes: tuple[str, ...] = ()
     _origin: Origin | None = None
+    _of_outputs: bool = False
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.states if self._of_outputs else ()
+
+    @property
+    def y(self) -> np.ndarray:
+        return self.x
 
     def __post_init__(self) -> None:
         for values in self.x, self.u, self.next_x:
@@ -100,8 +116,8 @@ def summary(log: Log) -> str:
     return (
         f"A log of {counted(len(log), 'whole step')}{length}, from {counted(log.rows, 'row')} in "
         f"{counted(log.runs, 'run')}, with {gaps} and {counted(log.missing, 'step')} lost to "
-        f"missing cells.{damaged}{outliers} States: {', '.join(log.states)}. Inputs: "
-        f"{', '.join(log.inputs)}."
+        f"missing cells.{damaged}{outliers} {'Outputs' if log.outputs else 'States'}: "
+        f"{', '.join(log.states)}. Inputs: {', '.join(log.inputs)}."
     )
 
 
@@ -110,6 +126,17 @@ def origin_of(log: Log) -> Origin:
     if log._origin is not None and len(log._origin.x) == len(log):
         return log._origin
     return of_rows(*[(Source(word="step"), np.arange(len(log)))] * 3)
+
+
+def of_outputs(log: Log) -> Log:
+    """Return a log whose measurements are taken for outputs."""
+    return dataclasses.replace(log, _of_outputs=True)
+
+
+def behind(log: Log) -> np.ndarray:
+    """Return how many steps lie before each one, since the last break."""
+    places = np.arange(len(log))
+    return places - np.maximum.accumulate(np.where(log.continues, 0, places))
 
 
 def keeping_outliers(log: Log, keep: object) -> Log:
@@ -227,10 +254,18 @@ def operating_point(log: Log, fit: Regression | None = None) -> OperatingPoint:
     fit = fit or regress(log)
     n = log.x.shape[1]
     drift = fit.model @ fit.mean + fit.offset - fit.mean[:n]
-    slope = (fit.model - np.eye(*fit.model.shape)) * fit.spread
-    rows = np.where(fit.spread[:n] > 0, fit.spread[:n], 1)
+    return at_rest(fit.model, drift, fit.mean, fit.spread)
+
+
+def at_rest(
+    model: np.ndarray, drift: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> OperatingPoint:
+    """Return the z = (x, u) nearest the mean at which x = model·z + c, given x' − x at the mean."""
+    n = len(model)
+    slope = (model - np.eye(*model.shape)) * spread
+    rows = np.where(spread[:n] > 0, spread[:n], 1)
     shift = np.linalg.lstsq(slope / rows[:, None], -drift / rows)[0]
-    return OperatingPoint(*np.split(fit.mean + fit.spread * shift, [n]))
+    return OperatingPoint(*np.split(mean + spread * shift, [n]))
 
 
 def check_enough(log: Log, needed: int, purpose: str) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.readers.logs.steps import Log, only
+from jaxlqr.readers.logs.steps import Log, behind, only
 
 _LONGEST = 20  # steps of delay that are tried
 _LOOKED_AT = 5000  # steps
@@ -46,11 +46,9 @@ class _Lagged(NamedTuple):
 def _lagged(log: Log) -> _Lagged | None:
     n = len(log.states)
     m = len(log.inputs)
-    continues = log.continues
-    places = np.arange(len(continues))
-    behind = places - np.maximum.accumulate(np.where(continues, 0, places))
-    longest = int(min(_LONGEST, np.median(behind) // 2, 512 // m))
-    rows = np.flatnonzero(behind >= longest)
+    past = behind(log)
+    longest = int(min(_LONGEST, np.median(past) // 2, 512 // m))
+    rows = np.flatnonzero(past >= longest)
     if not longest or len(rows) < 2 * (n + m) + 8:
         return None
     inputs = log.u[rows[:, None] - np.arange(longest + 1)].transpose(0, 2, 1)

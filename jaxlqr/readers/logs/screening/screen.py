@@ -11,7 +11,8 @@ from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs.screening import wraps
 from jaxlqr.readers.logs.screening.delay import delays
 from jaxlqr.readers.logs.screening.dropouts import with_dropouts
-from jaxlqr.readers.logs.screening.verdict import Verdict, impossible, kept_by
+from jaxlqr.readers.logs.screening.lagged import OUTPUT_LAGS, impossible_outputs
+from jaxlqr.readers.logs.screening.verdict import Verdict, impossible, kept_by, no_verdict
 from jaxlqr.readers.logs.steps import Log, counted, only, origin_of, regress
 
 _MOST_NAMED = 8  # places, in one sentence
@@ -55,6 +56,15 @@ def _blamed(log: Log, verdict: Verdict) -> Outliers:
         is_before, np.where(columns < n, origin.x[steps], origin.u[steps]), origin.next_x[steps]
     )
     return Outliers(steps, places, columns, values, is_next | is_before)
+
+
+def _with_echoes(found: Outliers) -> Outliers:
+    """Lay the steps that only had a fault in their past to that fault."""
+    is_near = np.diff(found.steps, prepend=-np.inf) <= OUTPUT_LAGS + 1
+    is_echo = is_near & ~found.is_false
+    cause = np.maximum.accumulate(np.where(is_echo, 0, np.arange(len(is_echo))))
+    blamed = (part[cause] for part in found[1:-1])
+    return Outliers(found.steps, *blamed, np.ones_like(is_echo))  # type: ignore[call-arg]
 
 
 def _listed(phrases: Iterator[str]) -> str:
@@ -151,16 +161,14 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
 
 def screened(log: Log) -> Screened:
     """Leave out the steps that the plant could not have made, unless the log is to keep them."""
-    n = len(log.states)
-    width = n + len(log.inputs)
-    is_judged = not log.keep_outliers and len(log) >= width + 5
-    verdict = Verdict(np.zeros(0, int), *(np.zeros((0, k), bool) for k in (n, width, n)))
-    if is_judged:
-        verdict = impossible(log)
-    verdict, late = _late_verdict(log, verdict)
+    is_judged = not log.keep_outliers and len(log) >= len(log.states) + len(log.inputs) + 5
+    judge = impossible_outputs if log.outputs else impossible
+    verdict = judge(log) if is_judged else no_verdict(log)
+    verdict, late = (verdict, {}) if log.outputs else _late_verdict(log, verdict)
     jumps = list(wraps.jumps(log, verdict)) if is_judged else []
     verdict = with_dropouts(log, verdict, {found.state for found in jumps if found.is_usual})
     outliers = _blamed(log, verdict)
+    outliers = _with_echoes(outliers) if log.outputs else outliers
     notes = []
     if count := len(verdict.steps):
         notes.append(

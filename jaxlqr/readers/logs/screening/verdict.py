@@ -31,6 +31,12 @@ class Verdict(NamedTuple):
     false_next: np.ndarray  # (steps, n): and one of the next state
 
 
+def no_verdict(log: Log) -> Verdict:
+    """Return the verdict that leaves nothing out."""
+    n = len(log.states)
+    return Verdict(np.zeros(0, int), *(np.zeros((0, k), bool) for k in (n, n + len(log.inputs), n)))
+
+
 def kept_by(log: Log, steps: np.ndarray) -> np.ndarray:
     """Return the mask that leaves these steps out of a log."""
     kept = np.ones(len(log), bool)

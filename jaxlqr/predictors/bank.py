@@ -8,15 +8,16 @@ by δᵏ, however slow it is. A window of lags would need 14/(1 − ρ).
 The sections are lattices, made from the characteristic polynomial. So no eigenvalue is computed.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxlqr._base.types import Matrix, Real
-from jaxlqr._kernels.lanes import if_any
-from jaxlqr.controllers.contract.memory import Bank
+from jaxlqr._base.types import Matrix, Real, Vector
+from jaxlqr._kernels.lanes import if_any, namespace
 from jaxlqr.linalg.factor import invert
 
 _MOST_REPEATS = 4
@@ -25,6 +26,26 @@ _SHORTEST = 6  # states for each signal, so that a missing state can show
 _TIME_SCALES = 1.0, 0.005  # the range of 1 − pole, where nothing is known
 _DOUBLINGS = 28  # of a series, which take it past a pole that is 1e-7 from the circle
 _SHARPEST = 1 - 1e-7  # reflection
+
+
+class Bank(NamedTuple):
+    """Filters whose states are a learner's regressors. They do not act on the plant.
+
+    Each output and each input z has a copy of s' = A s + B z, and so a row of `state`.
+    """
+
+    A: Array
+    B: Array
+    state: Array
+    steps: Real
+    gram: Array  # Σ r rᵀ, for r = (s, y): all the states, and the output that they predict
+
+    def after_step(self, y: Vector, u: Vector, next_y: Vector) -> "Bank":
+        """Take one step, and add it to the sums. NumPy values stay in NumPy."""
+        xp = namespace(self.state, y, u)
+        state = self.state @ self.A.T + xp.concatenate((y, u))[:, None] * self.B
+        r = xp.concatenate((state.ravel(), next_y))
+        return Bank(self.A, self.B, state, self.steps + 1, self.gram + r[:, None] * r)
 
 
 def repeats(order: int, signals: int) -> int:
@@ -91,7 +112,7 @@ def _cascade(poles: Array) -> tuple[Array, Array]:
     return A, B
 
 
-def _ladder(sections: int, order: int) -> np.ndarray:
+def ladder(sections: int, order: int) -> np.ndarray:
     """Return poles for every time scale from a few steps to a hundred, as diagonal matrices."""
     poles = 1 - np.geomspace(*_TIME_SCALES, sections * order + 2)[1:-1]
     return poles.reshape(order, sections).T[:, :, None] * np.eye(order)
@@ -100,25 +121,33 @@ def _ladder(sections: int, order: int) -> np.ndarray:
 def expansion(F: Matrix, bank: Bank) -> Array:
     """Return Σ Fᵏ ⊗ AᵏB: the filter (zI − F)⁻¹ in terms of a signal's states, on a last axis."""
     n, d = len(F), len(bank.A)
+    xp = namespace(F, bank.A)
+    least = np.finfo(F.dtype).eps ** 2
+
+    def is_left(F: Array, A: Array, _: Array) -> Array:
+        return (F**2).sum() * (A**2).sum() > least
+
+    def doubled(F: Array, A: Array, total: Array) -> tuple[Array, ...]:
+        moved = (F @ total.reshape(n, n * d)).reshape(n * n, d) @ A.T
+        return F @ F, A @ A, total + moved.reshape(n, n, d)
 
     def turn(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        F, A, total = carry
+        return if_any(is_left(*carry), lambda: doubled(*carry), carry)
 
-        def double() -> tuple[Array, ...]:
-            moved = (F @ total.reshape(n, n * d)).reshape(n * n, d) @ A.T
-            return F @ F, A @ A, total + moved.reshape(n, n, d)
-
-        is_left = jnp.sum(F**2) * jnp.sum(A**2) > jnp.finfo(F.dtype).eps ** 2
-        return if_any(is_left, double, carry)
-
-    first = F, bank.A, jnp.eye(n, dtype=F.dtype)[:, :, None] * bank.B
-    return jax.checkpoint(lambda first: lax.fori_loop(0, _DOUBLINGS, turn, first)[2])(first)
+    carry: tuple[Any, ...] = F, bank.A, xp.eye(n, dtype=F.dtype)[:, :, None] * bank.B
+    if xp is jnp:
+        return jax.checkpoint(lambda first: lax.fori_loop(0, _DOUBLINGS, turn, first)[2])(carry)
+    for _ in range(_DOUBLINGS):
+        if not is_left(*carry):
+            break
+        carry = doubled(*carry)
+    return carry[2]
 
 
 def empty(order: int, p: int, m: int, F: Array | None = None) -> Bank:
     """Return a bank before any step. Its poles are F's, or else for every time scale."""
     count = repeats(order, p + m)
-    A, B = _cascade(jnp.asarray(_ladder(count, order)) if F is None else jnp.stack([F] * count))
+    A, B = _cascade(jnp.asarray(ladder(count, order)) if F is None else jnp.stack([F] * count))
     size = (p + m) * len(A) + p
     state, gram = jnp.zeros((p + m, len(A)), A.dtype), jnp.zeros((size, size), A.dtype)
     return Bank(A, B, state, jnp.zeros((), A.dtype), gram)
@@ -131,7 +160,7 @@ def with_poles(bank: Bank, F: Array, kept: Real, is_sure: Array) -> Bank:
     A fit can hardly move far from its bank. So until it `is_sure`, the bank has its poles only
     twice, and the rest for every time scale.
     """
-    spare = jnp.where(is_sure, F, _ladder(len(bank.A) // len(F) - 2, len(F)))
+    spare = jnp.where(is_sure, F, ladder(len(bank.A) // len(F) - 2, len(F)))
     A, B = _cascade(jnp.concatenate([jnp.stack([F, F]), spare]))
     overlap = jnp.einsum("ijb,j->ib", expansion(A, bank), B)
     outputs = jnp.eye(len(bank.gram) - bank.state.size, dtype=F.dtype)

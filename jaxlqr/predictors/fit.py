@@ -13,13 +13,12 @@ from jax import Array, lax
 from jaxlqr._base.node import select
 from jaxlqr._base.types import Flag
 from jaxlqr._compile.chunks import program
-from jaxlqr._kernels.lanes import if_any, traced_once
-from jaxlqr.controllers.contract.memory import Bank
-from jaxlqr.controllers.outputs.bank import expansion
-from jaxlqr.controllers.outputs.predictor import Normal
-from jaxlqr.controllers.outputs.regression import Regression
+from jaxlqr._kernels.lanes import if_any, namespace, traced_once
 from jaxlqr.linalg.factor import Cholesky, cholesky, covariance_root, diagonal_of
 from jaxlqr.plants.outputs import response
+from jaxlqr.predictors.bank import Bank, expansion
+from jaxlqr.predictors.predictor import Normal
+from jaxlqr.predictors.regression import Regression
 
 _ITERATIONS = 20  # at each update. The next goes on from there.
 _LEAST_DAMPING = 5.0  # with less, steps that the data hardly guide would magnify rounding
@@ -79,7 +78,7 @@ def sample_slopes(model: Normal, count: int) -> Array:
 
 
 def told(data: Regression, near: Normal, samples: Array, errors: Array) -> Told:
-    """Weigh hinted samples by their standard errors. All is in the given units.
+    """Weigh hinted samples by the covariance of their errors. All is in the given units.
 
     The samples of a slow plant differ little, and what they tell lies in those differences. So an
     exact hint is weighed as if it came from a model whose parameters are all nearly right.
@@ -89,7 +88,7 @@ def told(data: Regression, near: Normal, samples: Array, errors: Array) -> Told:
     inward = jnp.kron(jnp.eye(count), jnp.kron(scales.inverse, jnp.diag(scales.inputs)))
     slopes = sample_slopes(near, count)
     weight = steps * jnp.clip(steps / _STEPS_FOR_WEIGHT, 1, _HEAVIEST)
-    covariance = slopes @ slopes.T / weight + inward * errors.ravel() ** 2 @ inward.T
+    covariance = slopes @ slopes.T / weight + inward @ errors @ inward.T
     inverse = covariance_root(covariance + 1e-14 * jnp.diag(diagonal_of(covariance))).inverse
     return Told((inward @ samples.ravel()).reshape(samples.shape), inverse)
 
@@ -100,23 +99,30 @@ def prediction_slopes(model: Normal, bank: Bank, products: Array) -> tuple[Array
     n, signals = G.shape
     p, d = len(C), len(bank.A)
     powers = expansion(F, bank)
-    by_input = jnp.einsum("ai,ikb->akb", C, powers)
-    states = jnp.einsum("ikb,kj->ijb", powers, G)
+    xp = namespace(model, bank)
+    by_input = xp.tensordot(C, powers, 1)
+    states = G.T @ powers
     # A turn of (F; C) passes x̂ through the all-pass filter that the rest of the frame completes.
     others = model.frame[:, n:]
-    passed = jnp.einsum("akb,kc->acb", by_input, others[:n])
-    delayed = jnp.einsum("efb,acb->acef", products, passed) @ bank.A
-    all_pass = others[n:, :, None, None] * jnp.eye(d, dtype=F.dtype) + delayed
-    by_turn = jnp.einsum("acef,ijf->ciaje", all_pass, states)
-    by_G = jnp.einsum("akb,jl->kjalb", by_input, jnp.eye(signals, dtype=F.dtype))
-    slopes = jnp.concatenate([part.reshape(-1, p, signals * d) for part in (by_turn, by_G)])
+    passed = others[:n].T @ by_input
+    delayed = xp.tensordot(passed, products, (2, 2)) @ bank.A
+    all_pass = others[n:, :, None, None] * xp.eye(d, dtype=F.dtype) + delayed
+    by_turn = xp.einsum("acef,ijf->ciaje", all_pass, states, optimize=True)
+    by_G = xp.einsum("akb,jl->kjalb", by_input, xp.eye(signals, dtype=F.dtype))
+    slopes = xp.concatenate([part.reshape(-1, p, signals * d) for part in (by_turn, by_G)])
     return C @ states.reshape(n, -1), slopes
 
 
-def _near(model: Normal, data: Regression, hint: Told | None) -> Fitted:
+def linearised(model: Normal, data: Regression) -> tuple[Array, Array]:
+    """Return what a model leaves of a regression, by output, and its derivatives."""
     predicted, slopes = prediction_slopes(model, data.bank, data.products)
-    residual = (predicted @ data.root - data.target).ravel()
-    slopes = (slopes.reshape(-1, len(data.root)) @ data.root).reshape(model.size, -1)
+    slopes = slopes.reshape(-1, len(data.root)) @ data.root
+    return predicted @ data.root - data.target, slopes.reshape(model.size, *data.target.shape)
+
+
+def _near(model: Normal, data: Regression, hint: Told | None) -> Fitted:
+    residual, slopes = linearised(model, data)
+    residual, slopes = residual.ravel(), slopes.reshape(model.size, -1)
     miss, miss_slopes = residual[:0], slopes.T[:0]
     if hint is not None:
         miss, miss_slopes = hint.miss(model), hint.weight @ sample_slopes(model, len(hint.samples))

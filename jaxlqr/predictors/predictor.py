@@ -7,11 +7,11 @@ only in directions that no change of basis gives. That is the output-normal form
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.linalg.factor import cholesky
+from jaxlqr._kernels.lanes import namespace
+from jaxlqr.linalg.factor import checked_cholesky
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.plants.outputs import filtered
 
@@ -37,7 +37,8 @@ class Scales(NamedTuple):
 
 
 def _diagonal_blocks(first: Array, diagonal: Array) -> Array:
-    return jnp.diag(jnp.pad(diagonal, (len(first), 0))) + jnp.pad(first, (0, len(diagonal)))
+    xp = namespace(first, diagonal)
+    return xp.diag(xp.pad(diagonal, (len(first), 0))) + xp.pad(first, (0, len(diagonal)))
 
 
 class Predictor(NamedTuple):
@@ -50,7 +51,7 @@ class Predictor(NamedTuple):
     @property
     def model(self) -> Array:
         """The (A B) of its state (y, x̂)."""
-        return jnp.asarray(filtered(*self))
+        return namespace(self).asarray(filtered(*self))
 
     def inward(self, scales: Scales) -> "Predictor":
         """Return it in the units of a fit."""
@@ -74,17 +75,21 @@ class Normal(NamedTuple):
         return Predictor(self.frame[:n, :n], self.G, self.frame[n:, :n])
 
     @property
+    def turns(self) -> int:
+        """The number of its first parameters, n p, which turn (F; C)."""
+        return len(self.G) * (len(self.frame) - len(self.G))
+
+    @property
     def size(self) -> int:
-        """The number of its parameters: n p that turn (F; C), and then those of G."""
-        n = len(self.G)
-        return n * (len(self.frame) - n) + self.G.size
+        """The number of its parameters: the turns, and then those of G."""
+        return self.turns + self.G.size
 
     def nudged(self, step: Array) -> "Normal":
         """Return it after a step of its parameters, to first order."""
         n = len(self.G)
         turn = step[: -self.G.size].reshape(-1, n)
         own, others = self.frame[:, :n], self.frame[:, n:]
-        frame = jnp.hstack([own + others @ turn, others - own @ turn.T])
+        frame = namespace(self, step).hstack([own + others @ turn, others - own @ turn.T])
         return Normal(frame, self.G + step[-self.G.size :].reshape(self.G.shape))
 
     def moved(self, step: Array) -> "Normal":
@@ -94,7 +99,7 @@ class Normal(NamedTuple):
 
 
 def _orthonormal(X: Array) -> Array:
-    return X @ cholesky(X.T @ X).inverse.T
+    return X @ checked_cholesky(X.T @ X).inverse.T
 
 
 def basis_of(projector: Array, rank: int) -> Array:
@@ -110,10 +115,11 @@ def basis_of(projector: Array, rank: int) -> Array:
 def normal_form(model: Predictor) -> Normal:
     """Return a stable predictor in that form."""
     F, G, C = model
-    eye = jnp.eye(len(F), dtype=F.dtype)
+    xp = namespace(model)
+    eye = xp.eye(len(F), dtype=F.dtype)
     seen = C.T @ C
-    seen = series(F.T, seen + _UNSEEN * jnp.trace(seen) * eye, careful=False).X
-    root, inverse, _ = cholesky(seen)
-    own = jnp.vstack([root.T @ F, C]) @ inverse.T
-    others = basis_of(jnp.eye(len(own), dtype=F.dtype) - own @ own.T, len(C))
-    return Normal(_orthonormal(jnp.hstack([own, others])), root.T @ G)
+    seen = series(F.T, seen + _UNSEEN * xp.trace(seen) * eye, careful=False).X
+    root, inverse, _ = checked_cholesky(seen)
+    own = xp.vstack([root.T @ F, C]) @ inverse.T
+    others = basis_of(xp.eye(len(own), dtype=F.dtype) - own @ own.T, len(C))
+    return Normal(_orthonormal(xp.hstack([own, others])), root.T @ G)

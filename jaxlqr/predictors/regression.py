@@ -1,16 +1,18 @@
 """The regression of y on a bank's states, to which a predictor is fitted."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from jaxlqr.controllers.contract.memory import Bank
-from jaxlqr.controllers.outputs.bank import expansion
-from jaxlqr.controllers.outputs.predictor import Normal, Predictor, Scales, basis_of, normal_form
+from jaxlqr._kernels.lanes import namespace
 from jaxlqr.linalg.factor import cholesky, diagonal_of
 from jaxlqr.linalg.spectral import eigh
+from jaxlqr.predictors.bank import Bank, expansion
+from jaxlqr.predictors.predictor import Normal, Predictor, Scales, basis_of, normal_form
 
 # Without exploration some filters of u follow from the others. In those directions this share of a
 # regressor's variance outweighs rounding, and holds the last model.
@@ -43,7 +45,7 @@ class Regression(NamedTuple):
 
 def coefficients(model: Predictor, bank: Bank) -> tuple[Array, Array]:
     """Return x̂ and ŷ in terms of a bank's states, with a column for each of those."""
-    states = jnp.einsum("ikb,kj->ijb", expansion(model.F, bank), model.G).reshape(len(model.F), -1)
+    states = (model.G.T @ expansion(model.F, bank)).reshape(len(model.F), -1)
     return states, model.C @ states
 
 
@@ -89,6 +91,8 @@ def regress(bank: Bank, last: Predictor) -> tuple[Regression, Normal]:
 
 def _leading(X: Array, count: int) -> Array:
     """Return a basis of a symmetric matrix's leading eigenvectors, with that space's derivative."""
+    if namespace(X) is np:
+        return np.linalg.eigh(X)[1][:, -count:]  # type: ignore[return-value]
     values, vectors = eigh(X)
     rest, top = vectors[:, :-count], vectors[:, -count:]
     gaps = values[-count:] - values[:-count, None]
@@ -104,11 +108,12 @@ def truncated(data: Regression, order: int) -> Normal:
     """
     bank = data.bank
     p, d = len(data.target), len(bank.A)
-    to_come = jnp.einsum("ajb,bce->aejc", data.cautious.reshape(p, -1, d), data.products)
+    einsum = functools.partial(namespace(data).einsum, optimize=True)
+    to_come = einsum("ajb,bce->aejc", data.cautious.reshape(p, -1, d), data.products)
     to_come = to_come.reshape(p * d, -1)
     seen = to_come @ data.root
     basis = _leading(seen @ seen.T, order)
     by_output = basis.reshape(p, d, order)
-    F = jnp.einsum("aei,be,abk->ik", by_output, bank.A, by_output)
+    F = einsum("aei,be,abk->ik", by_output, bank.A, by_output)
     G = (basis.T @ to_come).reshape(order, -1, d) @ bank.B
-    return normal_form(Predictor(F, G, jnp.einsum("aei,e->ai", by_output, bank.B)))
+    return normal_form(Predictor(F, G, einsum("aei,e->ai", by_output, bank.B)))
