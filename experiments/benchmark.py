@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_laws
+import benchmark_logs
 import benchmark_outputs
 import benchmark_plants
 import jax
@@ -315,6 +316,7 @@ SECTIONS = {
         *benchmark_plants.SECTIONS,
         *benchmark_laws.SECTIONS,
         *benchmark_outputs.SECTIONS,
+        *benchmark_logs.SECTIONS,
         kinds,
         warm,
         own_rule,

@@ -25,8 +25,8 @@ _HUGE = 1e100
 _EXACT = 1e-7  # of an output's range
 
 
-def _pieces(log: Log) -> Iterator[tuple[np.ndarray, Log]]:
-    """Yield the steps that have a past, and a log of them whose inputs include that past."""
+def _pieces(log: Log) -> Iterator[tuple[np.ndarray, int, Log]]:
+    """Yield steps that have a past, the inputs' lags, and a log whose inputs include that past."""
     p, m = log.x.shape[1], log.u.shape[1]
     past = behind(log)
     room = min(_MOST_COLUMNS, len(log) // _STEPS_FOR_COLUMN)
@@ -39,6 +39,7 @@ def _pieces(log: Log) -> Iterator[tuple[np.ndarray, Log]]:
         inputs = np.hstack([*(log.u[rows - lag] for lag in range(of_u + 1)), *earlier])
         yield (
             rows,
+            of_u,
             dataclasses.replace(
                 log,
                 x=log.x[rows],
@@ -80,17 +81,36 @@ def _far(log: Log) -> Verdict:
     return Verdict(*(part[is_far] for part in (*found[:2], false_z, false_next)))
 
 
+def _far_inputs(log: Log, kept: np.ndarray) -> Verdict:
+    """Return the steps with a far input that did not have its effect, which may come late."""
+    p, m = log.x.shape[1], log.u.shape[1]
+    rest = only(log, kept)
+    is_far = np.column_stack([isolated(column) for column in rest.u.T])
+    is_false = np.zeros_like(is_far)
+    for rows, lags, piece in _pieces(rest) if is_far.any() else ():
+        if is_far[max(rows[0] - lags, 0) : rows[-1] + 1].any():
+            own = impossible(piece)
+            at, column = np.nonzero(own.false_z[:, p : p + (lags + 1) * m])
+            is_false[rows[own.steps[at]] - column // m, column % m] = True
+    for column, far, false in zip(rest.u.T, is_far.T, is_false.T, strict=True):
+        false[:] = far & np.isin(column, column[false])  # a filler is one wherever it stands
+    steps = np.flatnonzero(is_false.any(axis=1))
+    none = np.zeros((len(steps), p), bool)
+    return Verdict(np.flatnonzero(kept)[steps], none * 0.0, np.c_[none, is_false[steps]], none)
+
+
 @np.errstate(all="ignore")  # a filler may be the largest number there is
 def impossible_outputs(log: Log) -> Verdict:
-    """Judge a log's steps."""
+    """Judge a log's steps: first by the far readings, which would echo through many steps."""
     width = log.x.shape[1] + log.u.shape[1]
     columns = *log.u.T, *np.vstack([log.x, log.next_x[np.r_[~log.continues[1:], True]]]).T
     has_far = any(isolated(column).any() for column in columns)
-    if not (has_far or any(_is_doubtful(piece) for _, piece in _pieces(log))):
+    if not (has_far or any(_is_doubtful(piece) for *_, piece in _pieces(log))):
         return no_verdict(log)
     found = [_far(log)]
-    kept = kept_by(log, found[0].steps)
-    for rows, piece in _pieces(only(log, kept)):
+    found.append(_far_inputs(log, kept_by(log, found[0].steps)))
+    kept = kept_by(log, np.r_[found[0].steps, found[1].steps])
+    for rows, _, piece in _pieces(only(log, kept)):
         if _is_doubtful(piece):
             own = impossible(piece)
             steps = np.flatnonzero(kept)[rows[own.steps]]
