@@ -66,6 +66,7 @@ nav:
       - methods/replication.md
       - methods/engines.md
       - methods/outputs.md
+      - methods/identification.md
       - methods/solvers.md
       - methods/jumps.md
       - methods/risk.md

@@ -25,7 +25,7 @@ class Response(NamedTuple):
 
 def _of_log(log: Any, order: int) -> Response:
     # The readers are slow to import.
-    from jaxlqr.predictors.logged.model import checked_model
+    from jaxlqr.predictors.logged.doubts import checked_model
     from jaxlqr.readers.logs.reading import read_log
     from jaxlqr.readers.logs.steps import Log, of_outputs
 
@@ -108,9 +108,10 @@ class StepTest(Hint):
 
 def _is_response(value: Any) -> bool:
     """Tell what it stored, or a description of that, from a log."""
-    if not (isinstance(value, list | tuple) and len(value) == 2):
+    if isinstance(value, Response) or not (isinstance(value, list) and len(value) == 2):
+        return isinstance(value, Response)
+    try:
+        samples, covariance = map(np.shape, value)
+    except ValueError:  # its rows differ in length
         return False
-    first = value[0]
-    for _ in range(2):
-        first = first[0] if isinstance(first, list) and first else None
-    return isinstance(value, Response) or isinstance(first, list)
+    return len(samples) == 3 and covariance == (np.prod(samples),) * 2

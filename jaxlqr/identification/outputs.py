@@ -13,10 +13,12 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, printable, warn
 from jaxlqr._base.node import fields
 from jaxlqr._base.types import ArrayLike
-from jaxlqr.identification import common, output_findings, validation
+from jaxlqr.identification import common, validation
 from jaxlqr.plants.outputs import OutputPlant
 from jaxlqr.plants.population import Plants
-from jaxlqr.predictors.logged.model import Innovations, LogModel
+from jaxlqr.predictors.logged import doubts
+from jaxlqr.predictors.logged.model import Innovations, LogModel, model_of
+from jaxlqr.predictors.logged.stretches import lost
 from jaxlqr.readers.logs.prior_data import as_log
 from jaxlqr.readers.logs.screening.screen import screened
 from jaxlqr.readers.logs.series import check_one_rate
@@ -100,9 +102,14 @@ class OutputIdentification:
         The ends are infinite for an input that told nothing.
         """
         model = self._model
-        steps = output_findings.horizon(model) if steps is None else steps
+        steps = doubts.horizon(model) if steps is None else steps
         width = common.width(confidence, model.estimate.freedom)
-        value, stderr = model.step_response(checks.whole("steps", steps, high=_MOST_STEPS))
+        with np.errstate(all="ignore"):
+            value, stderr = model.step_response(checks.whole("steps", steps, high=_MOST_STEPS))
+        if not np.isfinite(stderr).all():
+            raise InputError(
+                "The plant is unstable, and its response overflows. Ask for fewer steps."
+            )
         margin = np.where(model.used[model.p :], width * stderr, np.inf)
         return value, value - margin, value + margin
 
@@ -121,6 +128,10 @@ class OutputIdentification:
         for note in screen.notes:
             warn(note)
         data = model.stretches(screen.log)
+        if not data.usable(lost(self.order)):
+            raise InputError(
+                f"The log has too few rows: this order needs {lost(self.order) + 2} in a row."
+            )
         return validation.scores(data, model.estimate.missed(data), self.log.states)
 
     def draw(self, count: int, seed: int = 0) -> Plants:
@@ -225,14 +236,11 @@ def identify_outputs(
     OutputPlant(
         0.0, np.ones((1, m)), np.ones((p, 1)), Q, R
     )  # so that a bad weight is named at once
-    model = LogModel(given, order)
+    model = model_of(given, order)
     log, estimate = model.log, model.estimate
     plant = IdentifiedOutputs(Q=Q, R=R, **_arguments(model.plant(), model.noise))
     held_out = validation.held_out(model)
-    doubts = (
-        *model.screen.notes,
-        *output_findings.notes(model, held_out),
-    )
+    doubted = *doubts.doubts(model), *held_out.doubts()
     rows = {n: [criterion, *sizes * model.spread[:p]] for n, sizes, criterion in model.tried}
     poles, poles_stderr = model.poles()
     report = OutputIdentification(
@@ -251,13 +259,13 @@ def identify_outputs(
         white=estimate.is_white,
         converged=estimate.converged,
         unknown_inputs=tuple(itertools.compress(log.inputs, ~model.used[p:])),
-        delays=output_findings.delays(model),
-        notes=(*log.notes, *doubts),
+        delays=doubts.delays(model),
+        notes=(*log.notes, *doubted),
         outliers=common.outlier_table(given, model.screen.outliers),
         _model=model,
         _reach=held_out.reach,
     )
     plant._set(fit=report)
-    for note in doubts:  # those of the reading were given then
+    for note in doubted:  # those of the reading were given then
         warn(note)
     return plant

@@ -1,5 +1,6 @@
 """Whether a model of outputs holds on data that it has not seen."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxlqr.predictors.logged.model import LogModel
 from jaxlqr.predictors.logged.stretches import EXACT, Stretches
 
 _FITTED_SHARE = 2 / 3
+_WORSE = 2.0  # a ratio of errors
 _FEWEST_HELD_OUT = 10  # steps
 
 
@@ -24,7 +26,7 @@ def scores(data: Stretches, missed: Misses, names: tuple[str, ...], since: int =
         "last_sample": y - data.z[rows, : data.p],
     }
     size = np.linalg.norm(y - y.mean(0), axis=0) if len(y) else np.zeros(data.p)
-    size = np.where(size > 0, size, np.nan)
+    size = np.where(size**2 > EXACT * len(y), size, np.nan)
     found = {way: 100 * (1 - np.linalg.norm(e, axis=0) / size) for way, e in errors.items()}
     return pd.DataFrame(found, pd.Index(names, name="output"))
 
@@ -35,6 +37,17 @@ class HeldOut(NamedTuple):
     scores: pd.DataFrame
     reach: int | None = None  # the steps for which it ran freely, if it is unstable
     growth: float = 1.0  # of its errors of one step, over those on the first two thirds
+
+    def doubts(self) -> Iterator[str]:
+        """Yield a sentence for each."""
+        if self.growth > _WORSE:
+            yield (
+                f"Fitted to the first two thirds, the model errs {self.growth:.2g} times as much "
+                "on the rest. The plant may have changed or may not be linear, or those thirds "
+                "tell too little."
+            )
+        if self.scores.free_run.isna().all():
+            yield "Nothing could be held out: the first two thirds of the log do not give a model."
 
 
 def held_out(model: LogModel) -> HeldOut:

@@ -114,6 +114,19 @@ def test_a_delay_is_found_and_blamed_on_no_step(steps, hold, noise):
     assert np.abs(errors(fit, late(steps))).max() < 4
 
 
+@pytest.mark.parametrize(("rows", "steps", "width"), [(100, 5, 100), (150, 8, 30), (1000, 2, 1)])
+def test_a_late_answer_to_a_rare_move_is_no_fault(rows, steps, width):
+    u = ((np.arange(rows) >= 20) & (np.arange(rows) < 20 + width))[:, None] * 1.0
+    e = 0.005 * np.random.default_rng(0).normal(size=u.shape)
+    fit = fitted(looped(late(steps), 0.0, u, e))
+    assert fit.outliers.empty
+    assert fit.step_response(60)[0][-1].item() == pytest.approx(10, rel=0.03)
+
+
+def test_a_short_log_gets_a_high_order_if_much_is_left():
+    assert fitted(made(late(7), rows=300, noise=0.01)).order == 8
+
+
 def test_data_with_no_noise_give_the_plant_itself():
     fit = fitted(made(noise=0.0))
     assert (fit.order, fit.notes) == (2, ())
@@ -211,6 +224,7 @@ def under_pi(rows=3000):
         (lambda: made(gain=-1.0, size=0.0), "only followed .* random signal added"),
         (lambda: tuple(under_pi()), "only followed .* random signal added"),
         (lambda: tuple(under_pi().round(2)), "only followed .* random signal added"),
+        (lambda: tuple(np.round(made(gain=-5.0, size=0.0, noise=0.2), 2)), "only followed"),
         (lambda: made(size=0.0), "never moved.* Log again while it moves"),
     ],
 )
@@ -227,6 +241,8 @@ def test_a_poor_fit_is_never_handed_over_in_silence(monkeypatch):
     for log, order, words in [
         ((steps.cumsum(), u), None, "no better than its last sample"),
         ((steps, u), None, "no better than its mean"),
+        (looped(SLOW, 0.0, np.sin(0.2 * np.arange(2000))[:, None], steps[:, None]), 2, "1 sine"),
+        (made(late(3), rows=52, noise=0.01), None, "3 is the highest order that is tried"),
         (closed_loop(0), 2, "not white .* order may be too low"),
         ((made()[0][1:] + made()[1][1:], made()[1][1:]), None, "outputs of its own row"),
     ]:
@@ -254,6 +270,8 @@ def test_too_few_rows_are_refused_with_the_number_that_is_enough():
         (lambda y, u: fitted((np.c_[y, 2 * y], u)), "y2 is a combination"),
         (lambda y, u: fitted((0 * y, u)), "y1 never moved"),
         (lambda y, u: fitted((y[:-1], u[:-1], y[1:] + 1e-9)), "too few rows"),
+        (lambda y, u: fitted((y, u), 2).validate((y[:5], u[:5])), "needs 8 in a row"),
+        (lambda y, u: fitted(made(UNSTABLE, gain=-0.5)).step_response(9999), "fewer steps"),
         (lambda y, u: jaxlqr.read_log((y, u), states="a", outputs="b"), "not both"),
         (lambda y, u: jaxlqr.controllers.greedy(0, data=fitted((y, u)).log), "log is of outputs"),
     ],

@@ -76,6 +76,14 @@ def test_a_step_tests_errors_are_its_own():
     assert np.mean(squares) == pytest.approx(2, abs=3 * 2 / np.sqrt(len(tests)))  # a χ² of two
 
 
+def test_a_hint_and_data_pass_on_the_doubts_of_their_fit():
+    noise = tuple(np.random.default_rng(0).normal(size=(2, 500)))
+    for make in lambda: hints.step_test(noise, 1), lambda: controllers.lqg(0.0, 1, data=noise):
+        with pytest.warns(jaxlqr.ResultWarning) as caught:
+            make()
+        assert any("no better than its mean" in str(one.message) for one in caught)
+
+
 def test_each_seed_runs_on_its_own_drawn_plant():
     drawn = fitted(made(rows=300)).draw(3)
     runs = jaxlqr.simulate(drawn, controllers.fixed(plants.timid_gain(drawn)), 500)

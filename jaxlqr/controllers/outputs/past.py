@@ -24,7 +24,7 @@ class Past(NamedTuple):
 
 def _of_log(data: Any, order: int, m: int, p: int) -> Past:
     # The readers are slow to import.
-    from jaxlqr.predictors.logged.model import checked_model
+    from jaxlqr.predictors.logged.doubts import checked_model
     from jaxlqr.predictors.logged.regressed import summed
     from jaxlqr.readers.logs.prior_data import as_log
 

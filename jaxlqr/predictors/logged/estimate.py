@@ -36,6 +36,8 @@ _BY_CHANCE = 3.0  # of the loss, for each coefficient, by which a regression may
 _CLEARLY = 0.8  # of the squared error of a free run
 _FAR_OFF = 2.0  # times the price of its parameters, that a model leaves if it needs many more
 _FEWEST_READINGS = 20  # for each parameter of an order that is chosen
+_VERY_FEWEST = 5  # and if all such orders leave much unexplained
+_ALWAYS_TRIED = 4  # orders
 _BLUR = 16.0  # times the innovation's variance
 _GROSS = 0.1  # of the innovation's variance, that a model leaves if its order cannot hold the log
 
@@ -62,6 +64,9 @@ def bank_poles(
     slow = max(int(math.log2(data.typical / _SLOWEST)), 0)
     slow *= not data.is_broken  # or their many transients would bias it
     most = min(len(own) + lags + slow, data.typical // 3, _MOST_REGRESSORS // signals)
+    most = min(
+        most, max(data.lead, _FEWEST_LAGS)
+    )  # a bank's first steps are lost, with their moves
     sizes = (d for d in range(most, 0, -1) if data.usable(d) >= _STEPS_FOR_REGRESSOR * d * signals)
     size = max(next(sizes, 0) - len(own), least)
     count = min(slow, size // 3)
@@ -88,6 +93,7 @@ class _Orders:
     def __init__(self, data: Regressed) -> None:
         self.data = data
         self.found: dict[int, Found[Normal]] = {}
+        self._begun: set[int] = set()
         self._coarse: dict[int, Normal] = {}
 
     @functools.cached_property
@@ -106,6 +112,7 @@ class _Orders:
 
     def begin(self, order: int) -> None:
         """Search from the regression. A blurred one has fewer minima, but hides weak modes."""
+        self._begun.add(order)
         if not _is_large(order, len(self.data.bank.state)):
             self.attempt(self.data.cut(order))
         if order not in self.found or self.misfit(order):
@@ -137,7 +144,8 @@ class _Orders:
     def scan(self, highest: int) -> None:
         order, since = 1, 0
         while order <= highest and since <= _AFTER_BEST:
-            self.begin(order)
+            if order not in self._begun:
+                self.begin(order)
             # A delay explains nothing until it is whole. So the search goes on while much is left.
             price = self.criterion(order) - self.found[order].loss
             is_explained = self.misfit(self.best) < self.data.regression.target.size / 2
@@ -216,8 +224,11 @@ def _rounds(
     """Return the last regression's models, and the exact fits."""
     lags = _MOST_LAGS if order is None else max(order + _SPARE, _FEWEST_LAGS)
     poles = bank_poles(data, lags, (order or 1) + _SPARE)
-    affordable = data.next_y.size // _FEWEST_READINGS // (data.z.shape[1] + data.p)
-    highest = highest_order(data, min(MOST_ORDER, data.p * len(poles), max(affordable, 4)))
+    # A coarse sensor that mostly rests tells little, and its steps would pass for many states.
+    readings = np.count_nonzero(data.next_y != data.z[:, : data.p]) // (data.z.shape[1] + data.p)
+    affordable = max(readings // _FEWEST_READINGS, _ALWAYS_TRIED)
+    most = min(MOST_ORDER, data.p * len(poles), max(readings // _VERY_FEWEST, _ALWAYS_TRIED))
+    highest = highest_order(data, most)
     fits: dict[int, Estimate] = {}
     best = None
     for _ in range(_ROUNDS):
@@ -226,7 +237,10 @@ def _rounds(
         if best is not None:
             orders.attempt(own.inward(best.predictor))
             before = orders.criterion(best.order)
-        orders.begin(order) if order else orders.scan(highest)
+        orders.begin(order) if order else orders.scan(min(highest, affordable))
+        is_far_off = orders.misfit(orders.best) > _BY_CHANCE * own.regression.target.size
+        if not order and is_far_off and max(orders.found) < highest:
+            orders.scan(highest)
         n = orders.best
         is_large = _is_large(n, data.z.shape[1])
         if may_blur and is_large and best is None and orders.misfit(n) > _GROSS * data.next_y.size:

@@ -14,21 +14,23 @@ _MOST_COLUMNS = 160
 _STEPS_FOR_COLUMN = 8
 _FOLLOWS = 1e-5  # of what is new in an input, that the rest leave if it has no motion of its own
 _ROUNDED = 1e-2  # and the most, if that is only the rounding of its readings
+_COARSE = 0.2  # of a signal's spread. A larger last digit is a move, and no rounding.
 _NEW = 1e-9  # of its variance. With less, its own past tells it, as a sine's does.
 _FEEDBACK = 0.02  # of what is new in it, that past outputs explain beyond chance
 _CLEARLY = 30.0  # a χ² that chance does not reach
 
 
 class Excitation(NamedTuple):
-    """For each input, whether it did so."""
+    """For each input, how it moved."""
 
     follows: np.ndarray  # the outputs and the other inputs leave it nothing of its own
     is_fed_back: np.ndarray  # earlier outputs tell of it
     is_direct: np.ndarray  # only the output of its own row does
+    richness: np.ndarray  # how many of its lags are independent, or inf if all are
 
 
 def excitation(data: Stretches, quanta: np.ndarray) -> Excitation:
-    """Regress each input on more and more of the rest. `quanta` are their last digits."""
+    """Regress each input on more and more of the rest. `quanta` are all signals' last digits."""
     p, signals = data.p, data.z.shape[1]
     room = min(_MOST_COLUMNS, len(data.z) // _STEPS_FOR_COLUMN) // signals
     d = max(min(_LAGS, data.typical // 4, room), 1)
@@ -36,6 +38,8 @@ def excitation(data: Stretches, quanta: np.ndarray) -> Excitation:
     steps = max(float(bank.steps), 1)
     gram = np.asarray(bank.gram) / steps + FINEST * np.eye(len(bank.gram))
     lags = np.arange(signals * d).reshape(signals, d)
+    rounding = np.where(quanta < _COARSE, quanta, 0) ** 2 / 12
+    richness = np.zeros(signals - p)
     found = np.zeros((3, signals - p), bool)
 
     def left(k: int, lags: np.ndarray) -> list[float]:
@@ -52,10 +56,14 @@ def excitation(data: Stretches, quanta: np.ndarray) -> Excitation:
 
     for k in range(p, signals):
         own, inputs, past, now = left(k, lags)
-        is_rounding = now < min(_ROUNDED * own, quanta[k - p] ** 2 / 6)
+        rest = np.setdiff1d(lags, lags[k:, 0])
+        law = np.linalg.solve(gram[np.ix_(rest, rest)], gram[rest, lags[k, 0]])
+        is_rounding = now < min(_ROUNDED * own, 2 * (rounding[k] + law**2 @ rounding[rest // d]))
+        rank = (np.linalg.eigvalsh(gram[np.ix_(lags[k], lags[k])]) > _NEW + 4 * rounding[k]).sum()
+        richness[k - p] = rank if rank < d else np.inf
         follows = own > _NEW and (now < _FOLLOWS * own or is_rounding)
         is_direct = (steps - lags.size) * math.log(past / now) > _CLEARLY + 2 * p
         is_direct &= 1 - past / inputs < by_chance(p * d)
         _, inputs, past, _ = left(k, lags[:, :_RECENT])
         found[:, k - p] = follows, 1 - past / inputs > by_chance(p * _RECENT) + _FEEDBACK, is_direct
-    return Excitation(*found)
+    return Excitation(found[0], found[1], found[2], richness)

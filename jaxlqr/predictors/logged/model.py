@@ -1,5 +1,6 @@
 """A fitted predictor as a plant in the log's units, with the errors of what follows from it."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
@@ -7,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr._base.errors import InputError, warn
+from jaxlqr._base.errors import InputError
 from jaxlqr.predictors.logged.estimate import Tried, estimated, highest_order, needed
 from jaxlqr.predictors.logged.exact import Estimate
 from jaxlqr.predictors.logged.excitation import Excitation, excitation
 from jaxlqr.predictors.logged.search import solved
 from jaxlqr.predictors.logged.stretches import Stretches, lost, stretches_of
 from jaxlqr.predictors.predictor import Normal, Predictor, Scales
-from jaxlqr.readers.logs.screening.screen import Screened, screened
+from jaxlqr.readers.logs.screening.screen import Screened, more_lenient, screened
 from jaxlqr.readers.logs.steps import Log, OperatingPoint, at_rest, counted, regress
 
 _LOOKED_AT = 5000  # steps, for an input's last digit
+_FAR = 6.0  # deviations, which no Gaussian noise reaches
+_WORSE = 3.0  # a ratio of variances
 _WIDEST = 10.0  # the least information about a turn, which is an angle
 _PROBES = 8  # draws, by which it is seen whether a straight step will do
 
@@ -55,27 +58,29 @@ def _check_enough(log: Log, data: Stretches, order: int) -> None:
 class LogModel:
     """The fit of a log of outputs. An input that tells nothing has no part in it."""
 
-    def __init__(self, given: Log, order: int | None) -> None:
-        self.screen: Screened = screened(given)
-        self.log = log = self.screen.log
+    def __init__(self, screen: Screened, order: int | None) -> None:
+        self.screen = screen
+        self.log = log = screen.log
         self.is_chosen = order is None
         self.p = p = len(log.states)
         first = regress(log)
         self.mean, self.spread = first.mean, first.spread
-        _check_enough(log, self.stretches(log, np.arange(len(first.told)) < p), 1)
+        _check_enough(
+            log,
+            self.stretches(log, (first.spread > 0) | (np.arange(len(first.told)) < p)),
+            order or 1,
+        )
         _check_outputs(log, first.told, first.spread)
         self.used = first.told.copy()
-        digits = (np.diff(np.unique(column[:_LOOKED_AT])) for column in log.u.T)
-        quanta = np.array([gaps.min() if len(gaps) else 0 for gaps in digits])
         moved = self.used[p:].copy()
-        own = excitation(self.stretches(log), quanta[moved] / self.spread[p:][moved])
-        flags = np.zeros((3, len(moved)), bool)
-        flags[:, moved] = own
-        self.used[p:] &= ~flags[0]
-        self.excitation = Excitation(*flags)
+        digits = (np.diff(np.unique(column[:_LOOKED_AT])) for column in (*log.x.T, *log.u.T[moved]))
+        quanta = np.array([gaps.min() if len(gaps) else 0 for gaps in digits])
+        found = np.zeros((len(Excitation._fields), len(moved)))
+        found[:, moved] = excitation(self.stretches(log), quanta / self.spread[self.used])
+        self.excitation = Excitation(*found[:-1].astype(bool), found[-1])  # type: ignore[call-arg]
+        self.used[p:] &= ~self.excitation.follows
         self.data = self.stretches(log)
-        _check_enough(log, self.data, order or 1)
-        may_blur = not (flags[1] | ~self.used[p:]).any()
+        may_blur = not (self.excitation.is_fed_back | ~self.used[p:]).any()
         self.estimate: Estimate
         self.tried: list[Tried]
         self.estimate, self.tried = estimated(self.data, order, may_blur=may_blur)
@@ -109,22 +114,6 @@ class LogModel:
     def noise(self) -> np.ndarray:
         """The innovation's covariance. It is never finer than the fit can tell."""
         return self.estimate.noise * np.outer(self.spread[: self.p], self.spread[: self.p])
-
-    def faults(self) -> Iterator[str]:
-        """Yield a sentence for each reason to distrust its errors."""
-        if not self.estimate.converged:
-            yield (
-                "The fit did not converge, so the model and its errors are not to be trusted. Try "
-                "a lower order, or a longer log."
-            )
-        if not self.estimate.is_white:
-            cause = "An input may be missing, or the plant may not be linear."
-            if not self.is_chosen:
-                cause = "The order may be too low. Without one, identify chooses it from the data."
-            yield (
-                f"The residuals are not white (p = {self.estimate.p_value:.1g}), so the errors are "
-                f"too small. {cause}"
-            )
 
     @property
     def operating_point(self) -> OperatingPoint:
@@ -201,9 +190,33 @@ class LogModel:
         return self.plant(own.point.moved(step).model if self._is_straight else own.moved(step))
 
 
-def checked_model(log: Log, order: int) -> LogModel:
-    """Fit a log for a learner or a hint, and warn of what is wrong with it."""
-    model = LogModel(log, order)
-    for note in *model.screen.notes, *model.faults():
-        warn(note)
-    return model
+def _explains(lenient: LogModel, strict: LogModel | InputError) -> bool:
+    """Say whether a fit of more steps leaves none far off, and hardly more noise."""
+    own = lenient.estimate
+    sizes = np.nan_to_num(lenient.residuals) / np.sqrt(np.diag(lenient.noise))
+    is_as_good = (
+        isinstance(strict, InputError)
+        or (np.diag(lenient.noise) < _WORSE * np.diag(strict.noise)).all()
+    )
+    return own.is_exact or bool(is_as_good and np.abs(sizes).max() < _FAR)
+
+
+def model_of(log: Log, order: int | None) -> LogModel:
+    """Fit a log without its impossible steps.
+
+    The search for those has few lags on a short log, and may blame a late or a rare answer to an
+    input. So steps stay in if the plant that is fitted with them could have made them.
+    """
+    screen = screened(log)
+    strict: LogModel | InputError
+    try:
+        strict = LogModel(screen, order)
+    except InputError as error:
+        strict = error
+    for other in more_lenient(log, screen):
+        with contextlib.suppress(InputError):
+            if _explains(lenient := LogModel(other, order), strict):
+                return lenient
+    if isinstance(strict, InputError):
+        raise strict
+    return strict

@@ -42,6 +42,14 @@ class Stretches(NamedTuple):
         """Whether they are so many that a bias of one step's worth in each would show."""
         return bool(len(self.starts) ** 2 > len(self.z) / 4)
 
+    @property
+    def lead(self) -> int:
+        """The steps of a stretch that come before most of some input's moves."""
+        behind = np.arange(len(self.z)) - np.repeat(self.starts, self.lengths)
+        moves = np.abs(np.diff(self.z[:, self.p :], axis=0)) * (behind[1:, None] > 0)
+        totals = (np.bincount(behind[1:], column).cumsum() for column in moves.T if column.any())
+        return int(min((np.searchsorted(one, one[-1] / 2) for one in totals), default=len(self.z)))
+
     def usable(self, size: int) -> int:
         """Return the steps that are left by a bank with so many states for each signal."""
         return int((self.lengths - size).clip(0).sum())

@@ -68,7 +68,8 @@ def _is_doubtful(piece: Log) -> bool:
     return bool(sticks.any() or (sizes > _DOUBTFUL * np.maximum(usual, least)).any())
 
 
-def _far(log: Log) -> Verdict:
+@np.errstate(all="ignore")
+def far_readings(log: Log) -> Verdict:
     """Return the steps that touch a false reading which lies far from all sound ones."""
     found = with_dropouts(log, impossible(log), set())
     kept = kept_by(log, found.steps)
@@ -107,7 +108,7 @@ def impossible_outputs(log: Log) -> Verdict:
     has_far = any(isolated(column).any() for column in columns)
     if not (has_far or any(_is_doubtful(piece) for *_, piece in _pieces(log))):
         return no_verdict(log)
-    found = [_far(log)]
+    found = [far_readings(log)]
     found.append(_far_inputs(log, kept_by(log, found[0].steps)))
     kept = kept_by(log, np.r_[found[0].steps, found[1].steps])
     for rows, _, piece in _pieces(only(log, kept)):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +11,16 @@ from jaxlqr._base.errors import InputError
 from jaxlqr.readers.logs.screening import wraps
 from jaxlqr.readers.logs.screening.delay import delays
 from jaxlqr.readers.logs.screening.dropouts import with_dropouts
-from jaxlqr.readers.logs.screening.lagged import OUTPUT_LAGS, impossible_outputs
+from jaxlqr.readers.logs.screening.lagged import OUTPUT_LAGS, far_readings, impossible_outputs
 from jaxlqr.readers.logs.screening.verdict import Verdict, impossible, kept_by, no_verdict
 from jaxlqr.readers.logs.steps import Log, counted, only, origin_of, regress
 
 _MOST_NAMED = 8  # places, in one sentence
 _WORSE = 2.0  # a ratio of two fits' noise
 _EXACT = 1e-2  # of a state's spread: two fits that leave less are as good as each other
+_LONG = 10**5  # steps, in which the search for outputs has all the lags that it needs
+_STUCK = 8  # steps in which a reading stays
+_BEYOND = 1e7  # times all other readings, which no answer to an input is
 _KEEP = "keep_outliers=True in read_log (--keep-outliers)"
 
 
@@ -159,10 +162,27 @@ def _late_verdict(log: Log, verdict: Verdict) -> tuple[Verdict, dict[str, int]]:
     return verdict, {}
 
 
-def screened(log: Log) -> Screened:
+def more_lenient(log: Log, strict: Screened) -> Iterator[Screened]:
+    """Yield screens of outputs that keep some steps more: all, and then all but the far readings.
+
+    There are none for what a fit can hide: a false input, a reading that sticks, or a wrap.
+    """
+    found = strict.outliers
+    is_stuck = (log.x[found.steps] == log.next_x[found.steps]) & (log.x[found.steps] != log.x[0])
+    is_hidden = (found.columns >= len(log.states)).any() or len(strict.notes) > 1
+    if not len(found.steps) or len(log) > _LONG or is_hidden or is_stuck.sum() > _STUCK:
+        return
+    if np.abs(found.values).max() < _BEYOND * np.abs(strict.log.x).max(initial=1e-300):
+        yield screened(dataclasses.replace(log, keep_outliers=True))._replace(log=log)
+    far = screened(log, far_readings)
+    if 0 < len(far.outliers.steps) < len(found.steps):
+        yield far
+
+
+def screened(log: Log, judge: Callable[[Log], Verdict] | None = None) -> Screened:
     """Leave out the steps that the plant could not have made, unless the log is to keep them."""
     is_judged = not log.keep_outliers and len(log) >= len(log.states) + len(log.inputs) + 5
-    judge = impossible_outputs if log.outputs else impossible
+    judge = judge or (impossible_outputs if log.outputs else impossible)
     verdict = judge(log) if is_judged else no_verdict(log)
     verdict, late = (verdict, {}) if log.outputs else _late_verdict(log, verdict)
     jumps = list(wraps.jumps(log, verdict)) if is_judged else []

@@ -5,18 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlqr.identification.validation import HeldOut
+from jaxlqr._base.errors import warn
 from jaxlqr.linalg.modes import spectral_radius
-from jaxlqr.predictors.logged.estimate import MOST_ORDER
-from jaxlqr.predictors.logged.model import LogModel
-from jaxlqr.readers.logs.steps import counted
+from jaxlqr.predictors.logged.model import LogModel, model_of
+from jaxlqr.readers.logs.steps import Log, counted
 
 _SETTLING = 5.0  # time constants
 _FEWEST_SHOWN, _MOST_SHOWN = 20, 2000  # steps of a response
 _VAGUE = 0.25  # the relative error of a step response
 _CLEAR = 4.0  # standard errors
 _BETTER = 0.98  # a ratio of two predictions' squared errors
-_WORSE = 2.0  # and of their errors
+_TIE = 8.0  # of Schwarz's criterion
 
 
 def horizon(model: LogModel) -> int:
@@ -55,6 +54,13 @@ def _about_inputs(model: LogModel) -> Iterator[str]:
                 "plant with that loop closed. Log again with a small random signal added to it, or "
                 "to the setpoint."
             )
+        elif model.excitation.richness[k] <= 2 * model.estimate.order + 2:
+            yield (
+                f"The input {name} holds only about "
+                f"{counted(-(-int(model.excitation.richness[k]) // 2), 'sine')}, so the log tells "
+                "the response at those frequencies alone. The order, the rest of the response and "
+                "their errors are not to be trusted. Log again with steps of several lengths."
+            )
         elif stderr[k] > _VAGUE**2 * value[k]:
             size = "is within its error of zero"
             if 4 * stderr[k] < value[k]:
@@ -73,7 +79,7 @@ def _about_inputs(model: LogModel) -> Iterator[str]:
         yield "B cannot be told from this log: no input moved on its own. Log again while they do."
 
 
-def _about_predictions(model: LogModel, held_out: HeldOut) -> Iterator[str]:
+def _about_predictions(model: LogModel) -> Iterator[str]:
     log, steps = model.log, np.isfinite(model.residuals[:, 0])
     ours = np.diag(model.noise)
     plain = {
@@ -88,28 +94,50 @@ def _about_predictions(model: LogModel, held_out: HeldOut) -> Iterator[str]:
                 "nothing of that output. Check the columns, and log again with larger moves of "
                 "the inputs, or with another step length."
             )
-    if held_out.growth > _WORSE:
+
+
+def _about_order(model: LogModel) -> Iterator[str]:
+    estimate = model.estimate
+    if not estimate.converged:
         yield (
-            f"Fitted to the first two thirds, the model errs {held_out.growth:.2g} times as much "
-            "on the rest. The plant may have changed or may not be linear, or those thirds tell "
-            "too little."
+            "The fit did not converge, so the model and its errors are not to be trusted. Try a "
+            "lower order, or a longer log."
         )
-    if held_out.scores.free_run.isna().all():
-        yield "Nothing could be held out: the first two thirds of the log do not give a model."
-
-
-def notes(model: LogModel, held_out: HeldOut) -> list[str]:
-    """Return a sentence for each doubt."""
-    estimate, data = model.estimate, model.data
-    found = [*_about_inputs(model), *_about_predictions(model, held_out)]
-    found += model.faults()
+    if not estimate.is_white:
+        cause = "An input may be missing, or the plant may not be linear."
+        if not model.is_chosen:
+            cause = "The order may be too low. Without one, identify chooses it from the data."
+        yield (
+            f"The residuals are not white (p = {estimate.p_value:.1g}), so the errors are too "
+            f"small. {cause}"
+        )
     if estimate.is_blurred:
-        found.append(
+        yield (
             f"No model of order {estimate.order} predicts as well as the log allows. This one is "
             "fitted for its answer to the inputs, and its model of the noise is coarse."
         )
-    if model.is_chosen and estimate.order == MOST_ORDER:
-        found.append(f"{MOST_ORDER} is the highest order that is tried. A higher one can be given.")
+    higher = [one for one in model.tried if one.order > estimate.order]
+    if model.is_chosen and not higher and not estimate.is_exact:
+        yield (
+            f"{estimate.order} is the highest order that is tried on this log, and a higher one "
+            "may be better. Give the order, or log for longer."
+        )
+    if (
+        model.is_chosen
+        and higher
+        and (rival := min(higher, key=lambda one: one.criterion)).criterion < _TIE
+    ):
+        yield (
+            f"The order {rival.order} is nearly as likely, and the errors do not allow for that. "
+            "Give that order to see its errors, or log for longer."
+        )
+
+
+def doubts(model: LogModel) -> list[str]:
+    """Return a sentence for each doubt."""
+    estimate, data = model.estimate, model.data
+    found = [*model.screen.notes, *_about_inputs(model), *_about_predictions(model)]
+    found += _about_order(model)
     radius = spectral_radius(model.plant().A)
     if abs(np.log(max(radius, 1e-3))) * len(data.z) < _SETTLING:
         found.append(
@@ -123,3 +151,11 @@ def notes(model: LogModel, held_out: HeldOut) -> list[str]:
             "steps, which are too short for this order."
         )
     return found
+
+
+def checked_model(log: Log, order: int | None) -> LogModel:
+    """Fit a log for a learner or a hint, and warn of each doubt."""
+    model = model_of(log, order)
+    for note in doubts(model):
+        warn(note)
+    return model
