@@ -58,7 +58,9 @@ def held_out(model: LogModel) -> HeldOut:
     is_enough = highest_order(first, whole.order) == whole.order and np.ptp(first.z, axis=0).all()
     if not is_enough or np.isfinite(model.residuals[split:, 0]).sum() < _FEWEST_HELD_OUT:
         return HeldOut(scores(data, whole.own, names, len(data.z)))
-    own = Errors(first, whole.errors.scales, whole.errors.blur).fitted(whole.point.model)
+    own = Errors(first, whole.errors.scales, whole.errors.blur, roughly=True).fitted(
+        whole.point.model
+    )
     missed = own.missed(data, split)
     before, after = (np.nanmean(part**2, axis=0) for part in np.split(missed.one_step, [split]))
     growth = np.sqrt(after / (before + EXACT)).max()

@@ -27,7 +27,7 @@ from jaxlqr.predictors.logged.whiteness import FALSE_ALARMS, whiteness
 from jaxlqr.predictors.predictor import Normal, Predictor, Scales
 
 _ENOUGH = 0.002  # of the loss, for each parameter: they are then within 0.05 of their errors
-_ROUGHLY = 0.02  # and for a model that is drawn
+_ROUGHLY = 0.02  # and for a model that is only drawn or scored
 _OF_MADE_UP = 0.02  # of the loss that comes from noise which is not in the log
 _FAR_OFF = 2.0  # times the variance that a regression leaves, beyond which a model is plainly wrong
 _NOISELESS = 2e-6  # of an output. With less noise no first state is in doubt, or biases the fit.
@@ -76,9 +76,16 @@ class Errors:
     `blur` is the variance of further sensor noise, whose mean effect is added to the loss.
     """
 
-    def __init__(self, data: Stretches, scales: Scales, blur: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self,
+        data: Stretches,
+        scales: Scales,
+        blur: np.ndarray | float = 0.0,
+        *,
+        roughly: bool = False,
+    ) -> None:
         self.data, self.scales, self.blur = data, scales, blur
-        self.tolerance = _ENOUGH
+        self._tolerance = _ROUGHLY if roughly else _ENOUGH
         self._inward = np.asarray(scales.inward).T
         root = np.asarray(scales.inverse) * np.sqrt(blur + FINEST * np.ones(data.p))
         self._noise = root @ root.T
@@ -176,7 +183,7 @@ class Errors:
         misfit = max(self.excess(found.covariance / _FAR_OFF), 0)
         made_up = np.trace(np.linalg.solve(found.covariance, self._noise))
         wrong = _OF_MADE_UP * made_up * len(self.data.z) + OF_MISFIT * misfit
-        return float(self.tolerance * found.model.model.size + wrong)
+        return float(self._tolerance * found.model.model.size + wrong)
 
     def fitted(self, *starts: Normal) -> "Estimate":
         """Return the best model near the best of some."""
@@ -267,8 +274,7 @@ class Estimate:
             next_y[ahead.steps] -= (
                 (ahead.errors - back.errors) @ np.asarray(own.scales.root).T / (2 * tiny)
             )
-        other = Errors(own.data._replace(next_y=next_y), own.scales, own.blur)
-        other.tolerance = _ROUGHLY
+        other = Errors(own.data._replace(next_y=next_y), own.scales, own.blur, roughly=True)
         return improved([self.point.moved(step), self.point], other, len(weight)).model.model
 
     def is_straight(self, step: np.ndarray) -> bool:
