@@ -233,9 +233,8 @@ def identify_outputs(
 ) -> IdentifiedOutputs:
     """Fit a log of outputs, and warn of each doubt."""
     p, m = len(given.states), len(given.inputs)
-    OutputPlant(
-        0.0, np.ones((1, m)), np.ones((p, 1)), Q, R
-    )  # so that a bad weight is named at once
+    # A bad weight is named before the fit takes its time.
+    OutputPlant(0.0, np.ones((1, m)), np.ones((p, 1)), Q, R)
     model = model_of(given, order)
     log, estimate = model.log, model.estimate
     plant = IdentifiedOutputs(Q=Q, R=R, **_arguments(model.plant(), model.noise))

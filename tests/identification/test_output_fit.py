@@ -99,6 +99,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_neither_gaps_nor_instability_bias_it(kind):
     plant, make = KINDS[kind]
@@ -281,6 +282,7 @@ def test_bad_input_is_refused_with_its_cause(call, words):
         call(*made(rows=200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("motor", 78), ("mirror", 93)])
 def test_a_real_rig_is_run_freely_on_its_last_third(name, least, shared):
     y, u = logged.real(name)
