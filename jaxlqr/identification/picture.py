@@ -6,21 +6,19 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxlqr.linalg.modes import spectral_radius
 from jaxlqr.plants.problem import Plant
+from jaxlqr.predictors.logged.filtering import free_reach
 from jaxlqr.readers.logs.steps import Log, OperatingPoint
 from jaxlqr.report.figures import new_figure, plain, styles, write_figure
 
 _MOST_STEPS = 3000  # more could not be told apart on a page
 _MOST_STATES = 8  # each has a panel
 _LABEL = 18  # characters in a line
-_MOST_GROWTH = 3.0  # an unstable model is set back to the data before it has grown by this
 
 
 def _simulated(plant: Plant, log: Log, point: OperatingPoint, steps: int) -> np.ndarray:
     """Run the model on the logged inputs alone. It starts from the data after each gap."""
-    growth = np.log(max(spectral_radius(plant.A), 1 + 1e-12))
-    reach = max(int(min(np.log(_MOST_GROWTH) / growth, steps)), 1)
+    reach = free_reach(plant.A, steps)
     states = np.empty((steps, plant.n))
     x = np.zeros(plant.n)
     for t in range(steps):

@@ -53,9 +53,8 @@ class _Supplied(HintSource):
     asked: Asked = static()
 
     def answer(self, hint: Hint, block: Block, query: Query, outward: Any) -> Array:
-        if isinstance(hint, StandardError):  # the declared hint tells how noisy the caller's is
-            return hint(query)
-        if isinstance(hint, StepTest):  # which has its own numbers
+        # The declared hint tells how noisy the caller's is, and a step test has its own numbers.
+        if isinstance(hint, StandardError | StepTest):
             return hint(query)
         if isinstance(getattr(hint, "inner", hint), NoHint):
             return query.estimate

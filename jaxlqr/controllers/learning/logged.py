@@ -29,15 +29,17 @@ def _traced_pair(data: Any, n: int, m: int) -> LoggedSums:
 
 def as_logged(data: Any, n: int, m: int) -> LoggedSums:
     """Return the sums of a learner's `data`."""
-    is_sequence = isinstance(data, tuple | list)
-    if is_sequence and len(data) == 3 and _is_count(data[0]):
-        return LoggedSums(*(checks.array("data", part) for part in data))  # as it was stored
-    if is_sequence and len(data) == 2 and checks.is_traced(data):
+    if is_stored(data, len(LoggedSums._fields)):
+        return LoggedSums(*(checks.array("data", part) for part in data))
+    if isinstance(data, tuple | list) and len(data) == 2 and checks.is_traced(data):
         return _traced_pair(data, n, m)
     from jaxlqr.readers.logs.prior_data import steps_of  # the readers are slow to import
 
     return _sums(*steps_of(data, n, m))
 
 
-def _is_count(value: Any) -> bool:
-    return isinstance(value, int | float) or getattr(value, "shape", None) == ()
+def is_stored(data: Any, fields: int) -> bool:
+    """Tell sums as they were stored, which begin with their count of steps, from a log."""
+    if not (isinstance(data, tuple | list) and len(data) == fields):
+        return False
+    return isinstance(data[0], int | float) or getattr(data[0], "shape", None) == ()

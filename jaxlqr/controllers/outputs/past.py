@@ -7,6 +7,7 @@ import numpy as np
 from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.types import Matrix, Real, Vector
+from jaxlqr.controllers.learning.logged import is_stored
 from jaxlqr.predictors.bank import ladder, repeats
 
 
@@ -44,8 +45,7 @@ def _of_log(data: Any, order: int, m: int, p: int) -> Past:
 
 def as_past(data: Any, order: int, m: int, p: int) -> Past:
     """Return a learner's `data` in that form."""
-    is_stored = isinstance(data, tuple | list) and len(data) == len(Past._fields)
-    if is_stored and (isinstance(data[0], int | float) or getattr(data[0], "shape", None) == ()):
+    if is_stored(data, len(Past._fields)):
         past = Past(*(checks.array("data", part) for part in data))
         if past.G.shape != (order, p + m) or len(past.C) != p:
             raise InputError(

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr.linalg.factor import checked_cholesky
-from jaxlqr.linalg.modes import spectral_radius
-from jaxlqr.predictors.logged.filtering import Filter, powers
+from jaxlqr.predictors.logged.filtering import Filter, free_reach, powers
 from jaxlqr.predictors.logged.first_states import (
     Posterior,
     Shown,
@@ -33,7 +32,6 @@ _FAR_OFF = 2.0  # times the variance that a regression leaves, beyond which a mo
 _NOISELESS = 2e-6  # of an output. With less noise no first state is in doubt, or biases the fit.
 _TINY = 1e-3  # of a step, over which the errors are linear
 _BEND = 1.0  # the loss that a straight step may add by leaving the valley
-_MOST_GROWTH = 3.0  # of an unstable model that runs freely
 
 
 class Point(NamedTuple):
@@ -289,8 +287,7 @@ class Estimate:
         root, weight, _ = checked_cholesky(self.covariance)
         F, G, C = map(np.asarray, self.point.model.predictor)
         L = G[:, : data.p]
-        growth = np.log(max(spectral_radius(F + L @ C), 1 + 1e-12))
-        reach = max(int(min(np.log(_MOST_GROWTH) / growth, len(data.z))), 1)
+        reach = free_reach(F + L @ C, len(data.z))
         drift = Filter(F + L @ C, L @ root, weight @ C)
         begun = data.starts[data.starts <= since].max()
         told = max(since - begun, lost(self.order)) if since else None

@@ -5,7 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxlqr._base.types import Matrix
+from jaxlqr.linalg.modes import spectral_radius
+
 BLOCK = 16  # steps, whose states are one product
+_MOST_GROWTH = 3.0  # of an unstable model that runs freely
 _FADED = 1e-14  # of a transient
 _COMPLETE = 1e-13  # by which transients may miss being orthonormal
 _SLOWEST = 1 - 1e-6  # pole of a bank
@@ -18,6 +22,12 @@ def powers(A: np.ndarray, B: np.ndarray, count: int) -> np.ndarray:
         moved = found[: count - len(found)].reshape(-1, len(A)) @ A.T
         found, A = np.concatenate([found, moved.reshape(-1, *B.T.shape)]), A @ A
     return found.swapaxes(1, 2)
+
+
+def free_reach(A: Matrix, most: int) -> int:
+    """Return the steps, up to `most`, after which a free run is set back to the data."""
+    growth = np.log(max(spectral_radius(A), 1 + 1e-12))
+    return max(int(min(np.log(_MOST_GROWTH) / growth, most)), 1)
 
 
 def in_blocks(z: np.ndarray) -> np.ndarray:

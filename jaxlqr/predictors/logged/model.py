@@ -76,10 +76,12 @@ class LogModel:
         digits = (np.diff(np.unique(column[:_LOOKED_AT])) for column in (*log.x.T, *log.u.T[moved]))
         quanta = np.array([gaps.min() if len(gaps) else 0 for gaps in digits])
         found = np.zeros((len(Excitation._fields), len(moved)))
-        found[:, moved] = excitation(self.stretches(log), quanta / self.spread[self.used])
-        self.excitation = Excitation(*found[:-1].astype(bool), found[-1])  # type: ignore[call-arg]
-        self.used[p:] &= ~self.excitation.follows
         self.data = self.stretches(log)
+        found[:, moved] = excitation(self.data, quanta / self.spread[self.used])
+        self.excitation = Excitation(*found[:-1].astype(bool), found[-1])  # type: ignore[call-arg]
+        if self.excitation.follows.any():
+            self.used[p:] &= ~self.excitation.follows
+            self.data = self.stretches(log)
         may_blur = not (self.excitation.is_fed_back | ~self.used[p:]).any()
         self.estimate: Estimate
         self.tried: list[Tried]
