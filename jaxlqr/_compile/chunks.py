@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -19,7 +20,7 @@ import numpy as np
 from jaxlqr._base.types import Flag
 from jaxlqr._compile.programs import Effort, Lowered, Program
 from jaxlqr._compile.tape import Tape, with_pullback
-from jaxlqr._kernels.lanes import if_any, precise, repeat_while
+from jaxlqr._kernels.lanes import if_any, is_wide, precise, repeat_while
 from jaxlqr._kernels.tiers import flagging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -163,6 +164,25 @@ def program(function: Function) -> Function:
         return call(function, *args)
 
     return cast(Function, marked)
+
+
+def _side_by_side(groups: list[list[jax.Array]]) -> list[jax.Array]:
+    return [jax.numpy.concatenate([leaf.ravel() for leaf in group]) for group in groups]
+
+
+def read(tree: Value) -> Value:
+    """Bring the seeds' arrays to the host. An accelerator sends all those of one type at once."""
+    if not is_wide():
+        return jax.tree.map(np.asarray, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    types = list(dict.fromkeys(leaf.dtype for leaf in leaves))
+    packed = call(_side_by_side, [[leaf for leaf in leaves if leaf.dtype == t] for t in types])
+    left = dict(zip(types, map(np.asarray, packed), strict=True))
+    found = []
+    for leaf in leaves:
+        own, left[leaf.dtype] = np.hsplit(left[leaf.dtype], [math.prod(leaf.shape[1:])])
+        found.append(own.reshape(leaf.shape).copy())
+    return jax.tree.unflatten(structure, found)
 
 
 def when(flag: Flag, move: Callable[[Value], Value], state: Value, *, rare: bool = False) -> Value:

@@ -111,6 +111,12 @@ def digest_of_text(function: Callable[..., Any], *args: Any) -> str | None:
     return hashlib.sha256(text.encode()).hexdigest() if is_whole else None
 
 
+def bytes_needed(code: jax.stages.Compiled) -> int:
+    """Return the memory that a call takes besides its arguments, or 0 if XLA does not say."""
+    found = code.memory_analysis()
+    return found.temp_size_in_bytes + found.output_size_in_bytes if found else 0
+
+
 def _zeros(like: jax.ShapeDtypeStruct) -> Any:
     """A key is left as its shape, since to make one would compile a program."""
     is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)

@@ -10,6 +10,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import unknown
 from jaxlqr._base.node import Range
 from jaxlqr._base.user_code import Scope
+from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.choice import check_method
 from jaxlqr.engines.engine import Engine, longest_call
@@ -108,6 +109,11 @@ class Cell:
     def longest_call(self) -> int:
         """The most steps to play in one call."""
         return longest_call(*self.shape, strides=self.engine.is_linear and bool(self.env.outputs))
+
+    @property
+    def in_blocks(self) -> bool:
+        """Whether this process plays many segments to a call, as an accelerator does if it can."""
+        return self.dense or (is_wide() and not self.controller.run_traits().on_host)
 
     @property
     def has_reference(self) -> bool:

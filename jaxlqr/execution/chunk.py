@@ -60,7 +60,7 @@ def _with_scope(cells: Sequence[Cell]) -> Cell:
 def _prepared(cells: Sequence[Cell], keys: np.ndarray, probe: Probe, first: int) -> list[Seeds]:
     """Return each cell's seeds, with their programs compiled or being compiled."""
     group = [Seeds(cell, keys, probe, first) for cell in cells]
-    for seeds in () if cells[0].dense else group:
+    for seeds in () if cells[0].in_blocks else group:
         seeds.compile_ahead(alone=len(group) == 1)
     return group
 
@@ -93,8 +93,9 @@ def _play(
     group = _prepared(cells, keys, probe, first)
     for seeds in group:
         seeds.begin()
-    if cells[0].dense:
-        drive_in_blocks(cells[0], group[0], watch)
+    if all(cell.in_blocks for cell in cells):
+        for place, (cell, seeds) in enumerate(zip(cells, group, strict=True)):
+            drive_in_blocks(cell, seeds, _part_of(watch, place, len(group)))
     else:
         alike = _alike(group)
         for place, members in enumerate(alike):

@@ -1,15 +1,12 @@
 """The loop of `loop/run.py`, driven from the host: a compiled call for each move."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
-import numpy as np
 
 from jaxlqr.execution import workload
 from jaxlqr.execution.cell import Cell
-from jaxlqr.execution.scout import take_updates
 from jaxlqr.execution.seeds import BLOCK, Seeds, step_together
 from jaxlqr.loop.plan import Plan, pieces
 from jaxlqr.loop.run import play_segment
@@ -45,9 +42,6 @@ class HostMoves:
             step_together(self.group, segment.end)
         elif not self.cell.lattice:
             first.advance(segment.end)
-        elif first.engine.leaps:
-            take_updates(first, self.cell.lattice, t + segment.update, segment.end)
-            first.advance(segment.end)
         else:
             first.advance_and_update(segment)
         return segment.end
@@ -77,23 +71,31 @@ def drive(moves: HostMoves, watch: Watch = unwatched) -> None:
         watch(share_done(t))
 
 
+def _blocks(cell: Cell) -> Iterator[list[Plan]]:
+    """Yield a cell's segments in blocks, none of which has many steps to take one by one."""
+    stepped_before = workload.stepped_before(cell)
+    block: list[Plan] = []
+    reach = cell.longest_call
+    for segment in _segments(cell):
+        block.append(segment)
+        steps = stepped_before(segment.end)
+        if len(block) == BLOCK or steps >= reach:
+            yield block
+            block = []
+            reach = round(steps) + cell.longest_call
+    if block:
+        yield block
+
+
 def drive_in_blocks(cell: Cell, seeds: Seeds, watch: Watch) -> None:
-    """Play a plan whose segments are too short for the host. One traced call plays many."""
-    start = 1
-    most = cell.longest_call
-    left = _segments(cell)
+    """Play a whole plan by one traced program, many segments to a call."""
     share_done = workload.share_done(cell)
-    while True:
-        block = []
-        for piece in itertools.islice(left, BLOCK):
-            block.append(piece)
-            if piece.end - start >= most:
-                break
-        if not block:
-            return
-        start = block[-1].end
-        block += [Plan(start, update=False, slot=-1)] * (BLOCK - len(block))
-        end, update, slot = map(np.array, zip(*block, strict=True))
-        slot = np.where(slot >= 0, np.cumsum(slot >= 0) - 1, -1).astype(np.int32)
-        seeds.play_block(Plan(end.astype(seeds.run.t.dtype), update, slot))
-        watch(share_done(start))
+    reached = 1
+    for block in _blocks(cell):
+        before = seeds.run.t
+        seeds.play_block(block)
+        jax.block_until_ready(before)  # the host stays one block ahead, and no more
+        watch(share_done(reached))
+        reached = block[-1].end
+    jax.block_until_ready(seeds.run.t)
+    watch(1.0)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr._base.node import select
 from jaxlqr._compile import chunks
 from jaxlqr._compile.programs import Effort
 from jaxlqr.engines.engine import COPIES, Engine
@@ -29,12 +30,18 @@ from jaxlqr.loop.setup import rounded
 from jaxlqr.loop.state import Run, outcome, share_of_steps
 from jaxlqr.results.files import Arrays
 
-BLOCK = 128  # segments in one call, under a dense schedule
+BLOCK = 128  # segments in one call, under a dense schedule or on an accelerator
 
 
 @functools.lru_cache(16)
 def _block(probe: Probe) -> Callable[..., tuple[Run, Records]]:
     return functools.partial(traced.play, probe, BLOCK)
+
+
+def _joined(earlier: Records, later: Records, rows: Array) -> Records:
+    """Return the first rows of some records, and the other rows of others."""
+    is_earlier = jnp.arange(BLOCK) < rows
+    return jax.vmap(select)(is_earlier, earlier, later)
 
 
 def _together(envs: Sequence[Environment], runs: Sequence[Run], end: Array) -> list[Run]:
@@ -62,6 +69,8 @@ class Seeds:
         self._marked: tuple[Environment, Run] | None = None
         self._judged: tuple[Environment, Judged, Records] | None = None
         self._records = list[Arrays]()
+        self._held: Records = {}  # on the device, with room for BLOCK checkpoints
+        self._rows = 0  # of those, that are filled
         self.enter(1)
         self._keys = keys
         self._first_run = loop.begin_shadowed if cell.shadowed else loop.begin
@@ -79,7 +88,7 @@ class Seeds:
             self.run = self._first_run(self.env, self.controller, self._keys)
             if alone:
                 self._advanced(self.run, 1)
-            self._updated(np.ones(self.size, bool))
+            self._updated()
             self._seen(self.env, self.run)
         self._judged = None
 
@@ -91,31 +100,24 @@ class Seeds:
     def _advanced(self, run: Run, end: Any) -> Run:
         return advance(self.engine, self.env, run, np.full(self.size, end, run.t.dtype))
 
-    def _updated(self, offered: np.ndarray) -> Run:
-        return loop.update(self.env, self.controller, self.run, offered)
+    def _updated(self) -> Run:
+        return loop.update(self.env, self.controller, self.run, np.ones(self.size, bool))
 
-    def update(self, offered: np.ndarray | None = None) -> None:
-        """Offer an update to all seeds, or to some."""
-        self.run = self._updated(np.ones(self.size, bool) if offered is None else offered)
+    def update(self) -> None:
+        """Offer every seed an update."""
+        self.run = self._updated()
 
-    def advance(self, end: Any) -> None:
-        """Play up to a step, or to one for each seed."""
+    def advance(self, end: int) -> None:
+        """Play up to a step."""
         self.run = self._advanced(self.run, end)
 
     def advance_and_update(self, segment: Plan) -> None:
-        """Step through a segment, and take the updates of the lattice that fall due within it."""
+        """Play a segment, and take the updates of the lattice that fall due within it."""
         assert self.lattice
         whole = self.run.t.dtype
         segment = Plan(np.asarray(segment.end, whole), np.asarray(segment.update), None)
         fixed = self.engine, self.env, self.controller, self.lattice
         self.run = trigger.advance_and_update(*fixed, self.run, segment)
-
-    def is_due_by(self, end: np.ndarray, asked: np.ndarray) -> np.ndarray:
-        """Name those of the `asked` seeds whose update would be due by then. None of them moves."""
-        if not asked.any():
-            return asked
-        trial = self._advanced(self.run, end * asked)
-        return asked & np.asarray(chunks.call(loop.may_be_due, self.env, self.controller, trial))
 
     def _seen(self, env: Environment, run: Run) -> Records:
         """The errors of a policy take a solver, and most checkpoints see the policy of the last."""
@@ -142,24 +144,41 @@ class Seeds:
             self._records.append({name: np.asarray(v)[:, None] for name, v in seen.items()})
             self._marked = None
 
-    def play_block(self, plan: Plan) -> None:
-        """Play BLOCK segments in one call, with their updates and checkpoints."""
+    def play_block(self, segments: Sequence[Plan]) -> None:
+        """Play up to BLOCK segments in one call. Their checkpoints stay on the device."""
+        blank = [Plan(segments[-1].end, update=False, slot=-1)] * (BLOCK - len(segments))
+        end, update, slot = map(np.array, zip(*segments, *blank, strict=True))
+        count = int(np.sum(slot >= 0))
+        if self._rows + count > BLOCK:
+            self._read_held()
+        rows = np.where(slot >= 0, self._rows + np.cumsum(slot >= 0) - 1, -1)
+        plan = Plan(end.astype(self.run.t.dtype), update, rows.astype(np.int32))
         fixed = self.engine, self._timeline, self.controller
         self.run, seen = chunks.call(
             _block(self._probe), *fixed, self.run, plan, self.lattice, effort=self.engine.effort
         )
-        count = plan.slot.max() + 1
-        self._records.append({name: np.asarray(v)[:, :count].copy() for name, v in seen.items()})
+        if not self._rows:
+            self._held = seen
+        elif count:
+            self._held = chunks.call(_joined, self._held, seen, np.int32(self._rows))
+        self._rows += count
+
+    def _read_held(self) -> None:
+        if self._rows:
+            seen = chunks.read(self._held)
+            self._records.append({name: v[:, : self._rows].copy() for name, v in seen.items()})
+            self._held, self._rows = {}, 0
 
     def records(self) -> Arrays:
         """Return what the probe saw, by seed and checkpoint."""
         self._read_mark()
+        self._read_held()
         names = sorted(self._records[0])
         return {name: np.concatenate([seen[name] for seen in self._records], 1) for name in names}
 
     def outcome(self) -> Arrays:
         """Return each seed's outcome, with what its controller and its plant have to add."""
-        run = jax.tree.map(np.asarray, self.run)
+        run = chunks.read(self.run._replace(key=None))  # type: ignore[arg-type]
         limit = {} if run.limited is None else {"at_limit": share_of_steps(run, run.limited)}
         lost = {} if run.shadow is None else {"reference_lost": run.shadow.lost}
         events = self.controller.run_events(run.agent.state)

@@ -50,12 +50,22 @@ def work(cell: Cell) -> np.ndarray:
     return np.cumsum(steps + leaps + _worth(_SEGMENT, n) + cell.plan.update * _worth(_UPDATE, n))
 
 
+def _before_a_step(cell: Cell, totals: np.ndarray) -> Callable[[int], float]:
+    """Return a running total, which is known at the ends of the segments, for any step."""
+    ends = np.r_[1, cell.plan.end].astype(float)
+    totals = np.r_[0, totals]
+    return lambda t: float(np.interp(t, ends, totals))
+
+
 def share_done(cell: Cell) -> Callable[[int], float]:
     """Return the share of a cell's work that is done before a step."""
-    done = np.r_[0, work(cell)]
-    ends = np.r_[1, cell.plan.end].astype(float)
-    shares = done / done[-1]
-    return lambda t: float(np.interp(t, ends, shares))
+    done = work(cell)
+    return _before_a_step(cell, done / done[-1])
+
+
+def stepped_before(cell: Cell) -> Callable[[int], float]:
+    """Return the steps that a seed takes one by one before a step."""
+    return _before_a_step(cell, np.cumsum(_stepped(cell)[0]))
 
 
 def bytes_for_a_seed(cell: Cell) -> int:

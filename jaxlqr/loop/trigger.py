@@ -3,7 +3,7 @@
 det W never falls, so each seed plays on to the segment's last offer, and asks once. Where the
 trigger has fired, it goes back and bisects. The noise is a counter's, so a step played again is the
 same step, and the seeds need no common clock: those that have found their updates take them
-together. `execution/scout.py` does this job for the leap.
+together. `scout.py` does this job for the leap.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.engine import Engine
 from jaxlqr.engines.environment import Environment
 from jaxlqr.loop import run as loop
+from jaxlqr.loop import scout
 from jaxlqr.loop.advance import advance
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.state import Run
@@ -87,6 +88,8 @@ def advance_and_update(
     segment: Plan,
 ) -> Run:
     """Play a segment, and take every update that falls due within it."""
+    if engine.leaps:
+        return scout.advance_and_update(engine, env, controller, lattice, run, segment)
 
     def try_next(search: _Search) -> _Search:
         trial = advance(engine, env, search.run, search.target)

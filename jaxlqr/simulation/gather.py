@@ -73,7 +73,7 @@ def _more_seeds(errors: list[float], seeds: int, demand: Demand) -> int:
 
 def _can_share_noise(cell: Cell) -> bool:
     """The noise is most of a small plant's step, and little of a large one's."""
-    is_plain = not (cell.dense or cell.lattice or cell.each)
+    is_plain = not (cell.in_blocks or cell.lattice or cell.each)
     return isinstance(cell.engine, Stepping) and is_plain and not is_large(cell.shape[0])
 
 
@@ -153,7 +153,7 @@ def _chunks(
         return shared[piece.group], piece.first, piece.seeds, size, watch
 
     has_idle_thread = workers.local and workers.count > 1 and len(groups) * len(firsts) == 1
-    if has_idle_thread and not (kept or cells[0].dense):
+    if has_idle_thread and not (kept or cells[0].in_blocks):
         workers.submit(chunk.help_compile, groups[0], size, monitor.watch(0))
     fresh: Any = workers.in_order(chunk.compute, (task(p) for p in pieces() if p not in kept))
     with closing(fresh):
