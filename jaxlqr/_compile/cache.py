@@ -13,9 +13,7 @@ import contextlib
 import enum
 import functools
 import hashlib
-import importlib
 import os
-import pickle
 import platform
 import re
 import sys
@@ -26,7 +24,7 @@ from typing import Any
 import jax
 import jaxlib
 
-_MARK = b"jaxlqr-program 2\n"
+_MARK = b"jaxlqr-program 3\n"
 _SUFFIX = ".program"
 _MOST_BYTES = 2**30  # of all entries. Beyond that the oldest go.
 _FLAG_VARIABLES = "XLA_FLAGS", "LIBTPU_INIT_ARGS"
@@ -70,23 +68,19 @@ def _settings() -> list[Any]:
 
 
 def name(text: str, device: jax.Device) -> str:
-    """Return the name of a program's entry. It covers all that JAX's own key does."""
+    """Return the name of a program's entry. It covers all that JAX's own key does on a GPU."""
     client = device.client
     devices = [(other.id, other.device_kind) for other in client.devices()]
-    where = client.platform, client.platform_version, devices, device.id
+    where = client.platform, client.platform_version, devices, device.device_kind
     key = _MARK, _machine(), where, _settings(), text
     return hashlib.sha256(repr(key).encode()).hexdigest()
-
-
-def _serializer() -> Any:
-    return importlib.import_module("jax.experimental.serialize_executable")
 
 
 def _seal(entry: str, data: bytes) -> bytes:
     return _MARK + hashlib.sha256(entry.encode() + data).digest() + data
 
 
-def read(entry: str, device: jax.Device) -> Any:
+def read(entry: str) -> bytes | None:
     """Return a kept program, or None."""
     with contextlib.suppress(Exception):
         folder = _folder()
@@ -94,10 +88,7 @@ def read(entry: str, device: jax.Device) -> Any:
             stored = (folder / (entry + _SUFFIX)).read_bytes()
             data = stored[len(_MARK) + 32 :]
             if stored == _seal(entry, data):
-                code, inputs, outputs = pickle.loads(data)
-                return _serializer().deserialize_and_load(
-                    code, inputs, outputs, backend=device.client, execution_devices=[device]
-                )
+                return data
     return None
 
 
@@ -114,14 +105,14 @@ def _trim(folder: Path) -> None:
             path.unlink()
 
 
-def write(entry: str, program: Any) -> None:
+def write(entry: str, data: bytes) -> None:
     """Keep a program, if that can be done."""
     with contextlib.suppress(Exception):
         folder = _folder()
         if folder:
             scratch = folder / (uuid.uuid4().hex + _SUFFIX)
             try:
-                scratch.write_bytes(_seal(entry, pickle.dumps(_serializer().serialize(program))))
+                scratch.write_bytes(_seal(entry, data))
                 scratch.replace(folder / (entry + _SUFFIX))
             finally:
                 scratch.unlink(missing_ok=True)

@@ -12,26 +12,34 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
+from jaxlqr._base import devices
 from jaxlqr._base.types import Flag
 from jaxlqr._compile.programs import Effort, Lowered, Program
 from jaxlqr._compile.tape import Tape, with_pullback
-from jaxlqr._kernels.lanes import if_any, is_wide, precise, repeat_while
+from jaxlqr._kernels.lanes import if_any, is_wide, own_copy, precise, repeat_while
 from jaxlqr._kernels.tiers import flagging
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = TypeVar("Value")
 
 
+class Common(NamedTuple):
+    """The types of the values that all seeds share, and what a seed gets of such a value."""
+
+    types: tuple[type, ...] = ()
+    for_one_seed: Callable[[Any, jax.Array], Any] = own_copy
+
+
 @dataclasses.dataclass(frozen=True)
 class _Driver:
     seeds: jax.Array  # an empty array with a row for each
     effort: Effort  # of the programs that name none
-    common: tuple[type, ...]
+    common: Common
     pulse: Callable[[], None]
     ahead: list[Lowered] | None = None  # what has been compiled ahead so far
     tape: Tape | None = None
@@ -51,11 +59,11 @@ def _driven_by(driver: _Driver | None) -> Iterator[None]:
 
 
 def driving(
-    seeds: int, effort: Effort, common: tuple[type, ...], pulse: Callable[[], None]
+    seeds: int, effort: Effort, common: Common, pulse: Callable[[], None]
 ) -> contextlib.AbstractContextManager[None]:
     """Run programs from this thread. `pulse` is called before each, and may raise to end them.
 
-    Scalars, and values of the `common` types, are the same for all seeds. Every other array, and
+    Scalars, and `common` values, are the same for all seeds. Every other array, and
     every result, has a first axis of seeds.
     """
     return _driven_by(_Driver(jax.device_put(np.zeros((seeds, 0), bool)), effort, common, pulse))
@@ -95,19 +103,23 @@ def may_leave_jax() -> bool:
 
 @functools.lru_cache(1024)
 def _for_all_seeds(
-    function: Callable[..., Any], effort: Effort, common: tuple[type, ...], flags: bool, taped: bool
+    function: Callable[..., Any], effort: Effort, common: Common, flags: bool, taped: bool
 ) -> Program:
+    def is_common(part: Any) -> bool:
+        return isinstance(part, common.types)
+
     @precise
     def all_seeds(seeds: np.ndarray, *args: Any) -> Any:
-        parts, tree = jax.tree.flatten(args, lambda part: isinstance(part, common))
-        axes = [None if isinstance(part, common) or not part.ndim else 0 for part in parts]
+        parts, tree = jax.tree.flatten(args, is_common)
+        axes = [None if is_common(part) or not part.ndim else 0 for part in parts]
 
-        def one_seed(*parts: Any) -> Any:
-            compute = functools.partial(function, *jax.tree.unflatten(tree, parts))
+        def one_seed(seed: Any, *parts: Any) -> Any:
+            own = (common.for_one_seed(p, seed) if is_common(p) else p for p in parts)
+            compute = functools.partial(function, *jax.tree.unflatten(tree, own))
             return flagging(compute) if flags else (compute(), None)
 
         with _driven_by(None):
-            return jax.vmap(one_seed, tuple(axes), axis_size=len(seeds))(*parts)
+            return jax.vmap(one_seed, (0, *axes))(seeds, *parts)
 
     return Program(functools.partial(with_pullback, all_seeds) if taped else all_seeds, effort)
 
@@ -121,7 +133,7 @@ def run(lowered: Lowered, leaves: list[Any]) -> Any:
     if lowered.has_run and not driver.ahead:
         raise _CompiledBeforeError
     driver.ahead.append(lowered)
-    lowered.compile(wait=False)
+    lowered.compile(devices.current(), wait=False)
     return lowered.blank()
 
 

@@ -10,13 +10,17 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxlqr._base import limits
+from jaxlqr._compile import cache, portable
 
 FULL = 0.6  # of the maps that are allowed. The rest is room for what is loaded between two looks.
 _LOOK_EVERY = 8  # programs, since to count the maps takes milliseconds
 
 programs: dict[Any, Any] = {}  # that hold no user's code, by their function and arguments
-_code: dict[str, Any] = {}  # by name
+_code: dict[tuple[str, jax.Device], Any] = {}  # by name and device
+_bytes: dict[str, bytes] = {}  # by name, where there are other devices to load them
 _locks: collections.defaultdict[str, threading.Lock] = collections.defaultdict(threading.Lock)
 _counts: collections.Counter[str] = collections.Counter()
 _counting = threading.Lock()
@@ -45,16 +49,36 @@ def make_alone(make: Callable[[], Any]) -> Any:
     if _count("begun") % _LOOK_EVERY == 0 and limits.share_of_maps() > FULL:
         programs.clear()
         _code.clear()
+        _bytes.clear()
     try:
         return make()
     finally:
         _count("finished")
 
 
-def find_or_make(name: str, make: Callable[[], Any]) -> Any:
-    """Return the code of this name. Of several threads that ask at once, one makes it."""
+def _loaded_or_compiled(name: str, device: jax.Device, compile: Callable[[], Any]) -> Any:
+    data = _bytes.get(name) or cache.read(name)
+    code = data and portable.load(data, device)
+    if not code:
+        code = compile()
+        # What JAX's own cache has served may not be written out again.
+        is_fresh = code and not jax.config.values["jax_compilation_cache_dir"]
+        data = portable.dump(code, device) if is_fresh else None
+        if data:
+            cache.write(name, data)
+    if data and len(device.client.local_devices()) > 1:
+        _bytes[name] = data
+    return code
+
+
+def find_or_make(name: str, device: jax.Device, compile: Callable[[], Any]) -> Any:
+    """Return the code of this name for a device. It is compiled only if none can be loaded.
+
+    Of several threads that ask at once, one makes it.
+    """
     with _locks[name]:
-        code = _code.get(name)
+        code = _code.get((name, device))
         if code is None:
-            code = _code[name] = make_alone(make)
+            code = make_alone(lambda: _loaded_or_compiled(name, device, compile))
+            _code[name, device] = code
         return code

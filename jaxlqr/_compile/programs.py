@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlqr._base import user_code
-from jaxlqr._compile import cache, loaded
+from jaxlqr._base import devices, user_code
+from jaxlqr._compile import cache, loaded, room
 from jaxlqr._kernels.lanes import trace_settings
 from jaxlqr._kernels.tiers import careful
 
@@ -111,12 +111,6 @@ def digest_of_text(function: Callable[..., Any], *args: Any) -> str | None:
     return hashlib.sha256(text.encode()).hexdigest() if is_whole else None
 
 
-def bytes_needed(code: jax.stages.Compiled) -> int:
-    """Return the memory that a call takes besides its arguments, or 0 if XLA does not say."""
-    found = code.memory_analysis()
-    return found.temp_size_in_bytes + found.output_size_in_bytes if found else 0
-
-
 def _zeros(like: jax.ShapeDtypeStruct) -> Any:
     """A key is left as its shape, since to make one would compile a program."""
     is_key = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
@@ -124,9 +118,10 @@ def _zeros(like: jax.ShapeDtypeStruct) -> Any:
 
 
 class Lowered:
-    """A function for arguments of fixed shapes, on the thread's default device.
+    """A function for arguments of fixed shapes, on devices like the thread's default one.
 
     Its text has a copy of every array that the function captured, so no later edit reaches it.
+    It is compiled for the device on which it was traced, and the others load that code.
     """
 
     def __init__(self, function: Callable[..., Any], effort: Effort, args: tuple[Any, ...]) -> None:
@@ -139,26 +134,15 @@ class Lowered:
 
         lowered = _lower(flat, *shapes)
         text = lowered.as_text()
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-        options = effort.options if device.platform == "cpu" else {}
-        name = cache.name(f"{options} {shapes} {text}", device)
-
-        def make() -> Any:
-            if not _is_whole(text, len(shapes)):
-                return loaded.make_alone(lambda: _compile(lowered, options))
-            return loaded.find_or_make(name, read_or_compile)
-
-        def read_or_compile() -> Any:
-            code = cache.read(name, device)
-            if code is None:
-                code = _compile(lowered, options)
-                cache.write(name, code)
-            return code
-
-        self._make: Callable[[], Any] | None = make
-        self._code: Any = None
-        self._lock = threading.Lock()
+        self._home = devices.current()
+        options = effort.options if self._home.platform == "cpu" else {}
+        is_whole = _is_whole(text, len(shapes))
+        self._name = cache.name(f"{options} {shapes} {text}", self._home) if is_whole else None
+        self._compile: Any = lambda: _compile(lowered, options)  # dropped once it has served
+        self._anew = lambda: Lowered(function, effort, jax.tree.unflatten(tree, shapes))
+        self._codes: dict[jax.Device, Any] = {}
+        self._lock = threading.RLock()
+        self._needed: int | None = None  # bytes
         self.has_run = False
         self._effort = effort
         self._sequel: Lowered | None = None
@@ -168,12 +152,26 @@ class Lowered:
         is_wide = self._takes_turns and _WIDE_CALLBACK.search(text)
         self._precision = _x64_on_every_thread if is_wide else contextlib.nullcontext
 
-    def compile(self, *, wait: bool = True) -> None:
+    def _make(self, device: jax.Device) -> Any:
+        if device == self._home:
+            if self._name:
+                return loaded.find_or_make(self._name, device, self._compile)
+            return loaded.make_alone(self._compile)
+        if self._name:
+            self.compile(self._home)
+            if code := loaded.find_or_make(self._name, device, lambda: None):
+                return code
+        with _tracing, user_code.within(self._scope), jax.default_device(device):
+            own = self._anew()
+        return own._make(device)
+
+    def compile(self, device: jax.Device, *, wait: bool = True) -> None:
         """Compile it, or load it. Without `wait`, leave that to a thread which is at it."""
-        if self._make and self._lock.acquire(wait):
+        if device not in self._codes and self._lock.acquire(wait):
             try:
-                self._code = self._make() if self._make is not None else self._code
-                self._make = None
+                self._codes[device] = self._codes.get(device) or self._make(device)
+                if device == self._home:
+                    self._compile = None
             finally:
                 self._lock.release()
 
@@ -187,15 +185,20 @@ class Lowered:
         """Return zeros in the shape of its result."""
         return jax.tree.unflatten(self._result, [*map(_zeros, self._shapes)])
 
-    def run(self, leaves: list[Any]) -> Any:
-        """Return its result for the leaves of its arguments."""
-        self.compile()
+    def run(self, leaves: list[Any], device: jax.Device | None = None) -> Any:
+        """Return its result for the leaves of its arguments, by default on the thread's device."""
+        device = device or devices.current()
+        self.compile(device)
+        code = self._codes[device]
+        if self._needed is None:
+            self._needed = room.bytes_needed(code)
+        room.check(self._needed, device)
         self.has_run = True
         if not self._takes_turns:
-            return jax.tree.unflatten(self._result, self._code(*leaves))
+            return jax.tree.unflatten(self._result, code(*leaves))
         jax.block_until_ready(leaves)  # or it would start on one of jaxlib's threads
         with _turns, self._precision(), user_code.own_errors():
-            return jax.tree.unflatten(self._result, jax.block_until_ready(self._code(*leaves)))
+            return jax.tree.unflatten(self._result, jax.block_until_ready(code(*leaves)))
 
 
 class Program:
@@ -211,13 +214,12 @@ class Program:
 
     def lowered(self, leaves: list[Any], tree: Any) -> Lowered:
         """Return it for these flattened arguments."""
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
         key = (
             self,
             tree,
             trace_settings(),
             careful.value,
-            device,
+            devices.current().device_kind,
             *[(v.shape, v.dtype) for v in leaves],
         )
         scope = user_code.current()

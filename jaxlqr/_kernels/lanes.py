@@ -23,11 +23,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 KEPT = "kept"
 CONTINUOUS = "jaxlqr_continuous"
+_MOST_ROWS = 256  # of a matrix that is copied for each seed, as of n + m
 
 
 def is_wide() -> bool:
     """Say whether to trace for an accelerator, where launches and waits set the time."""
-    return jax.default_backend() != "cpu"
+    config: Any = jax.config
+    return config.jax_default_device != "cpu" and jax.default_backend() != "cpu"
 
 
 class TraceSettings(NamedTuple):
@@ -83,6 +85,24 @@ def stored(compute: Any, anchor: Array) -> Array:
     return lax.cond(
         anchor.ravel()[0] >= 0, compute, lambda: jnp.zeros_like(jax.eval_shape(compute))
     )
+
+
+def own_copy(shared: SameTree, like: Any) -> SameTree:
+    """On an accelerator, give each member of the batch of `like` a copy of some small matrices.
+
+    `vmap` turns a product with a shared matrix into one tall and thin product, for which XLA may
+    find no tiling on a GPU, and then fails to compile. A batch of small products always compiles.
+    Numbers are copied too, since matrices are made of them. Vectors and long tables stay shared.
+    """
+    if namespace(like) is np or not is_wide():
+        return shared
+    anchor = jnp.ravel(like)[:1].any()
+
+    def copied(leaf: Any) -> Any:
+        is_small = max(np.shape(leaf), default=1) <= _MOST_ROWS and np.size(leaf) <= _MOST_ROWS**2
+        return jnp.where(anchor, leaf, leaf) if is_small and np.ndim(leaf) != 1 else leaf
+
+    return jax.tree.map(copied, shared)
 
 
 def on_host(kernel: Callable[..., Any], *args: Any) -> Any:

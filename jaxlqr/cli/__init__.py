@@ -19,9 +19,8 @@ def main() -> None:
     except BrokenPipeError:  # as in `jaxlqr plants | head`
         os._exit(141)
     except OSError as error:
-        output.complain(
-            "Error", f"{error}. Finished chunks are kept: mend that, and the same command resumes."
-        )
+        kept = "Finished chunks are kept: mend that, and the same command resumes."
+        output.complain("Error", f"{error}. {kept if _keeps_chunks() else 'Mend that, and retry.'}")
         _leave(1)
     except InputError as error:
         output.complain("Error", str(error))
@@ -29,8 +28,13 @@ def main() -> None:
     except SystemExit as stop:
         if stop.code != 130:
             raise
-        output.complain("Interrupted", "finished chunks are kept, and the same command resumes.")
+        kept = "finished chunks are kept, and the same command resumes."
+        output.complain("Interrupted", kept if _keeps_chunks() else "the command did not finish.")
         _leave(130)
+
+
+def _keeps_chunks() -> bool:
+    return sys.argv[1:2] == ["run"]
 
 
 def _leave(code: int) -> None:

@@ -60,6 +60,8 @@ Parameters = Annotated[
     list[str] | None,
     Option("--parameter", "-p", help="Such as plant.A or hint.decay. Repeat for more."),
 ]
+Workers = Annotated[int | None, Option(help="Start a local Dask cluster of this many workers.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
 Math = Annotated[
     bool, Option("--math", help="Set what stands between dollar signs in a name as mathematics.")
 ]
@@ -93,12 +95,8 @@ def run(
     threads: Annotated[
         int | None, Option(help="Local threads. By default, one a core or GPU.")
     ] = None,
-    workers: Annotated[
-        int | None, Option(help="Start a local Dask cluster of this many workers.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     dt: Dt = None,
     continuous: Continuous = None,
     units: Units = None,
@@ -106,8 +104,9 @@ def run(
     outputs: Outputs = False,
 ) -> None:
     """Simulate, print the results, and write runs.nc, summary.csv and regret.png."""
-    from jaxlqr.cli import simulating, targets
+    from jaxlqr.cli import clusters, simulating, targets
 
+    clusters.leave_gpus_to_workers(workers, scheduler)
     study = targets.Target(target, dt, continuous, units, start, outputs).study(
         risk=risk,
         horizon=horizon,
@@ -361,12 +360,16 @@ def risk(
     continuous: Continuous = None,
     units: Units = None,
     start: Start = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Estimate the chance of an abort, however rare, and the regret that it adds."""
-    from jaxlqr.cli import risks, targets
+    from jaxlqr.cli import clusters, risks, targets
 
+    clusters.leave_gpus_to_workers(workers, scheduler)
     study = targets.Target(target, dt, continuous, units, start).study(horizon=horizon, seed=seed)
-    risks.risk(study, controller)
+    with clusters.client_for(workers, scheduler) as client:
+        risks.risk(study, controller, client)
 
 
 @app.command()
@@ -379,12 +382,16 @@ def warmup(
     continuous: Continuous = None,
     units: Units = None,
     start: Start = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Find the warm-up of least expected regret, rare aborts included."""
-    from jaxlqr.cli import risks, targets
+    from jaxlqr.cli import clusters, risks, targets
 
+    clusters.leave_gpus_to_workers(workers, scheduler)
     study = targets.Target(target, dt, continuous, units, start).study(horizon=horizon, seed=seed)
-    risks.warmup(study, controller)
+    with clusters.client_for(workers, scheduler) as client:
+        risks.warmup(study, controller, client)
 
 
 @app.command()
@@ -407,14 +414,18 @@ def sensitivity(
     units: Units = None,
     start: Start = None,
     outputs: Outputs = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Rank the derivatives of expected regret, and draw them for the matrices."""
-    from jaxlqr.cli import sensitivities, targets
+    from jaxlqr.cli import clusters, sensitivities, targets
 
+    clusters.leave_gpus_to_workers(workers, scheduler)
     study = targets.Target(target, dt, continuous, units, start, outputs).study(
         horizon=horizon, seeds=seeds, seed=seed, method=method
     )
-    sensitivities.sensitivity(study, controller, parameters, difference, out)
+    with clusters.client_for(workers, scheduler) as client:
+        sensitivities.sensitivity(study, controller, parameters, difference, out, client)
 
 
 @app.command()
@@ -438,20 +449,25 @@ def tune(
     units: Units = None,
     start: Start = None,
     outputs: Outputs = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Optimise parameters with optax, and measure the gain on fresh seeds."""
-    from jaxlqr.cli import sensitivities, targets
+    from jaxlqr.cli import clusters, sensitivities, targets
 
+    clusters.leave_gpus_to_workers(workers, scheduler)
     study = targets.Target(target, dt, continuous, units, start, outputs).study(
         horizon=horizon, seeds=seeds, seed=seed, method=method
     )
     chosen = sensitivities.optimizer(optimizer, learning_rate)
-    sensitivities.tune(
-        study,
-        controller,
-        parameters or [],
-        optimizer=chosen,
-        steps=steps,
-        maximize=maximize,
-        max_norm=max_norm,
-    )
+    with clusters.client_for(workers, scheduler) as client:
+        sensitivities.tune(
+            study,
+            controller,
+            parameters or [],
+            optimizer=chosen,
+            steps=steps,
+            maximize=maximize,
+            max_norm=max_norm,
+            client=client,
+        )

@@ -53,7 +53,7 @@ def check(target: targets.Target) -> None:
 def devices() -> None:
     """Print the devices, and the threads that drive each."""
     slots = collections.Counter(workers.device_slots())
-    memory = workers.free_memory()
+    memory = workers.free_memory(next(iter(slots)))
     output.table(
         ["device", "kind", "threads"],
         [(f"{d.platform}:{d.id}", d.device_kind, n) for d, n in slots.items()],

@@ -1,5 +1,7 @@
 """The `risk` and `warmup` commands."""
 
+from typing import Any
+
 from jaxlqr.cli import output
 from jaxlqr.cli.targets import problem
 from jaxlqr.rare_events.risk import abort_risk
@@ -9,9 +11,9 @@ from jaxlqr.study.study import Study
 _USED = "horizon", "seed"
 
 
-def risk(study: Study, name: str | None) -> None:
+def risk(study: Study, name: str | None, client: Any) -> None:
     """Print the chance of an abort, and the regret that it adds."""
-    found = abort_risk(**problem(study, name, _USED))
+    found = abort_risk(**problem(study, name, _USED), client=client)
     rows = [
         (label, "under " * (found.kind == "bound") + f"{value:.2g}", f"{low:.2g} to {high:.2g}")
         for label, value, (low, high) in (
@@ -23,9 +25,9 @@ def risk(study: Study, name: str | None) -> None:
     output.say(found.note)
 
 
-def warmup(study: Study, name: str | None) -> None:
+def warmup(study: Study, name: str | None, client: Any) -> None:
     """Print expected regret for each warm-up, and the best."""
-    found = choose_warmup(**problem(study, name, _USED))
+    found = choose_warmup(**problem(study, name, _USED), client=client)
     rows = [
         (
             f"{row.Index:,}",

@@ -51,11 +51,15 @@ def sensitivity(
     parameters: list[str] | None,
     difference: float | None,
     out: Path,
+    client: Any,
 ) -> None:
     """Print the ranked derivatives, and write them all with their heat maps."""
     make_folder(out)
     found = sensitivities.sensitivity(
-        **problem(study, name, _USED), parameters=parameters or None, difference=difference
+        **problem(study, name, _USED),
+        parameters=parameters or None,
+        difference=difference,
+        client=client,
     )
     header = ["parameter", "value", "gradient", "elasticity"]
     has_jumps = bool(found.table.jumps.any())

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlqr import controllers, plants
+from jaxlqr._base import devices
 from jaxlqr._base.errors import InputError, unknown, warn
 from jaxlqr.cli import output
 from jaxlqr.loop.preflight import units_fault
@@ -69,6 +70,7 @@ class Target(NamedTuple):
 
     def study(self, plant: Any = None, **options: Any) -> Study:
         """Return its study, or its plant's default one, with the options that were given."""
+        devices.started()
         units = self.units
         if self.is_study:
             study = studies.open_study(self._path, self._timebase)

@@ -23,6 +23,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import NONNEGATIVE, real, select, static
 from jaxlqr._base.types import Real
+from jaxlqr._kernels.lanes import own_copy
 from jaxlqr.controllers.contract.controller import Traits, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.stepwise import Seen, Stepwise
@@ -68,7 +69,7 @@ def _features(z: Array) -> Array:
 def _improved(gain: Array, moments: _Moments, floor: Array) -> Array:
     """Return the gain that is greedy for the fitted Q-function of this one."""
     m, n = gain.shape
-    basis = jnp.asarray(_basis(n + m), gain.dtype)
+    basis = own_copy(jnp.asarray(_basis(n + m), gain.dtype), gain)
     to_z = lift(gain)[:, :n]
     system = moments.gram - jnp.einsum("kab,lab->kl", moments.onward, to_z.T @ basis @ to_z)
     scale = diagonal_of(moments.gram) ** -0.5

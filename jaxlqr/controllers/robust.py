@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxlqr import hints
 from jaxlqr._base.node import NONNEGATIVE, Range, real, select
 from jaxlqr._base.types import Real
-from jaxlqr._kernels.lanes import if_any
+from jaxlqr._kernels.lanes import if_any, own_copy
 from jaxlqr.controllers.contract.controller import Choice, View
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.sums import Fit
@@ -55,6 +55,8 @@ def robust_gain(model: Array, known: Known, errors: Array, gamma: Real) -> tuple
     eye = jnp.eye(len(A), dtype=A.dtype)
     eps = jnp.finfo(A.dtype).eps
 
+    cross = own_copy(known.cross, A)
+
     def change(new: Array, old: Array) -> Array:
         return jnp.abs(new - old).max() / (jnp.abs(old).max() + eps)
 
@@ -74,7 +76,7 @@ def robust_gain(model: Array, known: Known, errors: Array, gamma: Real) -> tuple
 
         inputs = jnp.eye(len(R), dtype=A.dtype)
         system = jnp.kron(R, X) + jnp.kron(BtP @ B, Y) + b * jnp.kron(inputs, N)
-        gain, solved = solve_definite(system, -(BtP @ A @ Y + known.cross.T @ X).ravel())
+        gain, solved = solve_definite(system, -(BtP @ A @ Y + cross.T @ X).ravel())
         of_A, of_B = errors * safe_sqrt(jnp.stack([jnp.trace(N), jnp.sum(K * (K @ N))]))
         share = jnp.clip(of_A / jnp.where(of_A + of_B > 0, of_A + of_B, 1), _EDGE, 1 - _EDGE)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlqr._base.node import Node, static
 from jaxlqr._base.types import AnyArray, Matrix, Real, Vector
-from jaxlqr._kernels.lanes import namespace
+from jaxlqr._kernels.lanes import namespace, own_copy
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.stepwise import Stepwise
@@ -86,6 +86,13 @@ class Environment(NamedTuple):
     def told(self) -> Known:
         """What the controller knows."""
         return self.sensors.told if self.sensors else self.known
+
+    def for_one_seed(self, like: AnyArray) -> "Environment":
+        """Return it with an `own_copy` of its matrices. What steps by lanes stays shared."""
+        own = own_copy(self._replace(nonlinearity=None, forcing=None, controller=None), like)
+        return own._replace(
+            nonlinearity=self.nonlinearity, forcing=self.forcing, controller=self.controller
+        )
 
     def shown(self, x: Array) -> Array:
         """Return the part of a state that the guard watches."""

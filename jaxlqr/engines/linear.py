@@ -14,7 +14,7 @@ from jax import lax
 from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import call
 from jaxlqr._kernels.lanes import is_wide
-from jaxlqr.controllers.contract.controller import exploring
+from jaxlqr.controllers.contract.controller import exploration_matrix
 from jaxlqr.engines.engine import COPIES, Engine, Observations, Segment, costs_of
 from jaxlqr.engines.environment import Environment
 from jaxlqr.engines.stepping.blocks import Style
@@ -36,7 +36,7 @@ def is_large(n: int) -> bool:
 def close_loop(env: Environment, segment: Segment) -> tuple[ClosedLoop, Matrix]:
     """Return a segment's closed loop, and the E for which its signals are y = (x, E η)."""
     policy = segment.policy
-    exploration = exploring(policy, jnp.eye(len(policy.gain), dtype=env.B.dtype))
+    exploration = exploration_matrix(policy)
     loop = ClosedLoop(
         F=jnp.asarray(env.A + env.B @ policy.gain),
         G=jnp.hstack([env.root, env.B @ exploration]),

@@ -17,7 +17,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxlqr._base.types import Matrix
 from jaxlqr._kernels.lanes import namespace
-from jaxlqr.controllers.contract.controller import exploring
+from jaxlqr.controllers.contract.controller import exploration_matrix
 from jaxlqr.controllers.contract.memory import closed, joined, with_bank
 from jaxlqr.engines.engine import Basis, Observations, Segment
 from jaxlqr.engines.environment import Environment
@@ -80,8 +80,7 @@ def with_basis(env: Environment, segment: Segment) -> Segment:
     """Return a segment with the coordinates in which to leap it."""
     memory = segment.policy.memory
     loop = loop_of(env, segment.policy.gain, memory and memory.dynamics)
-    eye = jnp.eye(len(loop.gain), dtype=loop.gain.dtype)
-    probes = loop.model[:, len(loop.model) :] @ exploring(segment.policy, eye)
+    probes = loop.model[:, len(loop.model) :] @ exploration_matrix(segment.policy)
     return segment._replace(basis=uncorrelated(loop, probes))
 
 

@@ -10,6 +10,7 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import unknown
 from jaxlqr._base.node import Range
 from jaxlqr._base.user_code import Scope
+from jaxlqr._compile.room import Room
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.choice import check_method
@@ -88,6 +89,7 @@ class Cell:
     reference: "Cell | None" = None  # whose cost is taken off this one's
     shadowed: bool = False  # under the leap, each seed has that reference beside it instead
     text: ProgramText | None = None  # where it has a scope, and a folder or a cluster needs this
+    room: Room = dataclasses.field(default_factory=Room, compare=False)
 
     @property
     def abort_cost(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlqr._base import user_code
 from jaxlqr._compile import chunks
 from jaxlqr._compile.programs import Effort
+from jaxlqr._kernels.lanes import own_copy
 from jaxlqr.controllers import Controller, Known
 from jaxlqr.controllers.contract.controller import Fallback
 from jaxlqr.engines import noise
@@ -20,7 +21,6 @@ from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.driver import HostMoves, Watch, drive, drive_in_blocks, unwatched
 from jaxlqr.execution.program_text import check_text
 from jaxlqr.execution.seeds import Seeds
-from jaxlqr.execution.workers import halving
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.probes import Probe, curves
 from jaxlqr.loop.reference import against_reference
@@ -38,16 +38,23 @@ def effort_for(size: int, dimension: int, plan: Plan) -> Effort:
     return Effort.ROUGH if is_small else Effort.QUICK
 
 
+def _for_one_seed(shared: Any, seed: jax.Array) -> Any:
+    if isinstance(shared, Plan | Timeline):  # which may be long, and are in no product
+        return shared
+    return shared.for_one_seed(seed) if isinstance(shared, Environment) else own_copy(shared, seed)
+
+
 @contextlib.contextmanager
 def working(cell: Cell, size: int, device: jax.Device, watch: Watch = unwatched) -> Iterator[None]:
     """Set this thread up for a cell's programs, on so many seeds."""
     fixed = () if cell.each else (Timeline, Environment, Controller, Known, Fallback, Units, Truth)
+    common = chunks.Common((Plan, *fixed), _for_one_seed)
     effort = Effort.QUICK if cell.lattice else effort_for(size, sum(cell.shape), cell.plan)
     with (
         jax.enable_x64(cell.settings.precision == "float64"),
         jax.default_device(device),
         user_code.within(cell.scope),
-        chunks.driving(size, effort, (Plan, *fixed), lambda: watch(None)),
+        chunks.driving(size, effort, common, lambda: watch(None)),
     ):
         yield
 
@@ -137,18 +144,21 @@ def compute(
     settings = cells[0].settings
     reference = cells[0].reference
 
-    def attempt(first: int, count: int, size: int) -> list[Arrays]:
-        keys = noise.seed_keys(settings.seed, first + np.arange(size))
+    def attempt(done: int, more: int, size: int) -> list[Arrays]:
+        def own_watch(share: float | None) -> None:
+            watch(None if share is None else (done + share * more) / count)
+
+        keys = noise.seed_keys(settings.seed, first + done + np.arange(size))
         with working(_with_scope(cells), size, device, watch):
             if reference and probe is curves:
-                found = _play_against(reference, cells, keys, watch)
+                found = _play_against(reference, cells, keys, own_watch)
             else:
-                found = _play(cells, keys, first, probe, watch)
-        return [{name: values[:count] for name, values in own.items()} for own in found]
+                found = _play(cells, keys, first + done, probe, own_watch)
+        return [{name: values[:more] for name, values in own.items()} for own in found]
 
     for cell in cells:
         check_text(cell)
-    parts = halving(attempt, first, count, size)
+    parts = cells[0].room.in_parts(attempt, count, size)
     found = [
         {name: np.concatenate([part[name] for part in own]) for name in own[0]}
         for own in zip(*parts, strict=True)

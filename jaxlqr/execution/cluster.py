@@ -4,25 +4,40 @@ Tasks and results travel as bytes, inside a function that imports nothing of jax
 scheduler needs only Dask, and a worker is checked before it unpacks anything.
 """
 
+import contextlib
+import functools
 import os
 import pickle
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from importlib import metadata
 from typing import Any
 
-from jaxlqr._base.errors import InputError
+from jaxlqr._base import devices
+from jaxlqr._base.errors import InputError, warn
 from jaxlqr.execution.shipping import with_its_code
-from jaxlqr.execution.workers import Workers, free_memory
+from jaxlqr.execution.workers import MOMENT, Workers, free_memory
 
 _PATIENCE = 2.0  # seconds with no worker, before the run says so
+_FEWEST_FORESEEN = 16  # workers, however few a batch system has started so far
 
 
 class ClusterError(OSError):
     """The cluster could not run a chunk."""
+
+
+# A worker's tasks get the very same objects, and so share their traces and their `Room`. The bytes
+# of a user's code name the scope of its call, so they never serve another call.
+_unpacked = functools.lru_cache(8)(pickle.loads)
+
+
+def _on_a_worker(function: Callable[..., Any], args: Any, shared: list[bytes]) -> tuple[Any, Any]:
+    """Return why this worker is on its CPU, if that needs saying, and a task's result."""
+    return devices.fallback(), function(*map(_unpacked, shared), *args, None)
 
 
 def _envelope() -> tuple[Callable[[], dict[str, str]], Callable[..., Any]]:
@@ -65,8 +80,7 @@ def _envelope() -> tuple[Callable[[], dict[str, str]], Callable[..., Any]]:
                 )
         # Each worker would otherwise spin threads on all of the machine's cores, at half the speed.
         os.environ.setdefault("PJRT_NPROC", str(worker.state.nthreads))
-        function, args = pickle.loads(task)
-        return "", pickle.dumps(function(*map(pickle.loads, shared), *args, None))
+        return "", pickle.dumps((worker.address, *pickle.loads(task)(shared)))
 
     return versions, run
 
@@ -82,18 +96,44 @@ class Cluster(Workers):
         versions, self._run = _envelope()
         self._client = client
         self._versions = versions()
+        self._address = getattr(client.scheduler, "address", "its address")
+        self._idle_since: float | None = None
+        self._has_warned = False
+
+    @contextmanager
+    def _contact(self) -> Iterator[None]:
+        """Talk to the scheduler. Dask tells of its loss in many ways, and some take long."""
+        lost = ClusterError(f"The Dask scheduler at {self._address} was lost")
+        if self._client.status != "running":
+            raise lost
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, CancelledError | OSError) or self._client.status != "running":
+                raise lost from error
+            raise
+
+    def _threads(self) -> int:
+        with self._contact():
+            return sum(self._client.nthreads().values())
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         """The threads at present: a batch system adds workers as its queue allows."""
-        return max(sum(self._client.nthreads().values()), 1)
+        return max(self._threads(), 1)
+
+    @property
+    def foreseen(self) -> int:
+        return max(2 * self.count, _FEWEST_FORESEEN)
 
     def memory(self) -> int | None:
-        return self.result(self.submit(lambda _: free_memory()))
+        return self.result(self.submit(free_memory))
 
     def share(self, value: Any) -> Any:
+        packed = with_its_code(value)
         # A task, unlike scattered data, is recomputed when the worker that held it is lost.
-        return self._client.submit(bytes, with_its_code(value), pure=False)
+        with self._contact():
+            return self._client.submit(bytes, packed, pure=False)
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         """Start a task. Handles from `share` must be its first arguments."""
@@ -101,50 +141,70 @@ class Cluster(Workers):
         from distributed import Future
 
         shared = [arg for arg in args if isinstance(arg, Future)]
-        task = cloudpickle.dumps((function, args[len(shared) :]))
-        return self._client.submit(self._run, self._versions, task, *shared, pure=False)
+        task = cloudpickle.dumps(functools.partial(_on_a_worker, function, args[len(shared) :]))
+        with self._contact():
+            return self._client.submit(self._run, self._versions, task, *shared, pure=False)
 
-    def result(self, future: Any) -> Any:
+    def _wait_a_moment(self, future: Any) -> None:
+        import distributed
+
+        with self._contact(), contextlib.suppress(TimeoutError):
+            distributed.wait(future, MOMENT)
+        if future.done() or self._threads():
+            self._idle_since = None
+        elif self._idle_since is None:
+            self._idle_since = time.monotonic()
+        elif time.monotonic() > self._idle_since + _PATIENCE:
+            self._idle_since = float("inf")  # said once
+            print(
+                "Waiting for Dask workers: the cluster has none now.", file=sys.stderr, flush=True
+            )
+
+    def _outcome(self, future: Any) -> Any:
         from distributed import KilledWorker
 
-        waiting = False
-        while True:
-            try:
-                fault, result = future.result(timeout=_PATIENCE)
-                break
-            except TimeoutError:
-                # The task may have ended just after the wait did, or have timed out itself.
-                if future.status == "error" and isinstance(future.exception(), TimeoutError):
-                    raise
-                idle = not self._client.nthreads()
-                if idle and not waiting:
-                    print(
-                        "Waiting for Dask workers: the cluster has none now.",
-                        file=sys.stderr,
-                        flush=True,
-                    )
-                waiting = idle
-            except KilledWorker as error:
-                raise ClusterError(
-                    f"A chunk killed {error.allowed_failures + 1} Dask workers in turn, the last "
-                    f"at {error.last_worker.address}. Read their logs; if memory ran out, give "
-                    "them more, or lower chunk_size"
-                ) from None
+        with self._contact():
+            error = future.exception()
+            fault, packed = (None, b"") if error else future.result()
+        if isinstance(error, KilledWorker):
+            raise ClusterError(
+                f"A chunk killed {error.allowed_failures + 1} Dask workers in turn, the last "
+                f"at {error.last_worker.address}. Read their logs; if memory ran out, give "
+                "them more, or lower chunk_size"
+            )
+        if error:
+            raise error.with_traceback(future.traceback())
         if fault:
             raise InputError(f"{fault} Install the same on every worker.")
-        return pickle.loads(result)
+        address, notice, result = pickle.loads(packed)
+        if notice and not self._has_warned:
+            self._has_warned = True
+            warn(f"The Dask worker {address}: {notice}")
+        return result
+
+    def _cancel(self, futures: list[Any]) -> None:
+        with contextlib.suppress(ClusterError), self._contact():
+            if futures:
+                self._client.cancel(futures)
+
+
+@contextmanager
+def workers_for(client: Any, threads: int | None = None) -> Iterator[Workers]:
+    """Yield a call's workers. Beside a cluster, this process leaves the GPUs' memory to them."""
+    if client is None:
+        yield Workers(threads)
+    else:
+        with devices.on_the_cpu():
+            yield Cluster(client)
 
 
 def _gpus() -> list[str]:
     """Name the GPUs that JAX would use, without starting it: it would take their memory."""
-    installed = any(
-        point.name.startswith("xla_cuda") for point in metadata.entry_points(group="jax_plugins")
-    )
-    if not installed or os.environ.get("JAX_PLATFORMS") == "cpu" or not shutil.which("nvidia-smi"):
+    is_off = os.environ.get("JAX_PLATFORMS") == "cpu"
+    if is_off or not (devices.gpu_plugins() and shutil.which("nvidia-smi")):
         return []
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if visible is not None:
-        return [name.strip() for name in visible.split(",") if name.strip() not in ("", "-1")]
+    if (visible := devices.visible_gpus()) is not None:
+        return visible
     asked = "nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"
     listed = subprocess.run(asked, capture_output=True, text=True)
     return [] if listed.returncode else listed.stdout.split()

@@ -68,5 +68,5 @@ def forecast(
     every = [*cells, *references.values()]
     each = np.mean([_seconds(cell, workers, size) for cell in every[:_MOST_PILOTS]])
     chunks = len(every) * math.ceil(seeds / size)
-    running = min(chunks, workers.count) * size * workload.bytes_for_a_seed(cells[0])
+    running = min(chunks, workers.count) * size * workload.bytes_for_a_seed(d)
     return Forecast(float(each) * math.ceil(chunks / workers.count), running + result_bytes)

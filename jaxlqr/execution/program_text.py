@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlqr._base import user_code
+from jaxlqr._base import devices, user_code
 from jaxlqr._base.errors import InputError
 from jaxlqr._compile.programs import digest_of_text
 from jaxlqr._kernels.lanes import precise, trace_settings
@@ -37,9 +37,13 @@ def _text(cell: Cell) -> ProgramText:
     key = ProgramText, structure, *map(np.shape, leaves)
     if key not in cell.scope.kept:
         segment = Plan(*(part[:1] for part in cell.plan))
-        with user_code.within(cell.scope), jax.enable_x64(cell.settings.precision == "float64"):
+        x64 = cell.settings.precision == "float64"
+        # A CPU's text is the same for a client and for a worker that has a GPU.
+        with user_code.within(cell.scope), jax.enable_x64(x64), devices.on_the_cpu():
             digest = digest_of_text(_one_seed, *fixed, np.zeros(2, np.uint32), segment)
-            cell.scope.kept[key] = ProgramText(digest, (jax.default_backend(), trace_settings()))
+            cell.scope.kept[key] = ProgramText(
+                digest, (devices.current().platform, trace_settings())
+            )
     return cell.scope.kept[key]
 
 

@@ -165,7 +165,7 @@ class Seeds:
 
     def _read_held(self) -> None:
         if self._rows:
-            seen = chunks.read(self._held)
+            seen: Any = chunks.read(self._held)
             self._records.append({name: v[:, : self._rows].copy() for name, v in seen.items()})
             self._held, self._rows = {}, 0
 

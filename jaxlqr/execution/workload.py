@@ -68,9 +68,9 @@ def stepped_before(cell: Cell) -> Callable[[int], float]:
     return _before_a_step(cell, np.cumsum(_stepped(cell)[0]))
 
 
-def bytes_for_a_seed(cell: Cell) -> int:
-    """Return the memory that one seed of a chunk takes while it runs."""
-    return 8 * _MATRICES * sum(cell.shape) ** 2
+def bytes_for_a_seed(d: int) -> int:
+    """Return about the memory that one seed of a chunk takes while it runs, with n + m = d."""
+    return 8 * _MATRICES * d**2
 
 
 def warn_if_it_must_stall(cell: Cell) -> None:

@@ -10,6 +10,7 @@ from jaxlqr._base.errors import warn
 from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.layout import identity
+from jaxlqr.execution.workers import Workers
 from jaxlqr.gradients.objective import Objective, Pair, Values
 from jaxlqr.gradients.rarity import mean_and_error
 from jaxlqr.gradients.samples import Mode, Sample
@@ -26,14 +27,14 @@ _EPOCH = 3  # warm-ups, for which a first gain is played
 _last_risk: dict[Any, Risk] = {}
 
 
-def _search(plant: Plant, controller: Controller, horizon: Any) -> Risk:
+def _search(plant: Plant, controller: Controller, horizon: Any, workers: Workers) -> Risk:
     """The search takes far longer than a gradient, so the last one is remembered."""
     if holds_user_code((plant, controller)):  # which may have changed since
-        return assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
+        return assess(plant, controller, horizon, workers=workers, negligible=_NEGLIGIBLE).risk
     key = identity((plant, controller)), horizon
     risk = _last_risk.get(key)
     if risk is None:
-        risk = assess(plant, controller, horizon, negligible=_NEGLIGIBLE).risk
+        risk = assess(plant, controller, horizon, workers=workers, negligible=_NEGLIGIBLE).risk
         _last_risk.clear()
         _last_risk[key] = risk
     return risk
@@ -58,12 +59,12 @@ def _aborts_in_haste(objective: Objective, values: Values) -> bool:
     first = int(plan.updates[0])
     if first == 1:
         return False
-    factor = math.log(_RARE * plan.end[-1] / first) / math.log(regret.size / 3)
+    factor = math.log(_RARE * plan.end[-1] / first) / math.log(regret.few / 3)
     end = np.full_like(plan.end, max(first / factor, 2))
     end[1:] += min(np.diff(plan.end, prepend=1).max(), _EPOCH * first)
     hasty = plan._replace(end=end, update=np.arange(len(end)) == 1)
     shortened = dataclasses.replace(objective, regret=regret._replace(plans=Plans(hasty, None)))
-    return bool(shortened.sample(values, range(regret.size), Mode.GLANCE).outcome.status.any())
+    return bool(shortened.sample(values, range(regret.few), Mode.GLANCE).outcome.status.any())
 
 
 def unseen_risk(
@@ -85,7 +86,7 @@ def unseen_risk(
     counts = unseen_regret(math.inf, horizon, len(regrets), mean_and_error(regrets)[1])
     if not (counts or is_near or _aborts_in_haste(objective, values)):
         return None
-    risk = _search(plant, pair.controller, horizon)
+    risk = _search(plant, pair.controller, horizon, objective.regret.workers)
     if risk.kind == "stuck":
         return _at_most(risk, (seen + 3) / len(regrets))
     return risk if risk.probability > 0 else None

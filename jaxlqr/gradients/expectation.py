@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlqr._base import checks, limits
+from jaxlqr._base import checks, devices, limits
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.types import SameTree, Tree, Vector
 from jaxlqr._base.user_code import afresh, holds_user_code
 from jaxlqr._kernels.lanes import is_wide
 from jaxlqr.controllers import Controller
 from jaxlqr.engines import noise
+from jaxlqr.execution.workers import Workers
 from jaxlqr.gradients import rarity
 from jaxlqr.gradients.decisions import Decisions, decisions_of
 from jaxlqr.gradients.jumps import find_jumps
@@ -85,8 +86,9 @@ def _in_chunks(run: Prepared, seeds: int, words: Vector, jumps: bool | None) -> 
             return jax.jvp(lambda values: whole(_place(pair, values)), (values,), (changes,))
         pair, values = jax.tree.map(np.asarray, (pair, values))
         known = run._replace(table=pair[0], controller=pair[1])
-        regret = Regret.of(_place, pair, known, preflight.check_seed(np.asarray(words)), seeds)
-        regret = regret._replace(size=min(regret.size, seeds))
+        seed = preflight.check_seed(np.asarray(words))
+        regret = Regret.of(_place, pair, known, seed, seeds, Workers())
+        regret = regret._replace(size=min(regret.size, seeds), few=min(regret.few, seeds))
         (sample,) = regret.samples([values], range(seeds), Mode.GRADIENT)
         slopes = sample.gradients
         decisions = functools.partial(decisions_of, known.table.first, known.controller)
@@ -166,6 +168,7 @@ def expected_regret(
         True
     """
     jumps = None if jumps is None else checks.flag("jumps", jumps)
+    devices.local()
     words = _key_words(seed)
     seeds = preflight.check_seeds("seeds", seeds, low=1 + bool(jumps))
     run = prepare(plant, controller, horizon, [horizon], method)

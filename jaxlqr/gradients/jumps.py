@@ -90,7 +90,7 @@ class _Search:
 
     def is_rough(self, window: Window) -> bool:
         """Say if over a short step some seed's regret changes otherwise than its gradient says."""
-        places = np.arange(min(self.regret.size, len(self.seeds)))
+        places = np.arange(min(self.regret.few, len(self.seeds)))
         up, down = self._glance(window, _GLANCING, places)
         first = window._replace(directions={k: v[:1] for k, v in window.directions.items()})
         foretold = 2 * _GLANCING * first.along(self.centre.gradients)[places]
@@ -102,7 +102,7 @@ class _Search:
         """Say if one of the most extreme seeds flips beyond the window, and if one aborts."""
         centre = self.centre
         ranks = (np.argsort(np.argsort(v)) for v in (centre.regret, centre.outcome.peak_state))
-        scouts = np.argsort(np.maximum(*ranks))[-self.regret.size :]
+        scouts = np.argsort(np.maximum(*ranks))[-self.regret.few :]
         found = self._glance(window, _SCOUTING, scouts)
         flip = any((each.branch != centre.branch[scouts]).any() for each in found)
         return flip, any(each.outcome.abort_time.any() for each in found)

@@ -57,6 +57,7 @@ class Landscape:
         self.objective = objective
         self.seeds = seeds
         self.sign = sign
+        self.max_norm = max_norm
         self.charts = {name: _Chart(objective, name, max_norm) for name in objective.values}
         self.start = self.project({k: c.free(objective.values[k]) for k, c in self.charts.items()})
         self.tripped = False  # some seed did, at some point that was tried
@@ -115,7 +116,10 @@ class Landscape:
             plant = built(pair.plant)
             if not (len(calm) and is_assessable(plant, pair.controller)):
                 break
-            risk = assess(plant, pair.controller, horizon, negligible=_NEGLIGIBLE).risk
+            workers = self.objective.regret.workers
+            risk = assess(
+                plant, pair.controller, horizon, workers=workers, negligible=_NEGLIGIBLE
+            ).risk
             total = calm.mean() + risk.regret
             if total < least:
                 best = point

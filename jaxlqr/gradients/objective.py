@@ -13,7 +13,12 @@ import numpy as np
 from jaxlqr._base import node
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import Node, Range, without_timing
+from jaxlqr._base.user_code import holds_user_code
 from jaxlqr.controllers import Controller, Learner
+from jaxlqr.execution.cell import Settings
+from jaxlqr.execution.layout import single_cell
+from jaxlqr.execution.program_text import with_text
+from jaxlqr.execution.workers import Workers
 from jaxlqr.gradients.decisions import Decisions, decisions_of
 from jaxlqr.gradients.jumps import Jumps, find_jumps
 from jaxlqr.gradients.samples import Mode, Regret, Sample
@@ -141,7 +146,7 @@ class Objective:
         }
 
     def sample(self, values: Values, seeds: range, mode: Mode, progress: Any = None) -> Sample:
-        """Run these seeds, chunk by chunk, on every core."""
+        """Run these seeds, chunk by chunk, on every worker."""
         with jax.enable_x64(True):
             return self.regret.samples([as_numpy(values)], seeds, mode, progress)[0]
 
@@ -168,6 +173,7 @@ def make_objective(
     seeds: int,
     seed: int,
     method: str,
+    workers: Workers,
 ) -> Objective:
     """Check the arguments of a sensitivity study or a tuning."""
     given = as_physical(plant, parameters)
@@ -188,4 +194,10 @@ def make_objective(
     place = _Place(int(run.times[-1]) if len(run.table.starts) > 1 or run.table.moving else None)
     with jax.enable_x64(True):
         decisions = decisions_of(run.table.first, pair.controller)
-    return Objective(pair, values, Regret.of(place, fixed, run, seed, seeds), decisions)
+    regret = Regret.of(place, fixed, run, seed, seeds, workers)
+    if holds_user_code(pair) and not workers.local:
+        settings = Settings(horizon, times=[horizon], method=method)
+        regret = regret._replace(
+            witness=with_text(single_cell(plant, controller, settings, quiet=True))
+        )
+    return Objective(pair, values, regret, decisions)

@@ -1,4 +1,4 @@
-"""Each seed's regret and its gradient, chunk by chunk on every core.
+"""Each seed's regret and its gradient, chunk by chunk on every worker.
 
 On a CPU the host takes a chunk through the small programs of `simulate`, and then back through
 their pullbacks. A run of many segments, or on an accelerator, is one program.
@@ -19,14 +19,18 @@ from jaxlqr._base import user_code
 from jaxlqr._base.types import Tree, Vector
 from jaxlqr._compile import chunks
 from jaxlqr._compile.programs import Effort, Program
+from jaxlqr._compile.room import Room, is_lacking
 from jaxlqr._compile.tape import Tape, with_pullback
-from jaxlqr._kernels.lanes import is_wide, trace_settings
+from jaxlqr._kernels.lanes import is_wide, own_copy, trace_settings
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines import noise
 from jaxlqr.engines.engine import Engine
+from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.chunk import effort_for
+from jaxlqr.execution.program_text import check_text
 from jaxlqr.execution.progress import Progress
-from jaxlqr.execution.workers import Workers, halving, size_gradient_chunk
+from jaxlqr.execution.sizing import size_gradient_chunk
+from jaxlqr.execution.workers import Workers
 from jaxlqr.loop import whole
 from jaxlqr.loop.plan import Plan
 from jaxlqr.loop.rollout import Prepared, mean_regret
@@ -76,18 +80,27 @@ class Regret(NamedTuple):
     seed: int
     rows: int  # n + m
     size: int  # of a chunk
-    has_table: bool = False  # of signals that move, which the host's calls would copy for each seed
+    few: int  # seeds in a trial run. That is a CPU's chunk, so that no device changes an estimate.
+    has_table: bool  # of signals that move, which the host's calls would copy for each seed
+    workers: Workers
+    room: Room
+    witness: Cell | None = None  # by whose text a Dask worker tells that it has the same code
 
     @classmethod
-    def of(cls, place: Place, fixed: Tree, run: Prepared, seed: int, seeds: int) -> "Regret":
+    def of(
+        cls, place: Place, fixed: Tree, run: Prepared, seed: int, seeds: int, workers: Workers
+    ) -> "Regret":
         """Return it with the engine and the chunks that suit so many seeds."""
-        n, m = run.table.first.n, run.table.first.m
+        n = run.table.first.n
+        d = n + run.table.first.m
         plans = jax.tree.map(np.asarray, run.plans)
         engine = run.engine.for_steps(_COST * seeds * int(plans.own.end[-1]), n)
-        size = size_gradient_chunk(n + m, len(plans.own.end), seeds, Workers())
-        if table := run.table.moving:  # each seed may have a derivative in every row
-            size = int(np.clip(_MOST_ROW_NUMBERS // (len(table.load) * (n + m)), 1, size))
-        return cls(place, fixed, engine, plans, seed, n + m, size, table is not None)
+        table = run.table.moving  # each seed may have a derivative in every row
+        most = max(_MOST_ROW_NUMBERS // (len(table.load) * d), 1) if table else 2**31
+        few = min(size_gradient_chunk(d, seeds), most)
+        size = min(size_gradient_chunk(d, seeds, workers.foreseen, workers.memory()), most)
+        has_table = table is not None
+        return cls(place, fixed, engine, plans, seed, d, size, few, has_table, workers, Room())
 
     def mean(self, values: Tree, seeds: int) -> Array:
         """Trace the mean over the first seeds."""
@@ -115,7 +128,7 @@ class Regret(NamedTuple):
 
     def _driving(self, size: int) -> contextlib.AbstractContextManager[None]:
         effort = effort_for(_COST * size, self.rows, self.plans.own)
-        return chunks.driving(size, effort, (), lambda: None)
+        return chunks.driving(size, effort, chunks.Common(), lambda: None)
 
     def _compile_ahead(self, values: Tree, size: int, mode: Mode) -> None:
         """One segment with an update has all the programs that a run is sure to need."""
@@ -135,8 +148,8 @@ class Regret(NamedTuple):
             self._compile_ahead(values, len(keys), mode)
             with self._driving(len(keys)):
                 found = self._through_programs(values, keys, self.plans, mode)
-        except (ValueError, TypeError, NotImplementedError):
-            if user_code.current() is None:
+        except (ValueError, TypeError, NotImplementedError) as error:
+            if user_code.current() is None or is_lacking(error):
                 raise
         else:
             has_regret = np.isfinite(found.regret)
@@ -145,43 +158,46 @@ class Regret(NamedTuple):
                 return found
         return self._in_one_program(values, keys, mode)
 
+    @property
+    def _is_driven(self) -> bool:
+        return len(self.plans.own.end) <= _MOST_DRIVEN and not (is_wide() or self.has_table)
+
+    def _chunk(self, values: Tree, numbers: np.ndarray, mode: Mode) -> list[Sample]:
+        """Run the seeds of these numbers, in as many parts as this worker's memory needs."""
+        of_keys = self._by_the_host if self._is_driven else self._in_one_program
+
+        def attempt(first: int, count: int, size: int) -> Sample:
+            places = first + np.arange(size) % count
+            keys = noise.seed_keys(self.seed, numbers[places])
+            found = of_keys(_of_seeds(values, places, mode), keys, mode)
+            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
+
+        if self.witness:
+            check_text(self.witness)
+        return self.room.in_parts(attempt, len(numbers), self.size)
+
     def samples(
         self, points: Sequence[Tree], seeds: Seeds, mode: Mode, progress: Progress | None = None
     ) -> list[Sample]:
         """Run these seeds at each of some values, in JAX's current precision."""
-        x64 = trace_settings().x64
-        scope = user_code.current()
-        workers = Workers()
+        workers = self.workers
+        bare = self._replace(workers=None)  # type: ignore[arg-type]
+        shared = workers.share((bare, user_code.current(), trace_settings().x64))
         numbers = np.asarray(seeds)
-        is_driven = len(self.plans.own.end) <= _MOST_DRIVEN and not (is_wide() or self.has_table)
-        of_keys = self._by_the_host if is_driven else self._in_one_program
-
-        def of_chunk(values: Tree, places: np.ndarray) -> Tree:
-            return jax.tree.map(lambda a: a[places], values) if mode is Mode.APART else values
-
-        def attempt(values: Tree, first: int, count: int, size: int) -> Sample:
-            places = first + np.arange(size) % count
-            keys = noise.seed_keys(self.seed, numbers[places])
-            found = of_keys(of_chunk(values, places), keys, mode)
-            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
-
-        def on_a_worker(function: Callable[..., Any], *args: Any) -> Any:
-            *args, device = args  # type: ignore[assignment]
-            with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
-                return function(*args)
-
         total = len(numbers)
+        spans = [slice(k, k + self.size) for k in range(0, total, self.size)]
         tasks = [
-            (halving, functools.partial(attempt, values), k, min(self.size, total - k), self.size)
+            (shared, Regret._chunk, _of_seeds(values, span, mode), numbers[span], mode)
             for values in points
-            for k in range(0, total, self.size)
+            for span in spans
         ]
-        for _ in range(min(workers.count, _COMPILERS) - len(tasks) if is_driven else 0):
-            like = of_chunk(points[0], np.zeros(self.size, int))
-            workers.submit(on_a_worker, self._compile_ahead, like, self.size, mode)
+        is_helped = workers.local and self._is_driven
+        for _ in range(min(workers.count, _COMPILERS) - len(tasks) if is_helped else 0):
+            like = _of_seeds(points[0], np.zeros(self.size, int), mode)
+            workers.submit(_on_a_worker, shared, Regret._compile_ahead, like, self.size, mode)
         parts = []
         done = 0
-        for part in workers.in_order(on_a_worker, tasks):
+        for part in workers.in_order(_on_a_worker, tasks):
             parts += part
             done += sum(len(each.regret) for each in part)
             if progress:
@@ -193,9 +209,22 @@ class Regret(NamedTuple):
         ]
 
 
+def _of_seeds(values: Tree, places: slice | np.ndarray, mode: Mode) -> Tree:
+    return jax.tree.map(lambda each: each[places], values) if mode is Mode.APART else values
+
+
+def _on_a_worker(shared: Any, method: Callable[..., Any], *given: Any) -> Any:
+    regret, scope, x64 = shared
+    *args, device = given
+    with jax.enable_x64(x64), jax.default_device(device), user_code.within(scope):
+        return method(regret, *args)
+
+
 @functools.cache
 def _whole_run(place: Place, differentiate: bool, apart: bool) -> Program:
     def one_seed(engine: Engine, fixed: Tree, plans: Plans, values: Tree, key: Array) -> Sample:
+        fixed, values = own_copy((fixed, values), key)
+
         def regret(values: Tree) -> tuple[Array, whole.Final]:
             players = whole.set_up(engine, *place(fixed, values), plans.compares)
             final = whole.final_regret(engine, players, key, plans)

@@ -13,6 +13,7 @@ from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.controllers.learning.options import GUARD_BOUNDS
+from jaxlqr.execution.cluster import workers_for
 from jaxlqr.execution.progress import progress_bar
 from jaxlqr.gradients import aborts, rarity
 from jaxlqr.gradients.objective import Objective, Pair, Values, make_objective
@@ -141,6 +142,7 @@ def sensitivity(
     parameters: Iterable[str] | str | None = None,
     difference: float | None = None,
     progress: bool = False,
+    client: Any = None,
 ) -> Sensitivity:
     """Differentiate expected regret at the horizon, in float64, with errors over the seeds.
 
@@ -161,6 +163,7 @@ def sensitivity(
         difference: Also take a central difference on common noise, with this step relative to the
             parameter's largest entry; None. It costs two more runs for each entry.
         progress: Show a progress bar; False.
+        client: A `distributed.Client` whose workers do the work; None.
 
     Returns:
         A `Sensitivity`.
@@ -177,7 +180,22 @@ def sensitivity(
     """
     count = preflight.check_seeds("seeds", seeds, low=2)
     relative = None if difference is None else float(POSITIVE.check("difference", difference))
-    objective = make_objective(plant, controller, parameters, horizon, count, seed, method)
+    with workers_for(client) as workers:
+        objective = make_objective(
+            plant, controller, parameters, horizon, count, seed, method, workers
+        )
+        return _measure(objective, controller, count, parameters is not None, relative, progress)
+
+
+def _measure(
+    objective: Objective,
+    controller: Controller,
+    count: int,
+    are_named: bool,
+    relative: float | None,
+    progress: bool,
+) -> Sensitivity:
+    """Run so many seeds. Unless parameters `are_named`, thresholds show only if some seeds jump."""
     with progress_bar("seeds", progress) as bar:
         sample = objective.sample(objective.values, range(count), Mode.GRADIENT, bar)
     rarity.warn_of_lost_seeds(sample)
@@ -190,7 +208,7 @@ def sensitivity(
     shown = {
         name: parameter
         for name, parameter in objective.parameters.items()
-        if parameters is not None or jumps.largest or not parameter.allowed.threshold
+        if are_named or jumps.largest or not parameter.allowed.threshold
     }
     is_near = jumps.may_abort or any(each.name in GUARD_BOUNDS for each in shown.values())
     given = Pair(objective.pair.plant, controller)

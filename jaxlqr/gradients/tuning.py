@@ -17,6 +17,7 @@ from jaxlqr._base.record import Record
 from jaxlqr._base.types import Real, Vector
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
+from jaxlqr.execution.cluster import workers_for
 from jaxlqr.execution.progress import Progress, progress_bar
 from jaxlqr.gradients import aborts, rarity
 from jaxlqr.gradients.landscape import Landscape, Point
@@ -78,6 +79,11 @@ def _descend(
 
     def loss(jumps: Values, free: Point) -> Real:
         """Only a line search calls this. Its slope has the jumps of the point where that starts."""
+        if not land.objective.regret.workers.local:
+            raise InputError(
+                "This optimiser's line search runs all seeds in one program on this machine, so it "
+                "cannot use a cluster. Choose one without, such as the default or adam."
+            )
         values = land.values(free)
         moves = (jumps[name] * (v - jax.lax.stop_gradient(v)) for name, v in values.items())
         mean = land.objective.regret.mean(values, len(land.seeds))
@@ -155,6 +161,7 @@ def tune(
     maximize: bool = False,
     max_norm: float | None = None,
     progress: bool = False,
+    client: Any = None,
 ) -> Tuning:
     """Minimise, or maximise, mean regret on fixed seeds, and then measure it on new ones.
 
@@ -178,6 +185,8 @@ def tune(
         maximize: Find the worst case; False.
         max_norm: A bound on each parameter's Frobenius norm; None.
         progress: Show a progress bar; False.
+        client: A `distributed.Client` whose workers do the work; None. An optimiser with a line
+            search, such as L-BFGS, cannot use one.
 
     Returns:
         A `Tuning`.
@@ -194,23 +203,39 @@ def tune(
     count = preflight.check_seeds("seeds", seeds, low=2)
     steps = checks.whole("steps", steps)
     bound = math.inf if max_norm is None else float(POSITIVE.check("max_norm", max_norm))
-    objective = make_objective(plant, controller, parameters or (), horizon, count, seed, method)
     # NovoGrad scales a matrix's gradient as a whole. Adam scales each entry, and on a norm's
     # bound that comes to rest where the entries are equal in size, not at the optimum.
     default = optax.novograd(optax.cosine_decay_schedule(0.2, steps), b1=0.5)
     chosen = optax.with_extra_args_support(optimizer or default)
+    with workers_for(client) as workers:
+        objective = make_objective(
+            plant, controller, parameters or (), horizon, count, seed, method, workers
+        )
+        with jax.enable_x64(True):
+            land = Landscape(objective, range(count), bound, -1 if maximize else 1)
+        return _tuned(land, chosen, steps, horizon, progress)
+
+
+def _tuned(
+    land: Landscape,
+    optimizer: optax.GradientTransformationExtraArgs,
+    steps: int,
+    horizon: int,
+    progress: bool,
+) -> Tuning:
+    objective = land.objective
+    count = len(land.seeds)
     with jax.enable_x64(True), progress_bar("steps", progress) as bar:
-        land = Landscape(objective, range(count), bound, -1 if maximize else 1)
         first = _sampled(land, land.start).regret.mean()
         start = land.cross_plateau(land.start) if land.tripped else land.start
-        end, history = _descend(land, start, chosen, steps, bar)
-        if land.tripped and not maximize:
+        end, history = _descend(land, start, optimizer, steps, bar)
+        if land.tripped and land.sign > 0:
             end = land.back_off(end, start, horizon)
         values = jax.device_get(land.values(end))
         sample = _sampled(land, end)
     jumps = objective.jumps(values, range(count), sample)
     slopes = {name: (sample.gradients[name] + each).mean(0) for name, each in jumps.terms().items()}
-    _warn_if_stuck(values, slopes, bound)
+    _warn_if_stuck(values, slopes, land.max_norm)
     fresh = range(count, 5 * count)
     before, after = (objective.sample(v, fresh, Mode.REGRET) for v in (objective.values, values))
     has_error = not tails.is_heavy(built(objective.pair.plant))

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jaxlqr._kernels.lanes import continuous, is_wide
+from jaxlqr._kernels.lanes import continuous, is_wide, own_copy
 from jaxlqr.linalg.entries import Entries
 from jaxlqr.linalg.factor import Cholesky, cholesky
 
@@ -25,6 +25,8 @@ class Solved(NamedTuple):
 @continuous
 def solve_ridge(gram: _Sums, cross: _Sums, penalty: _Sums, centre: _Sums) -> Solved:
     """Minimise Σ‖y − Θz‖² + tr((Θ − centre) penalty (Θ − centre)ᵀ), given Σzzᵀ and Σyzᵀ."""
+    if not isinstance(gram, Entries):
+        centre, penalty = own_copy((centre, penalty), gram)
     pull = cross + centre @ penalty
     if isinstance(gram, Entries):  # its caller masks a failure, once for all the entries
         factors = (gram + penalty).cholesky()

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr._base.node import select
 from jaxlqr._base.types import AnyArray, Flag, Matrix, SameTree, Vector
 from jaxlqr._compile.chunks import call, program, when
-from jaxlqr._kernels.lanes import if_any, traced_once
+from jaxlqr._kernels.lanes import if_any, own_copy, traced_once
 from jaxlqr.controllers.contract import feedforward as feedforwards
 from jaxlqr.controllers.contract.controller import (
     STATE,
@@ -86,7 +86,7 @@ def start(controller: Controller, known: Known, target: Vector | None = None) ->
     return Agent(
         policy=policy,
         state=jax.tree.map(jnp.asarray, state),
-        sums=_around(sums, policy),
+        sums=_around(own_copy(sums, policy.gain), policy),
         epoch=zero - controller.run_traits().opening_updates,
         first_update=zero,
         n_s=zero,

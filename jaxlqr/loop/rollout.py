@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, devices
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import without_timing
 from jaxlqr._base.record import Record
 from jaxlqr._base.types import ArrayLike, SameTree
 from jaxlqr._base.user_code import afresh, library
 from jaxlqr._compile import transformable
+from jaxlqr._kernels.lanes import own_copy
 from jaxlqr.controllers import Controller, Stepwise
 from jaxlqr.controllers.baselines import Reference
 from jaxlqr.engines import noise
@@ -151,7 +152,7 @@ def _as_real(leaf: Any, dtype: np.dtype) -> Any:
 def _one_run(
     engine: Engine, slots: int, table: Table, controller: Controller, plans: Plans, key: Array
 ) -> tuple[Records, Outcome]:
-    players = set_up(engine, table, controller, plans.compares)
+    players = set_up(engine, *own_copy((table, controller), key), plans.compares)
     return run_seed(curves, slots, engine, players, key, plans)
 
 
@@ -199,6 +200,7 @@ def rollout(
         >>> jaxlqr.rollout(plant, learner, jax.random.key(0), 300, times=[10, 300]).regret.shape
         (2,)
     """
+    devices.local()
     words = preflight.key_words(key)
     if words is None:
         raise InputError("key must be one Threefry key, as from jax.random.key(0). vmap over many.")

@@ -19,7 +19,7 @@ from jaxlqr._base.node import select
 from jaxlqr._base.types import Matrix
 from jaxlqr._compile.chunks import program
 from jaxlqr._kernels.generator import normal
-from jaxlqr._kernels.lanes import if_any
+from jaxlqr._kernels.lanes import if_any, own_copy
 from jaxlqr.controllers.baselines import lost_beyond
 from jaxlqr.controllers.contract.controller import Policy, trips_guard
 from jaxlqr.engines import noise
@@ -115,7 +115,7 @@ def _own_steps(
     env = with_constant(env)
     best = env.best
     theirs = segment._replace(
-        policy=Policy(best.K, jnp.zeros((), best.K.dtype), probing=jnp.array(False)),
+        policy=Policy(best.K, own_copy(jnp.zeros((), x.dtype), x), probing=jnp.array(False)),
         x=x,
         length=jnp.where(shadow.lost | (seen.leapt > 0), 0, seen.steps),
         bound=bound if env.forcing is None else jnp.full_like(bound, jnp.inf),

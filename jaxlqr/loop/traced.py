@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxlqr._base.types import SameTree
 from jaxlqr._compile.chunks import call, is_driven
-from jaxlqr._kernels.lanes import KEPT, precise
+from jaxlqr._kernels.lanes import KEPT, own_copy, precise
 from jaxlqr._kernels.tiers import careful
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.engine import Engine
@@ -106,10 +106,9 @@ def play(
             return call(probe, env, run)
 
     def play_segment(state: _Watched, segment: Plan) -> _Watched:
-        env = environment_at(timeline, segment.end - 1)
-        return loop.play_segment(
-            _TracedMoves(engine, env, controller, lattice, see), state, segment
-        )
+        env = environment_at(timeline, segment.end - 1).for_one_seed(run.key)
+        moves = _TracedMoves(engine, env, own_copy(controller, run.key), lattice, see)
+        return loop.play_segment(moves, state, segment)
 
     def play_number(k: Array, state: _Watched) -> _Watched:
         return play_segment(state, Plan(*(part[k] for part in plan)))

@@ -66,7 +66,7 @@ def run_seed(
     def alone(player: Player, plan: Plan | None, begin: Callable[..., Run]) -> tuple[Run, Records]:
         assert plan is not None
         timeline, controller = player
-        env = environment_at(timeline, plan.end[0] - 1)
+        env = environment_at(timeline, plan.end[0] - 1).for_one_seed(key)
         run = loop.rehearsed(
             controller,
             begin(env, controller, key),

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxlqr import controllers
-from jaxlqr._base import checks, user_code
+from jaxlqr._base import checks, devices, user_code
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.node import without_timing
 from jaxlqr._base.types import ArrayLike, Matrix
@@ -96,6 +96,7 @@ class Online:
         seed: int = 0,
         index: int = 0,
     ) -> None:
+        devices.local()
         preflight.check_controller(controller)
         if controller.K0 is None:
             raise InputError(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlqr._base import devices
 from jaxlqr._base.node import static
 from jaxlqr._base.types import UserTree
 from jaxlqr._compile.programs import Effort, Program
@@ -102,5 +103,6 @@ ACT = Program(precise(lambda *args: act({}, *args)), Effort.QUICK)
 def compiled(program: Program, *like: Any) -> Callable[..., Any]:
     """Compile now. What is returned keeps this trace and this device, whatever JAX is told."""
     lowered = program.lowered(*jax.tree.flatten(like))
-    lowered.compile()
-    return lambda *args: lowered.run(jax.tree.leaves(args))
+    device = devices.current()
+    lowered.compile(device)
+    return lambda *args: lowered.run(jax.tree.leaves(args), device)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxlqr._base.types import Matrix, Real, Vector
-from jaxlqr._kernels.lanes import if_any, namespace
+from jaxlqr._kernels.lanes import if_any, namespace, own_copy
 from jaxlqr.linalg.factor import invert
 
 _MOST_REPEATS = 4
@@ -76,7 +76,7 @@ def _lattice(polynomial: Array) -> Array:
         degree = size - 1 - k
         reflection = jnp.clip(a[degree] / a[0], -_SHARPEST, _SHARPEST)
         a = jnp.where(places < degree, a - reflection * a[degree - places], 0)
-        pair = jnp.stack([eye[k], eye[k + 1]])
+        pair = own_copy(jnp.stack([eye[k], eye[k + 1]]), a)
         passed = jnp.sqrt(1 - reflection**2)
         turn = jnp.array([[reflection - 1, passed], [passed, -reflection - 1]])
         return (a / a[0], system + system @ pair.T @ turn @ pair), None

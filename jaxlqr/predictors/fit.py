@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlqr._base.node import select
 from jaxlqr._base.types import Flag
 from jaxlqr._compile.chunks import program
-from jaxlqr._kernels.lanes import if_any, namespace, traced_once
+from jaxlqr._kernels.lanes import if_any, namespace, own_copy, traced_once
 from jaxlqr.linalg.factor import Cholesky, cholesky, covariance_root, diagonal_of
 from jaxlqr.plants.outputs import response
 from jaxlqr.predictors.bank import Bank, expansion
@@ -88,7 +88,7 @@ def told(data: Regression, near: Normal, samples: Array, errors: Array) -> Told:
     inward = jnp.kron(jnp.eye(count), jnp.kron(scales.inverse, jnp.diag(scales.inputs)))
     slopes = sample_slopes(near, count)
     weight = steps * jnp.clip(steps / _STEPS_FOR_WEIGHT, 1, _HEAVIEST)
-    covariance = slopes @ slopes.T / weight + inward @ errors @ inward.T
+    covariance = slopes @ slopes.T / weight + inward @ own_copy(errors, inward) @ inward.T
     inverse = covariance_root(covariance + 1e-14 * jnp.diag(diagonal_of(covariance))).inverse
     return Told((inward @ samples.ravel()).reshape(samples.shape), inverse)
 
@@ -108,7 +108,7 @@ def prediction_slopes(model: Normal, bank: Bank, products: Array) -> tuple[Array
     delayed = xp.tensordot(passed, products, (2, 2)) @ bank.A
     all_pass = others[n:, :, None, None] * xp.eye(d, dtype=F.dtype) + delayed
     by_turn = xp.einsum("acef,ijf->ciaje", all_pass, states, optimize=True)
-    by_G = xp.einsum("akb,jl->kjalb", by_input, xp.eye(signals, dtype=F.dtype))
+    by_G = xp.einsum("akb,jl->kjalb", by_input, own_copy(xp.eye(signals, dtype=F.dtype), F))
     slopes = xp.concatenate([part.reshape(-1, p, signals * d) for part in (by_turn, by_G)])
     return C @ states.reshape(n, -1), slopes
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlqr._kernels.lanes import namespace
+from jaxlqr._kernels.lanes import namespace, own_copy
 from jaxlqr.linalg.factor import checked_cholesky
 from jaxlqr.linalg.lyapunov import series
 from jaxlqr.plants.outputs import filtered
@@ -87,7 +87,7 @@ class Normal(NamedTuple):
     def nudged(self, step: Array) -> "Normal":
         """Return it after a step of its parameters, to first order."""
         n = len(self.G)
-        turn = step[: -self.G.size].reshape(-1, n)
+        turn = own_copy(step[: -self.G.size].reshape(-1, n), self.G)
         own, others = self.frame[:, :n], self.frame[:, n:]
         frame = namespace(self, step).hstack([own + others @ turn, others - own @ turn.T])
         return Normal(frame, self.G + step[-self.G.size :].reshape(self.G.shape))
@@ -109,7 +109,7 @@ def basis_of(projector: Array, rank: int) -> Array:
     the projection of fixed vectors, which are irregular so that no plant is orthogonal to them.
     """
     places = np.arange(1, len(projector) * rank + 1).reshape(-1, rank)
-    return _orthonormal(_orthonormal(projector @ np.sin(places**2)))
+    return _orthonormal(_orthonormal(projector @ own_copy(np.sin(places**2), projector)))
 
 
 def normal_form(model: Predictor) -> Normal:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
 from jaxlqr.engines.choice import check_method
 from jaxlqr.execution.cell import Settings
+from jaxlqr.execution.cluster import workers_for
 from jaxlqr.execution.layout import single_cell
 from jaxlqr.execution.progress import Monitor, progress_bar
+from jaxlqr.execution.workers import Workers
 from jaxlqr.loop import preflight
 from jaxlqr.plants.laws import check_gaussian
 from jaxlqr.plants.problem import Plant
@@ -196,6 +198,7 @@ def assess(
     horizon: int,
     times: ArrayLike | None = None,
     *,
+    workers: Workers,
     seed: int = 0,
     negligible: float = 0.0,
     regret: bool = False,
@@ -216,7 +219,7 @@ def assess(
     with progress_bar("searches", progress) as bar:
         monitor = Monitor(bar)
         try:
-            survey = Survey(plant, controller, cell, monitor, method)
+            survey = Survey((plant, controller), cell, method, workers, monitor)
             if is_safe:
                 return Assessment(_NO_RISK, nothing, survey.calm_regret(settings.times))
             calm = float(survey.calm_regret(settings.horizon))
@@ -239,6 +242,7 @@ def abort_risk(
     seed: int = 0,
     method: str = "leap",
     progress: bool = False,
+    client: Any = None,
 ) -> Risk:
     """Estimate the chance of an abort, down to 1e-15, and the regret that it adds.
 
@@ -253,6 +257,7 @@ def abort_risk(
         method: "leap", the default, leaps blocks of over 400 steps. "step" steps all of the
             warm-up, whose far tail decides most aborts, in time proportional to its length.
         progress: Show a progress bar; False.
+        client: A `distributed.Client` whose workers do the work; None.
 
     Returns:
         A `Risk`.
@@ -268,7 +273,10 @@ def abort_risk(
     preflight.check_pair(plant, controller)
     check_method(method)
     preflight.warn_of_units([(plant, controller)])
-    risk = assess(plant, controller, horizon, seed=seed, method=method, progress=progress).risk
+    with workers_for(client) as workers:
+        risk = assess(
+            plant, controller, horizon, workers=workers, seed=seed, method=method, progress=progress
+        ).risk
     if risk.kind == "stuck":
         warn(risk.note)
     return risk

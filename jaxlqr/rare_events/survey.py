@@ -5,6 +5,7 @@ or by too large a gain, at the first update or at a later one, each by subset si
 noise alone in a sound loop, from its rate.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -20,8 +21,10 @@ from jaxlqr.controllers.contract.controller import STATE
 from jaxlqr.engines import noise
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
+from jaxlqr.execution.driver import Watch
+from jaxlqr.execution.program_text import check_text, with_text
 from jaxlqr.execution.progress import Monitor
-from jaxlqr.execution.workers import Workers
+from jaxlqr.execution.workers import Task, Workers
 from jaxlqr.plants.problem import Plant
 from jaxlqr.rare_events import subset, ways
 from jaxlqr.rare_events.hazard import trip_rate
@@ -46,7 +49,7 @@ _COMMON = 1e-6  # above this chance a search is short, so more of them are made
 class _Window(NamedTuple):
     """A stretch of the run in which a bad gain is looked for."""
 
-    blocked: BlockedRun
+    handle: Any  # by which the workers know its run
     since: int  # its first step
 
 
@@ -66,6 +69,42 @@ def _at(values: AnyArray, checkpoints: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, checkpoints[:, None], 1)[:, 0]
 
 
+def _abort_rows(trial: Trial, abort_cost: float) -> np.ndarray:
+    """Return a row for each seed, which has a meaning if it aborted."""
+    regret = trial.seen.regret
+    last_known = np.where(np.isfinite(regret), np.arange(regret.shape[1]), -1).max(1)
+    fixed_cost = _at(regret, last_known) - abort_cost * _at(trial.seen.t, last_known)
+    fixed_cost = np.where(last_known < 0, 0, fixed_cost)
+    fixed_cost = np.where(trial.fate == DIVERGED, np.inf, fixed_cost)
+    return Aborts(trial.fate, trial.time, trial.epoch, fixed_cost).rows()
+
+
+def _search(
+    blocked: BlockedRun, since: int, by_gain: bool | None, floor: float, entropy: list[int]
+) -> list[subset.Climb]:
+    """Search for aborts from a step on: by too large a gain, by a bad loop, or with None by any."""
+
+    def score(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        trial = blocked.run(keys)
+        nearness = trial.size if by_gain else trial.loss
+        nearest = nearness[:, blocked.marks >= since].max(1)
+        is_hit = (trial.fate > 0) & (trial.time >= since) & ~trial.by_noise
+        if by_gain is not None:
+            is_hit &= (trial.fate == _BY_GAIN) == by_gain
+        return np.where(is_hit, np.inf, nearest), _abort_rows(trial, blocked.cell.abort_cost)
+
+    return subset.climb(score, len(blocked.edges) + 1, floor, SEARCHES_AT_ONCE, entropy)
+
+
+def _on_a_worker(
+    function: Callable[..., _Result], watch: Watch, blocked: BlockedRun, *given: Any
+) -> _Result:
+    *arguments, device = given
+    check_text(blocked.cell)
+    with chunk.working(blocked.cell, _CHUNK, device, watch):
+        return function(blocked, *arguments)
+
+
 class Survey:
     """The pilot and the searches for one plant and controller.
 
@@ -75,14 +114,19 @@ class Survey:
     """
 
     def __init__(
-        self, plant: Plant, controller: Controller, cell: Cell, monitor: Monitor, method: str
+        self,
+        pair: tuple[Plant, Controller],
+        cell: Cell,
+        method: str,
+        workers: Workers,
+        monitor: Monitor,
     ) -> None:
         self.cell = cell
         self.horizon = cell.settings.horizon
-        self._pair = plant, controller
+        self._pair = pair
         self._seed = cell.settings.seed
         self._monitor = monitor
-        self._workers = Workers()
+        self._workers = workers
         self._stepped = cell.first_update - 1 if method == "step" else 0
 
         is_crowded = cell.dense and not cell.lattice
@@ -90,7 +134,7 @@ class Survey:
         self.reach = min(self.horizon, span) if is_crowded else self.horizon
         times = cell.settings.times
         marks = [1, *times[times <= self.reach]]
-        self._blocked = lay_out(self._pair, cell, self.reach, fitted=0, marks=marks)
+        self._blocked, self._handle = self._laid_out(self.reach, fitted=0, marks=marks)
 
         self._pilot = self._plain(range(1))
         if np.sum(self._pilot.fate > 0) < _PLENTY:
@@ -112,41 +156,35 @@ class Survey:
         marks = np.r_[0, self._blocked.marks[is_known]]
         return np.asarray(np.interp(steps, marks, np.r_[0, means[is_known]]))
 
-    def _map(self, function: Callable[..., _Result], tasks: list[tuple[Any, ...]]) -> list[_Result]:
-        """Call a function on each task's arguments, on all cores."""
+    def _laid_out(self, end: int, **options: Any) -> tuple[BlockedRun, Any]:
+        """Return a run of so many steps, and the workers' handle of it."""
+        blocked = lay_out(self._pair, self.cell, end, **options)
+        if not self._workers.local:
+            blocked = dataclasses.replace(blocked, cell=with_text(blocked.cell))
+        return blocked, self._workers.share(blocked)
 
-        def on_a_worker(*given: Any) -> _Result:
-            *arguments, device = given
-            with chunk.working(self.cell, _CHUNK, device, self._monitor.watch(0)):
-                result = function(*arguments)
-            self._monitor.add(1)
-            return result
-
+    def _map(self, function: Callable[..., _Result], tasks: list[Task]) -> list[_Result]:
+        """Call a function on each task's arguments, of which the first is a run's handle."""
+        watch = self._monitor.watch(0) if self._workers.local else chunk.unwatched
         self._monitor.total += len(tasks)
         self._monitor.add(0)
-        return list(self._workers.in_order(on_a_worker, tasks))
+        call = functools.partial(_on_a_worker, function, watch)
+        return list(self._workers.in_order(call, tasks, lambda *_: self._monitor.add(1)))
 
     def _plain(self, chunks: range) -> Trial:
         """Run chunks of plain seeds."""
         indices = (_FIRST_PILOT_SEED + k * _CHUNK + np.arange(_CHUNK) for k in chunks)
-        tasks = [(noise.seed_keys(self._seed, block)[:, None],) for block in indices]
-        return _joined(self._map(self._blocked.run, tasks))
-
-    def _abort_rows(self, trial: Trial) -> np.ndarray:
-        """Return a row for each seed, which has a meaning if it aborted."""
-        regret = trial.seen.regret
-        last_known = np.where(np.isfinite(regret), np.arange(regret.shape[1]), -1).max(1)
-        fixed_cost = _at(regret, last_known) - self.cell.abort_cost * _at(trial.seen.t, last_known)
-        fixed_cost = np.where(last_known < 0, 0, fixed_cost)
-        fixed_cost = np.where(trial.fate == DIVERGED, np.inf, fixed_cost)
-        return Aborts(trial.fate, trial.time, trial.epoch, fixed_cost).rows()
+        tasks = [(self._handle, noise.seed_keys(self._seed, block)[:, None]) for block in indices]
+        return _joined(self._map(BlockedRun.run, tasks))
 
     def counted(self) -> Way | None:
         """Return the pilot's own estimate, if it has plenty of aborts."""
         aborted = self._pilot.fate > 0
         if aborted.sum() < _PLENTY:
             return None
-        return ways.counted(self._abort_rows(self._pilot)[aborted], seeds=len(aborted))
+        return ways.counted(
+            _abort_rows(self._pilot, self.cell.abort_cost)[aborted], seeds=len(aborted)
+        )
 
     def _trip_rates(self, *, after_stalls: bool) -> np.ndarray:
         """Return the chance in a step that noise trips the guard, by seed and checkpoint."""
@@ -191,8 +229,7 @@ class Survey:
         return Way(chance, chance / spread, chance * spread, aborts.rows())
 
     def _window(self, since: int, end: int, fitted: int) -> _Window:
-        blocked = lay_out(self._pair, self.cell, end, fitted=fitted, stepped=self._stepped)
-        return _Window(blocked, since)
+        return _Window(self._laid_out(end, fitted=fitted, stepped=self._stepped)[1], since)
 
     def _windows(self) -> Iterator[_Window]:
         """Yield the first epoch, and the later ones for as long as gains are nearly as poor."""
@@ -221,20 +258,11 @@ class Survey:
         usual, high = np.quantile(sizes[sizes > 0], [0.5, 0.999]) if sizes.any() else (1, 0)
         return bool(usual * (high / usual) ** 5 > 1 or np.any(self._pilot.fate == _BY_GAIN))
 
-    def _search(self, target: _Target, floor: float, repeat: int) -> list[subset.Climb]:
-        blocked, since = target.window
-
-        def score(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            trial = blocked.run(keys)
-            nearness = trial.size if target.by_gain else trial.loss
-            nearest = nearness[:, blocked.marks >= since].max(1)
-            is_hit = (trial.fate > 0) & (trial.time >= since) & ~trial.by_noise
-            if self._gain_is_near:
-                is_hit &= (trial.fate == _BY_GAIN) == target.by_gain
-            return np.where(is_hit, np.inf, nearest), self._abort_rows(trial)
-
-        entropy = [self._seed, since, target.by_gain, repeat]
-        return subset.climb(score, len(blocked.edges) + 1, floor, SEARCHES_AT_ONCE, entropy)
+    def _task(self, target: _Target, floor: float, repeat: int) -> Task:
+        """Return the arguments of a search."""
+        handle, since = target.window
+        by_gain = target.by_gain if self._gain_is_near else None
+        return handle, since, by_gain, floor, [self._seed, since, target.by_gain, repeat]
 
     def searched(self, floor: float) -> list[Way]:
         """Search each way once, as deep as could matter. Search those that do matter again."""
@@ -244,15 +272,15 @@ class Survey:
         for by_gain in (False, True) if self._gain_is_near else (False,):
             batch = [_Target(window, by_gain) for window in windows]
             targets += batch
-            climbs += self._map(self._search, [(target, floor / 4, 0) for target in batch])
+            climbs += self._map(_search, [self._task(target, floor / 4, 0) for target in batch])
             floor = max(floor, *(ways.pooled(found).chance / MATTERS for found in climbs))
 
         chances = [ways.pooled(found).chance for found in climbs]
         mattering = [k for k, chance in enumerate(chances) if chance > max(chances) / MATTERS]
         repeats = range(1, 5 if max(chances) > _COMMON else 3)
         again = list(itertools.product(mattering, repeats))
-        tasks = [(targets[k], chances[k] / 100, repeat) for k, repeat in again]
-        for (k, _), found in zip(again, self._map(self._search, tasks), strict=True):
+        tasks = [self._task(targets[k], chances[k] / 100, repeat) for k, repeat in again]
+        for (k, _), found in zip(again, self._map(_search, tasks), strict=True):
             climbs[k] += found
 
         of_first_loop = climbs[0]

@@ -12,7 +12,9 @@ from jaxlqr._base import checks
 from jaxlqr._base.errors import InputError, warn
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller, Learner
+from jaxlqr.execution.cluster import workers_for
 from jaxlqr.execution.progress import progress_bar
+from jaxlqr.execution.workers import Workers
 from jaxlqr.loop import preflight
 from jaxlqr.plants.problem import Plant
 from jaxlqr.plants.world import check_measured
@@ -40,9 +42,11 @@ class Warmup:
     curve: pd.DataFrame
 
 
-def _row(plant: Plant, controller: Controller, horizon: int, seed: int) -> dict[str, Any]:
+def _row(
+    plant: Plant, controller: Controller, horizon: int, seed: int, workers: Workers
+) -> dict[str, Any]:
     risk, added, calm = assess(
-        plant, controller, horizon, seed=seed, negligible=_NEGLIGIBLE, regret=True
+        plant, controller, horizon, workers=workers, seed=seed, negligible=_NEGLIGIBLE, regret=True
     )
     return {
         "regret": calm[-1] + added.value[-1],
@@ -63,6 +67,7 @@ def choose_warmup(
     warmups: Iterable[int] | None = None,
     seed: int = 0,
     progress: bool = False,
+    client: Any = None,
 ) -> Warmup:
     """Find the fixed warm-up with the least expected regret, the risk of aborts included.
 
@@ -76,6 +81,7 @@ def choose_warmup(
             aborts rises above the best.
         seed: Picks the search's own noise; 0.
         progress: Show a progress bar; False.
+        client: A `distributed.Client` whose workers do the work; None.
 
     Returns:
         A `Warmup`.
@@ -103,11 +109,13 @@ def choose_warmup(
         lengths = sorted({checks.whole("Each of warmups", warmup) for warmup in warmups})
     if not lengths:
         raise InputError("warmups is empty. List one or more, or leave it out.")
-    with progress_bar("warm-ups", progress) as bar:
+    with workers_for(client) as workers, progress_bar("warm-ups", progress) as bar:
         best = last = math.inf
         for length in lengths:
             bar(len(rows), len(rows) + 1)
-            row = rows[length] = _row(plant, controller.replace(warmup=length), horizon, seed)
+            row = rows[length] = _row(
+                plant, controller.replace(warmup=length), horizon, seed, workers
+            )
             if warmups is None and row["without_aborts"] > max(best, last) and best < math.inf:
                 break
             best = min(best, row["regret"])

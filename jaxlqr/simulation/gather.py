@@ -5,7 +5,7 @@ import collections
 import math
 from collections.abc import Hashable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxlqr.engines.linear import Stepping, is_large
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Cell
 from jaxlqr.execution.progress import Monitor, Progress
-from jaxlqr.execution.workers import Workers
+from jaxlqr.execution.workers import Task, Workers
 from jaxlqr.results import tally
 from jaxlqr.results.folder import Store
 from jaxlqr.results.tally import Arrays
@@ -134,8 +134,9 @@ def _chunks(
 ) -> Iterator[tuple[str, Arrays]]:
     """Yield each cell's chunks in order, from the folder where it has them."""
     size = firsts.step
-    groups = list(_groups(cells, firsts.stop - firsts.start, size, workers.count))
+    groups = list(_groups(cells, firsts.stop - firsts.start, size, workers.foreseen))
     shared = [workers.share(group) for group in groups]
+    by_handle = {id(handle): group for handle, group in zip(shared, groups, strict=True)}
     usable = [_usable(group, firsts, store) if store else {} for group in groups]
     kept = {_Piece(k, *span) for k, spans in enumerate(usable) for span in spans.items()}
 
@@ -147,24 +148,30 @@ def _chunks(
         names = (cell.name for cell in groups[piece.group])
         return [store and store.read(name, piece.first, piece.seeds) for name in names]
 
-    def task(piece: _Piece) -> tuple[Any, ...]:
+    def task(piece: _Piece) -> Task:
         runs = piece.seeds * len(groups[piece.group])
         watch = monitor.watch(runs) if workers.local else chunk.unwatched
         return shared[piece.group], piece.first, piece.seeds, size, watch
 
+    def keep(task: Task, parts: list[Arrays]) -> None:
+        """Store a chunk at once, though earlier ones may still be under way."""
+        handle, first, seeds, *_ = task
+        monitor.add(seeds * len(parts) * (not workers.local))
+        for cell, part in zip(by_handle[id(handle)], parts, strict=True) if store else ():
+            cast(Store, store).write(cell.name, first, seeds, part)
+
     has_idle_thread = workers.local and workers.count > 1 and len(groups) * len(firsts) == 1
     if has_idle_thread and not (kept or cells[0].in_blocks):
         workers.submit(chunk.help_compile, groups[0], size, monitor.watch(0))
-    fresh: Any = workers.in_order(chunk.compute, (task(p) for p in pieces() if p not in kept))
+    tasks = (task(piece) for piece in pieces() if piece not in kept)
+    fresh: Any = workers.in_order(chunk.compute, tasks, keep)
     with closing(fresh):
         for piece in pieces():
             parts = stored(piece) if piece in kept else next(fresh)
             if not all(parts):
                 raise OSError("A chunk file changed during the run. Run the same command again.")
-            monitor.add(piece.seeds * len(parts) * (piece in kept or not workers.local))
+            monitor.add(piece.seeds * len(parts) * (piece in kept))
             for cell, part in zip(groups[piece.group], parts, strict=True):
-                if store and piece not in kept:
-                    store.write(cell.name, piece.first, piece.seeds, part)
                 yield cell.name, tally.upgraded(part)
 
 

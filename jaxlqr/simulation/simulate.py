@@ -15,11 +15,12 @@ from jaxlqr._base.errors import warn
 from jaxlqr._base.types import ArrayLike
 from jaxlqr.controllers import Controller
 from jaxlqr.execution.cell import Settings
-from jaxlqr.execution.cluster import Cluster
+from jaxlqr.execution.cluster import ClusterError, workers_for
 from jaxlqr.execution.forecast import forecast
 from jaxlqr.execution.program_text import with_text
 from jaxlqr.execution.progress import progress_bar
-from jaxlqr.execution.workers import Workers, check_room, size_chunk
+from jaxlqr.execution.sizing import check_room, size_chunk
+from jaxlqr.execution.workers import Workers
 from jaxlqr.plants.population import Plants
 from jaxlqr.plants.world import World
 from jaxlqr.rare_events.risk import check_assessable
@@ -98,7 +99,9 @@ def simulate(
 
     Raises:
         InputError: If the plant cannot be stabilized, a controller does not fit it, the result
-            would not fit in memory, or `out` holds another computation.
+            would not fit in memory, `out` holds another computation, or JAX is asked for a GPU
+            that is not there.
+        OSError: If the disk is full or a cluster fails. The chunks in `out` are kept.
 
     Example:
         >>> plant, learner = jaxlqr.Plant(0.9, 1, 1, 1), controllers.hint_b(-0.4)
@@ -115,12 +118,24 @@ def simulate(
     seeds = (len(plant) if isinstance(plant, Plants) else 1024) if seeds is None else seeds
     demand = Demand(seeds, target_error, max_seeds, checks.flag("risk", risk))
     chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
-    workers = Workers(threads) if client is None else Cluster(client)
-
-    job = make_job(plant, controllers, sweep, settings, demand.max_seeds)
     folder = None if out is None else Path(out)
-    with running(job, demand, workers, folder, force, chunk_size, progress) as runs:
-        return runs
+    with workers_for(client, threads) as workers, _saying_how_to_resume(folder):
+        job = make_job(plant, controllers, sweep, settings, demand.max_seeds)
+        with running(job, demand, workers, folder, force, chunk_size, progress) as runs:
+            return runs
+
+
+@contextmanager
+def _saying_how_to_resume(folder: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except ClusterError as error:
+        advice = (
+            f"Finished chunks are kept in {folder}, and the same call resumes on a sound cluster."
+            if folder
+            else "Nothing was kept. With out=, finished chunks are, and the same call resumes."
+        )
+        raise ClusterError(f"{error}. {advice}") from error.__cause__
 
 
 def _announce(job: Job, demand: Demand, workers: Workers, size: int) -> None:
@@ -152,7 +167,7 @@ def running(
     if demand.target_error is not None and any(tails.is_heavy(world) for world, _ in job.pairs):
         warn(f"target_error cannot be relied on. {tails.NO_INTERVAL}")
     size = chunk_size or size_chunk(
-        job.cells[0], demand.max_seeds, workers.count, workers.memory(), len(job.distinct)
+        job.cells[0], demand.max_seeds, workers.foreseen, workers.memory(), len(job.distinct)
     )
     if workers.local and workers.memory() is None:
         check_room(job.cells[0], size, workers.count)
@@ -167,7 +182,7 @@ def running(
             seeds, found = gather(job, demand, workers, size, store, bar)
         runs = make_dataset(job, seeds, found)
         if demand.risk is not False:
-            runs = with_risk(runs, job, everywhere=bool(demand.risk), progress=progress)
+            runs = with_risk(runs, job, workers, everywhere=bool(demand.risk), progress=progress)
         if store:
             save(runs, store.folder / RUNS)
         yield runs

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, devices
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.user_code import afresh
 from jaxlqr.controllers import Controller
@@ -145,6 +145,7 @@ def trajectory(
     """
     horizon = checks.whole("horizon", horizon)
     preflight.check_any_plant(plant)
+    devices.local()
     if horizon * (plant.n + plant.m + 2) ** 2 > _MAX_NUMBERS:
         raise InputError(f"A trajectory of {horizon:.3g} steps is too large to keep. Use simulate.")
     times = np.arange(1, horizon + 1)

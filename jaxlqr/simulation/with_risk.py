@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxlqr.execution.workers import Workers
 from jaxlqr.rare_events.risk import Assessment, assess, is_assessable
 from jaxlqr.results import tally
 from jaxlqr.simulation.job import Job
@@ -49,7 +50,9 @@ def _blank(name: str, like: Any) -> Any:
     return blanks.get(name, np.full(np.shape(like), np.nan))
 
 
-def with_risk(runs: xr.Dataset, job: Job, *, everywhere: bool, progress: bool) -> xr.Dataset:
+def with_risk(
+    runs: xr.Dataset, job: Job, workers: Workers, *, everywhere: bool, progress: bool
+) -> xr.Dataset:
     """Add each cell's risk: everywhere, or only where its seeds are too few to trust their mean."""
     dims = runs.first_update.dims
     shape = runs.first_update.shape
@@ -72,6 +75,7 @@ def with_risk(runs: xr.Dataset, job: Job, *, everywhere: bool, progress: bool) -
                 seed=job.settings.seed,
                 negligible=_NEGLIGIBLE,
                 progress=progress,
+                workers=workers,
             )
             found[cell.name] = _variables(assessment)
     if not found:

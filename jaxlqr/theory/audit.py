@@ -18,7 +18,8 @@ from jaxlqr.controllers.contract.controller import columns
 from jaxlqr.engines.environment import Environment
 from jaxlqr.execution import chunk
 from jaxlqr.execution.cell import Settings
-from jaxlqr.execution.workers import Workers, size_chunk
+from jaxlqr.execution.sizing import size_chunk
+from jaxlqr.execution.workers import Workers
 from jaxlqr.loop import preflight
 from jaxlqr.loop.plan import MAX_HORIZON, check_horizon
 from jaxlqr.loop.probes import curves

@@ -245,22 +245,26 @@ def test_advise_names_the_entries_that_buy_the_least_constant(tmp_path):
 
 @pytest.mark.parametrize(
     ("error", "shown", "agrees"),
-    [(4e-9, "1e-09", True), (4e-7, "1e-07", False), (np.nan, "nan", False)],
+    [(4e-9, "1e-09", True), (4e-7, "1e-07", False), (np.nan, "nan", False), (None, "", False)],
 )
 def test_a_device_passes_its_check_only_with_the_cpus_numbers(
     error, shown, agrees, monkeypatch, capsys
 ):
     def measured(platform, seeds):
-        numbers = np.array([1.0, -4.0])
-        if platform == "cpu":
-            return "cpu", {"stepping": (numbers, 6.0), "leaping": (numbers, 1.0)}
-        return "card", {"stepping": (numbers, 2.0), "leaping": (numbers + np.r_[error, 0], 2.0)}
+        numbers, is_cpu = np.array([1.0, -4.0]), platform == "cpu"
+        same = selfcheck.Measured(numbers, 6.144 if is_cpu else 2.048)
+        cases = {(k, p): same for k in ("stepping", "leaping") for p in ("float64", "float32")}
+        if not is_cpu:
+            cases["leaping", "float64"] = selfcheck._measured(lambda: np.add(numbers, [error, 0]))
+        return selfcheck.Report("card", is_cpu, cases)
 
     monkeypatch.setattr(selfcheck, "_alone", measured)
     with contextlib.nullcontext() if agrees else pytest.raises(SystemExit, match="1"):
         commands.app(["devices", "--check"], standalone_mode=False)
     said = capsys.readouterr()
     rows = [line.split() for line in said.out.splitlines()]
-    assert ["stepping", "0e+00", "2", "s", "3×"] in rows
-    assert ["leaping", shown, "2", "s", "0.5×"] in rows
-    assert ("They agree" in said.out, "Use the CPU" in said.err) == (agrees, not agrees)
+    assert ["stepping", "float32", "2.05", "s", "0e+00", "3×"] in rows
+    assert "In float32, a seed's step takes 5 ns" in said.out and "takes 500 µs" in said.out
+    (leaping,) = (row for row in rows if row[:2] == ["leaping", "float64"])
+    assert leaping[2:] == ["failed"] if error is None else leaping[4] == shown
+    assert ("They agree" in said.out, "leaping in float64" in said.err) == (agrees, not agrees)

@@ -4,8 +4,6 @@ import os
 import signal
 import time
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -59,66 +57,6 @@ def test_searching_for_the_trigger_finds_what_asking_at_each_step_does(every, re
         simulate(PLANT, controller, 2000, 70), searched, rtol=1e-9, atol=1e-8
     )
     assert searched.trips.any()
-
-
-def exhaust_a_first_call():
-    """Let jaxlib raise its own error. No address space holds 2⁵⁸ bytes."""
-    jax.jit(lambda x: jnp.broadcast_to(x, (2**28, 2**28)))(np.float32(1)).block_until_ready()
-
-
-def exhaust_a_later_call():
-    """Raise what jaxlib does where a program that has run before finds no memory."""
-    raise ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 134217728 bytes.")
-
-
-def exhaust_an_earlier_program():
-    """Raise what jaxlib does where a program awaits the result of one that found no memory."""
-    raise jax.errors.JaxRuntimeError("INTERNAL: Error dispatching computation: Out of memory")
-
-
-def cramp(monkeypatch, room, fail):
-    """Let a chunk of more than `room` seeds fail. Return the sizes that are tried from then on."""
-    sizes, begin = [], chunk.Seeds
-
-    def cramped(cell, keys, *more):
-        sizes.append(len(keys))
-        if len(keys) > room:
-            fail()
-        return begin(cell, keys, *more)
-
-    monkeypatch.setattr(chunk, "Seeds", cramped)
-    return sizes
-
-
-def in_one_chunk():
-    return simulate(PLANT, controllers.hint_b(K0), 300, 150, chunk_size=256, threads=1)
-
-
-@pytest.mark.parametrize(
-    "fail", [exhaust_a_first_call, exhaust_a_later_call, exhaust_an_earlier_program]
-)
-def test_a_chunk_that_does_not_fit_the_device_is_halved(fail, monkeypatch):
-    expected, sizes = in_one_chunk(), cramp(monkeypatch, 64, fail)
-    xr.testing.assert_allclose(in_one_chunk(), expected, rtol=1e-10)
-    assert sizes[:3] == [256, 128, 64] and sizes.count(64) == 3
-
-
-def test_a_device_with_no_room_for_one_seed_says_so(monkeypatch):
-    sizes = cramp(monkeypatch, 0, exhaust_a_later_call)
-    with pytest.raises(OSError, match="no memory for even one seed"):
-        in_one_chunk()
-    assert sizes == [256, 128, 64, 32, 16, 8, 4, 2, 1]
-
-
-@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
-def test_another_error_of_the_device_is_not_taken_for_a_lack_of_memory(kind, monkeypatch):
-    def fail():
-        raise kind("INTERNAL: The kernel could not be launched.")
-
-    sizes = cramp(monkeypatch, 64, fail)
-    with pytest.raises(kind, match="could not be launched"):
-        in_one_chunk()
-    assert sizes == [256]
 
 
 @pytest.mark.slow

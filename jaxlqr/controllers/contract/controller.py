@@ -77,9 +77,15 @@ class Policy(Record, unpacks=7):
 
 
 def exploring(policy: Policy, eta: Matrix) -> Matrix:
-    """Return the part of the input that explores, for a vector η or for a matrix of columns."""
+    """Return the part of the input that explores, for a vector η."""
     scale = policy.exploration
     return scale @ eta if getattr(scale, "ndim", 0) else scale * eta
+
+
+def exploration_matrix(policy: Policy) -> Matrix:
+    """Return the matrix by which a policy turns η into the input that explores."""
+    scale = jnp.asarray(policy.exploration)
+    return scale if np.ndim(scale) else scale * jnp.eye(len(policy.gain), dtype=policy.gain.dtype)
 
 
 def trips_guard(size: Real, bound: AnyArray) -> Flag:

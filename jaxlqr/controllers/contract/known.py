@@ -52,6 +52,5 @@ class Known(Record, unpacks=3):
 
     def under(self, K: Matrix) -> Matrix:
         """Return the matrix that weighs the state when u = K x."""
-        # For a GPU, XLA may find no tiling for a seed's transpose times a matrix that all share.
-        weight = self.Q + K.T @ (self.R @ K)
+        weight = self.Q + K.T @ self.R @ K
         return weight if self.S is None else weight + self.S @ K + (self.S @ K).T

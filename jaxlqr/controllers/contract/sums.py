@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxlqr._base.record import Record
 from jaxlqr._base.types import Matrix, Real, Vector
 from jaxlqr._compile.chunks import program
-from jaxlqr._kernels.lanes import namespace, traced_once
+from jaxlqr._kernels.lanes import namespace, own_copy, traced_once
 from jaxlqr.linalg.factor import diagonal_of
 from jaxlqr.linalg.ridge import solve_ridge
 
@@ -173,6 +173,7 @@ class Sums(Record, unpacks=4):
 @program
 @traced_once
 def _fit(sums: Sums, ridge: Real, prior: Array) -> Fit:
+    prior = own_copy(prior, sums.gram)
     T = lift(sums.gain)
     inverse = lift(-sums.gain)
     penalty = jnp.asarray(ridge, T.dtype) * inverse @ inverse.T

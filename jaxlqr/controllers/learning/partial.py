@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlqr._base.node import NONNEGATIVE, real
 from jaxlqr._base.types import Matrix, Real
+from jaxlqr._kernels.lanes import own_copy
 from jaxlqr.controllers.contract import structure
 from jaxlqr.controllers.contract.controller import View
 from jaxlqr.controllers.contract.known import Known
@@ -60,7 +61,7 @@ class Partial(Exploring):
 
     def _believe(self, fit: Fit, view: View) -> Belief:
         start = self._start(fit, view)
-        basis = self.local(jnp.asarray(self.free(), fit.model.dtype))
+        basis = own_copy(self.local(jnp.asarray(self.free(), fit.model.dtype)), fit.model)
         if not len(basis):
             return Belief(start)
         # The loss is tr(Σw⁻¹ (Θ − Θ̂) W (Θ − Θ̂)ᵀ), and a constant.

@@ -51,7 +51,7 @@ def outcome(model: Predictor, law: Law, known: Known, scales: Scales) -> Outcome
     both, gain = joined(model.model, *law)
     n, p = len(both), len(model.C)
     F, B = closed(both, gain), both[:, n:]
-    weight = jnp.pad(known.Q, (0, n - p)) + gain.T @ (known.R @ gain)
+    weight = jnp.pad(known.Q, (0, n - p)) + gain.T @ known.R @ gain
     covariance = scales.root @ scales.root.T
     to_go, stable, *_ = series(F.T, weight, careful=False)
     states = series(F, jnp.pad(covariance, (0, n - p)), careful=False).X
