@@ -72,5 +72,6 @@ nav:
       - methods/risk.md
       - methods/faults.md
       - methods/performance.md
+      - methods/accelerators.md
   - Changing the code:
       - architecture.md

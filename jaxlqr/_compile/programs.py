@@ -195,7 +195,10 @@ class Lowered:
         room.check(self._needed, device)
         self.has_run = True
         if not self._takes_turns:
-            return jax.tree.unflatten(self._result, code(*leaves))
+            results = code(*leaves)
+            if room.may_run_out(device):
+                jax.block_until_ready(results)
+            return jax.tree.unflatten(self._result, results)
         jax.block_until_ready(leaves)  # or it would start on one of jaxlib's threads
         with _turns, self._precision(), user_code.own_errors():
             return jax.tree.unflatten(self._result, jax.block_until_ready(code(*leaves)))

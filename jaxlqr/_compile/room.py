@@ -5,6 +5,8 @@ runs out all the same, the chunk is halved.
 """
 
 import contextvars
+import dataclasses
+import gc
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,11 +17,18 @@ from jaxlqr._base import devices, limits
 
 Part = TypeVar("Part")
 
-_SLIGHT = 2**26  # bytes of main memory, which are not worth asking the system about
+_SLIGHT = 2**25  # bytes of main memory, which a process that can go on at all will find
 # In the errors of XLA, CUDA and its libraries. Their class varies.
 _SIGNS = "resource_exhausted", "out of memory", "out_of_memory", "alloc_failed", "bad_alloc"
 
-_can_shrink = contextvars.ContextVar("can_shrink", default=False)
+
+@dataclasses.dataclass
+class _Attempt:
+    size: int
+    most_needed: int = 0  # by any of its programs so far
+
+
+_attempt = contextvars.ContextVar[_Attempt | None]("attempt", default=None)
 
 
 class _TooLargeError(MemoryError):
@@ -35,13 +44,22 @@ def bytes_needed(code: jax.stages.Compiled) -> int:
 
 def check(needed: int, device: jax.Device) -> None:
     """Have the chunk cut, if one of its programs needs over half of the memory that is free."""
-    if not _can_shrink.get():
+    attempt = _attempt.get()
+    if attempt is None or attempt.size == 1:
         return
+    attempt.most_needed = max(attempt.most_needed, needed)
     free = devices.free_memory(device)
     if free is None and needed > _SLIGHT:
         free = limits.free_memory()
     if free is not None and 2 * needed > max(free, 1):
         raise _TooLargeError(2 * needed / max(free, 1))
+
+
+def may_run_out(device: jax.Device) -> bool:
+    """Say whether to await each result. On a CPU, NumPy waits for ever for one that found no
+    memory, where `block_until_ready` raises."""
+    attempt = _attempt.get()
+    return attempt is not None and attempt.most_needed > _SLIGHT and device.platform == "cpu"
 
 
 def is_lacking(error: Exception) -> bool:
@@ -66,10 +84,11 @@ class Room:
         done = 0
         while done < count:
             size = int(min(size, self._most))
-            token = _can_shrink.set(size > 1)
+            token = _attempt.set(_Attempt(size))
             try:
                 parts.append(compute(done, min(size, count - done), size))
                 done += size
+                continue
             except Exception as error:
                 if not is_lacking(error):
                     raise
@@ -78,5 +97,6 @@ class Room:
                 excess = error.excess if isinstance(error, _TooLargeError) else 2
                 self._most = min(self._most, max(size >> math.ceil(math.log2(excess)), 1))
             finally:
-                _can_shrink.reset(token)
+                _attempt.reset(token)
+            gc.collect()  # the failed attempt's arrays
         return parts

@@ -116,13 +116,13 @@ def test_a_gradient_is_cut_too(monkeypatch):
 
 
 UNDER_A_LIMIT = """
-import gc, resource, threading, time
-import numpy as np, psutil, xarray, jaxlqr
+import gc, resource
+import psutil, xarray, jaxlqr
 from jaxlqr._compile import room
 
 plant = jaxlqr.plants.mass_chain(6)
 errors, is_lacking = [], room.is_lacking
-room.is_lacking = lambda error: errors.append(error) or is_lacking(error)
+room.is_lacking = lambda error: errors.append(repr(error)) or is_lacking(error)
 
 def run():
     fixed = jaxlqr.controllers.fixed(jaxlqr.plants.timid_gain(plant))
@@ -130,15 +130,14 @@ def run():
 
 expected = run()
 gc.collect()
-limit = psutil.Process().memory_info().vms + 2**29
+limit = psutil.Process().memory_info().vms + 700 * 2**20  # and its largest program needs more
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 xarray.testing.assert_allclose(run(), expected, rtol=1e-10)
-assert errors and all("Out of memory" in str(error) for error in errors), errors
-print([repr(e) for e in errors])
+assert any("Out of memory" in error for error in errors), errors
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps a limit on address space")
 def test_a_real_failure_to_allocate_in_a_program_that_has_run_before():
-    subprocess.run([sys.executable, "-c", UNDER_A_LIMIT], check=True)
+    subprocess.run([sys.executable, "-c", UNDER_A_LIMIT], check=True, timeout=300)
