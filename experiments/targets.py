@@ -14,7 +14,7 @@ def _held(plant: jaxlqr.Plant) -> np.ndarray:
 
 
 def constants(options: Options) -> None:
-    """Print the regret that a tenfold of time adds, early and late. Under log T it is the same."""
+    """Print the regret that an epoch adds, early and late. Under log T it is the same."""
     every = {name: plants.load(name) for name in [*PLANTS, "cart_pole"]}
     every |= {k: v for k, v in industrial_plants().items() if k in ("l1011", "chemical", "ammonia")}
     times = 200 * 4 ** np.array([9, 12, 13, 16]) - 1

@@ -220,7 +220,8 @@ def identify(
     ] = None,
     sheet: Annotated[str | None, Option(help="The sheet, in a workbook that has several.")] = None,
     wrap: Annotated[
-        list[str] | None, Option(help="A state that wraps, with its period, such as heading=360.")
+        list[str] | None,
+        Option(help="A state or output that wraps, with its period, such as heading=360."),
     ] = None,
     keep_outliers: Annotated[
         bool, Option("--keep-outliers", help="Keep the steps that the plant could not have made.")

@@ -27,8 +27,8 @@ def engine_for(method: str, world: World, controller: Controller, **options: Any
     if method == "leap":
         if traits.acts_each_step:
             raise InputError(
-                f"The leap needs one gain between updates, and {traits.name} is a Stepwise law, "
-                'which acts at every step. Use method="step".'
+                f"The leap needs one gain between updates, and {traits.name} acts at every "
+                'step. Use method="step".'
             )
         if world.signals_move:
             raise InputError(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._base.types import Matrix, SameTree, UserTree, Vector
+from jaxlqr._kernels.lanes import own_copy
 from jaxlqr.controllers.contract.controller import exploring, trips_guard
 from jaxlqr.controllers.contract.known import Known
 from jaxlqr.controllers.contract.stepwise import Acting, InForce, Seen, Stepwise
@@ -125,7 +126,8 @@ def _act(
     ask = oracle_at(law, Truth(env.A, env.B, env.outputs), env.units, t, segment.key)
     shown = env.shown(y)
     target = jnp.zeros_like(shown) if now.signals is None else now.signals.target
-    seen = seen_by_law(last, shown, env.told, now.eta, target, now.upcoming, ask, now.key)
+    known = own_copy(env.told, y)
+    seen = seen_by_law(last, shown, known, now.eta, target, now.upcoming, ask, now.key)
     given = law, last.state, seen
     law, state, seen = given if is_live is None else _live(is_live, given)
     return law.run_act(state, seen, _in_force(env, segment, y, now))

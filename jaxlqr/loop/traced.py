@@ -68,9 +68,14 @@ def environment_at(timeline: Timeline, t: Array) -> Environment:
     return call(Timeline.at, timeline, t) if timeline.changes else timeline.at(1)
 
 
-def _scan_plan(play: Callable[[SameTree, Plan], SameTree], state: SameTree, plan: Plan) -> SameTree:
-    """Scan over the segments, so that reverse mode stores O(√segments) states and no more."""
-    kernels = jax.checkpoint_policies.save_only_these_names(KEPT)
+def _scan_plan(
+    play: Callable[[SameTree, Plan], SameTree], state: SameTree, plan: Plan, *, has_law: bool
+) -> SameTree:
+    """Scan over the segments, so that reverse mode stores O(√segments) states and no more.
+
+    It also stores the kernels' results, except under a law, which may call one at every step.
+    """
+    kernels = None if has_law else jax.checkpoint_policies.save_only_these_names(KEPT)
     body = jax.checkpoint(lambda *args: (play(*args), None), policy=kernels, prevent_cse=False)
     count = len(plan.end)
     if count <= _FLAT_SEGMENTS:
@@ -126,5 +131,6 @@ def play(
     seen = jax.eval_shape(see, timeline.at(1), run)
     blank = jax.tree.map(lambda a: jnp.zeros((slots, *a.shape), a.dtype), seen)
     if engine.longest:
-        return _scan_plan(play_segment, _Watched(run, blank), plan)
+        has_law = controller.run_law() is not None
+        return _scan_plan(play_segment, _Watched(run, blank), plan, has_law=has_law)
     return lax.fori_loop(0, jnp.asarray(count), play_number, _Watched(run, blank))

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlqr._base.types import AnyArray
 from jaxlqr._compile.chunks import program
-from jaxlqr._kernels.lanes import precise
+from jaxlqr._kernels.lanes import own_copy, precise
 from jaxlqr._kernels.tiers import careful
 from jaxlqr.controllers.contract.controller import Controller
 from jaxlqr.engines.engine import Engine
@@ -69,7 +69,7 @@ def run_seed(
         env = environment_at(timeline, plan.end[0] - 1).for_one_seed(key)
         run = loop.rehearsed(
             controller,
-            begin(env, controller, key),
+            begin(env, own_copy(controller, key), key),
             lambda run, end: advance(engine, env, run, np.asarray(end, run.t.dtype)),
         )
         if keeps_branch:

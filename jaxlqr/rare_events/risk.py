@@ -179,8 +179,8 @@ def check_assessable(plant: Plant, controller: Controller) -> None:
     if controller.run_traits().acts_each_step:
         raise InputError(
             "The risk of rare aborts needs one gain between updates, and "
-            f"{type(controller).__name__} is a Stepwise law, which acts at every step. Run more "
-            "seeds, and count their statuses."
+            f"{type(controller).__name__} acts at every step. Run more seeds, and count their "
+            "statuses."
         )
     preflight.check_plant(plant, "The risk of rare aborts")
     check_gaussian(plant.noise, "The risk of rare aborts", "Run more seeds instead.")

@@ -22,7 +22,7 @@ PLANT, K0 = problem("wang_janson")
 
 
 def driving(seeds):
-    return chunks.driving(seeds, Effort.ROUGH, (), lambda: None)
+    return chunks.driving(seeds, Effort.ROUGH, chunks.Common(), lambda: None)
 
 
 def variance(F):

@@ -303,7 +303,7 @@ def test_the_leap_and_the_risk_refuse_it_before_compiling(law, compilations):
         lambda: jaxlqr.simulate(PLANT, law, 1e3, risk=True),
         lambda: jaxlqr.abort_risk(PLANT, law, 1e9),
     ):
-        with pytest.raises(InputError, match=f"{type(law).__name__} is a Stepwise"):
+        with pytest.raises(InputError, match=f"{type(law).__name__} acts at every step"):
             call()
     assert len(compilations) == before
 

@@ -20,7 +20,10 @@ def test_a_chunk_takes_few_calls_and_reads_for_the_cpus_numbers(case):
     assert 0 < counts["calls"] <= 40 and 0 < counts["reads"] <= 10
     controller, horizon, method = host_counts.CASES[case]
     expected = simulate(PLANT, controller, horizon, 64, method=method)
-    xr.testing.assert_allclose(runs, expected, rtol=1e-8, atol=1e-8)
+    # Realized regret is what T J* leaves of the total cost, so it has the rounding of that total.
+    optimal = runs.time * runs.optimal_cost
+    xr.testing.assert_allclose(runs.regret + optimal, expected.regret + optimal, rtol=1e-12)
+    xr.testing.assert_allclose(*(r.drop_vars("regret") for r in (runs, expected)), rtol=1e-8)
 
 
 @pytest.mark.parametrize(("times", "reads"), [([3, 40_000, 70_000, 90_000], 4), (range(1, 300), 6)])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from common import problem
+from jax.extend.core import subjaxprs
 
 import jaxlqr
 from jaxlqr import controllers, simulate
@@ -141,3 +142,14 @@ assert any("Out of memory" in error for error in errors), errors
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps a limit on address space")
 def test_a_real_failure_to_allocate_in_a_program_that_has_run_before():
     subprocess.run([sys.executable, "-c", UNDER_A_LIMIT], check=True, timeout=300)
+
+
+def test_a_gradient_stores_no_kernels_result_for_each_step_of_a_law(x64):
+    def largest(jaxpr):
+        own = [np.prod(v.aval.shape) for e in jaxpr.eqns for v in e.outvars]
+        return max([0, *own, *map(largest, subjaxprs(jaxpr))])
+
+    def regret(law):  # it factors a matrix at each step
+        return jaxlqr.expected_regret(PLANT, law, 10**6, seeds=1, jumps=False)
+
+    assert largest(jax.make_jaxpr(jax.grad(regret))(controllers.self_tuning(K0)).jaxpr) < 10**5

@@ -98,7 +98,7 @@ class Options(Controller):
         if "doubt" in options and "doubt" not in fields(cls):
             raise InputError(
                 f"{cls.__name__} has no hint, so it takes no doubt. Leave doubt out, or use "
-                "hint_b, hint_a, hint_entries or structured."
+                "a learner that has one, such as hint_b, hint_a, hint_entries or structured."
             )
         return super().__new__(cls)
 

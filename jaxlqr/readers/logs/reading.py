@@ -253,8 +253,8 @@ def read_log(
         sheet: The sheet of a workbook that has several; None.
         operating_point: The (x, u) from which the plant's are measured. None, the default, has
             it fitted.
-        wraps: The period of each state that wraps, by its name, as in {"heading": 360}. Its wraps
-            are undone. None is the default.
+        wraps: The period of each state or output that wraps, by its name, as in {"heading": 360}.
+            Its wraps are undone. None is the default.
         keep_outliers: Whether `identify` and `data=` keep the steps that the fitted plant could
             not have made. By default they name them, and leave them out.
 
