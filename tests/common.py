@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jaxlqr import controllers, plants
+from jaxlqr import Plant, controllers, plants
 from jaxlqr.results.description import kinds
 
 
@@ -94,3 +94,10 @@ def cli(*args, cwd=None, **environment):
         text=True,
         timeout=900,
     )
+
+
+def companion(pole):
+    """Return 1/(z − pole)⁶ in companion form. Near the unit circle, its powers swell."""
+    A = np.eye(6, k=-1)
+    A[0] = -np.poly([pole] * 6)[1:]
+    return Plant(A, np.eye(6, 1), 1, 1)

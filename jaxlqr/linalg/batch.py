@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, devices
 from jaxlqr._base.errors import InputError
 from jaxlqr._kernels.lanes import continuous, in_tiles, is_wide, traced_once
 from jaxlqr._kernels.tiers import can_flag
@@ -39,6 +39,7 @@ def _as_array(name: str, value: Any) -> Any:
 
 def as_floats(**values: Any) -> list[Array]:
     """Return JAX arrays of one floating type. They may hold NaN, which fails only its member."""
+    devices.started()
     arrays = [_as_array(name, value) for name, value in values.items()]
     dtype = jnp.result_type(*arrays, float)
     if not jnp.issubdtype(dtype, jnp.floating):

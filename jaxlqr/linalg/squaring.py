@@ -29,7 +29,7 @@ class _Squares(NamedTuple):
     power: Any
     X: Any
     terms: Array
-    swell: Array  # the largest |Pᵢⱼ Pⱼᵢ| of the powers P, which no choice of units changes
+    swell: Array  # the largest of the powers so far
 
 
 def max_doublings(dtype: DTypeLike) -> int:
@@ -40,6 +40,14 @@ def max_doublings(dtype: DTypeLike) -> int:
 def tolerance(dtype: DTypeLike) -> float:
     """Return the estimated error up to which an answer is accepted."""
     return 1e-8 if dtype == np.float64 else 1e-3
+
+
+def swell_of(P: Array) -> Array:
+    """Return the largest |Pᵢⱼ Pⱼᵢ| of a power P, which no choice of units changes.
+
+    Squaring from there on loses about swell^1.5 roundings.
+    """
+    return largest(P * transposed(P))
 
 
 def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Series:
@@ -55,7 +63,7 @@ def _square(first: Any, W: Any, double: Any, high: Any, rounding: float) -> Seri
         return (size > eps) & bounded & (state.terms < 2.0 ** max_doublings(F.dtype))
 
     def step(state: _Squares) -> _Squares:
-        swell = xp.maximum(state.swell, largest(high(state.power) * transposed(high(state.power))))
+        swell = xp.maximum(state.swell, swell_of(high(state.power)))
         power, X = double(state.power, state.X)
         return _Squares(power, X, 2 * state.terms, swell)
 

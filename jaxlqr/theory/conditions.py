@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base import checks
+from jaxlqr._base import checks, devices
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.record import Record
 from jaxlqr._base.user_code import afresh
@@ -83,6 +83,7 @@ def hint_conditions(plant: Plant, controller: Hinted, horizon: int) -> HintCondi
         )
         return jnp.linalg.norm(change), jnp.linalg.norm(hinted - exact)
 
+    devices.started()
     with jax.enable_x64(True):
         remainder, error = jax.device_get(
             jax.jit(jax.vmap(measure))(np.arange(1.0, len(times) + 1), times)

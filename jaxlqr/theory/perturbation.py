@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._base import checks, limits
+from jaxlqr._base import checks, devices, limits
 from jaxlqr._base.errors import InputError, unknown
 from jaxlqr._base.node import POSITIVE
 from jaxlqr._base.record import Record
@@ -104,6 +104,7 @@ def estimate_perturbation(
             )
         return max(loss.max() / radius**2, np.linalg.norm(error, 2, axis=(1, 2)).max() / radius)
 
+    devices.started()
     if epsilon0 is None:
         radii = _RADII * np.linalg.norm(np.hstack([plant.A, plant.B]), 2)
         safe = list(itertools.takewhile(lambda radius: worst_ratio(radius) < math.inf, radii))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr._base import devices
 from jaxlqr._base.checks import is_traced
 from jaxlqr._base.errors import InputError
 from jaxlqr._base.node import Range
@@ -71,6 +72,7 @@ def _slopes(model: Matrix, known: Known) -> Matrix:
     """Return the derivative of each entry of the Riccati gain by each entry of the model."""
     if is_traced(model):
         return _derivatives(jnp.asarray(model), known)
+    devices.started()
     with jax.enable_x64(True):
         return np.asarray(_compiled(model, known))
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
 from common import cli
 
@@ -27,11 +28,18 @@ def test_one_that_is_asked_for_is_named(arguments, name, value, tmp_path):
     assert f"Error: {name} asks for {value!r}, which is not here" in done.stderr
 
 
-def test_a_default_device_that_is_missing_is_named():
-    import jax
-
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda plant: jaxlqr.simulate(plant, jaxlqr.controllers.fixed(-0.4), 10),
+        lambda plant: jaxlqr.dare(plant.A, plant.B, 1, 1),
+        jaxlqr.audit,
+        lambda plant: jaxlqr.theory.best_entries(plant, 1),
+    ],
+)
+def test_a_default_device_that_is_missing_is_named(call):
     with jax.default_device("gpu"), pytest.raises(jaxlqr.InputError, match="asks for 'gpu'"):
-        jaxlqr.simulate(jaxlqr.Plant(0.9, 1, 1, 1), jaxlqr.controllers.fixed(-0.4), 10)
+        call(jaxlqr.Plant(0.9, 1, 1, 1))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from common import GAIN_LEARNERS, mostly_slow, problem
+from common import GAIN_LEARNERS, companion, mostly_slow, problem
 from laws import Restless
 
 import jaxlqr
@@ -51,6 +51,19 @@ def test_powers_that_overflow_spoil_no_earlier_step_and_no_quiet_mode():
     wide, narrow = on_both(lambda: simulate(quiet, named, 1500, 40, times=TIMES))
     xr.testing.assert_allclose(wide, narrow, rtol=1e-9, atol=1e-9)
     assert wide.status[:, 0].values.tolist() == ["diverged", "ok"]
+
+
+@SLOW
+def test_a_loop_whose_powers_swell_keeps_its_digits_beside_one_whose_powers_do_not():
+    both = jaxlqr.plants.Plants([companion(0.3), companion(0.9)])
+    law = controllers.fixed(np.zeros((1, 6)))
+    wide, narrow = on_both(lambda: simulate(both, law, 1500, 2, times=TIMES))
+    np.testing.assert_allclose(wide.pseudo_regret, narrow.pseudo_regret, rtol=1e-7)
+
+    def slope():
+        return jaxlqr.sensitivity(companion(0.9), law, 1500, 2, parameters=["controller.K0"])
+
+    np.testing.assert_allclose(*(s.gradient["controller.K0"] for s in on_both(slope)), rtol=1e-6)
 
 
 @SLOW

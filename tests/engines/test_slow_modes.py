@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from common import assert_mean_near, quickly
+from common import assert_mean_near, companion, quickly
 
 from jaxlqr import Plant, ResultWarning, controllers, expected_regret, schedules, simulate
 from jaxlqr.engines.leaps.crossing import crossing
@@ -97,3 +97,17 @@ def test_its_gradient_is_a_central_difference(x64):
     evaluate, pole, step = quickly(jax.value_and_grad(regret)), 1 - 1e-6, 1e-10
     difference = (evaluate(pole + step)[0] - evaluate(pole - step)[0]) / (2 * step)
     np.testing.assert_allclose(evaluate(pole)[1], difference, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxlqr.ResultWarning")
+@pytest.mark.parametrize(("pole", "status"), [(0.85, "ok"), (0.9, "stalled"), (0.91, "stalled")])
+def test_a_loop_whose_powers_swell_is_leapt_accurately_or_not_at_all(pole, status):
+    plant, law = companion(pole), controllers.fixed(np.zeros((1, 6)))
+    runs = simulate(plant, law, 1e12, 8, times=[1e12], method="leap", step_budget=10**5)
+    assert (runs.status == status).all()
+    power, cost = np.eye(6, dtype=np.longdouble), 0
+    for _ in range(2000):
+        power, cost = plant.A @ power, cost + (power**2).sum()
+    expected = float(cost) if status == "ok" else np.nan
+    np.testing.assert_allclose(runs.regret / 1e12 + runs.optimal_cost, expected, rtol=1e-3)

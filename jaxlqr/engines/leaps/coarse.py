@@ -38,6 +38,7 @@ from jaxlqr.engines.leaps.stationary import (
 )
 from jaxlqr.engines.stepping.loop import ClosedLoop, Moments, Played
 from jaxlqr.linalg.lyapunov import series
+from jaxlqr.linalg.squaring import swell_of
 
 _BLOCKS_PER_MIXING_TIME = 2.5  # at up to 8 states, and more in proportion above
 _LEAST_DOUBLINGS = 2  # shorter blocks would save too little
@@ -49,6 +50,7 @@ _SLOWER = 4  # a learned loop may be so much slower than the usual ones
 _REACH = 16  # times the least number of blocks, up to which a trip is waited for on the grid
 _RARE = 100  # mixing times between trips, from which on they come as a Poisson process
 _ROOM = 0.25  # the share of the guard's bound that one block's noise may reach
+_ROUNDING = 0.02  # the most for the estimate of what squaring loses, which errs on the high side
 # A polynomial q with q(a)² = 1 − a to within 0.01 on [0, 1]. It stands for a matrix's square root.
 _ROOT = 1.00233, -0.62697, 1.12841, -4.44617, 6.23322, -3.20059
 
@@ -146,25 +148,31 @@ def _convolved(F: Array, doublings: Array, X: Array) -> Array:
 
 
 def _choose_doublings(loop: ClosedLoop, mixing_times: AnyArray, constant: Array | None) -> Array:
-    """Return the longest blocks that leave enough of them, and within which little can happen."""
+    """Return the longest blocks that leave enough of them, and within which little can happen.
+
+    They end where the powers of F swell so far that squaring them would bias the sums.
+    """
     F = loop.F
     n = len(loop.F)
     steps = jnp.maximum(loop.length, 1).astype(F.dtype)
     most = jnp.floor(jnp.log2(steps / least_blocks(n, mixing_times))).astype(int)
+    most_swell = (_ROUNDING / float(jnp.finfo(F.dtype).eps)) ** (2 / 3)
 
-    def look(power: Array, _: Array, state: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        C, quiet, tame = state
+    def look(power: Array, _: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        C, is_sound, quiet, tame = state
+        is_sound &= swell_of(power) <= most_swell
         C = C + power @ C @ power.T
         reach = noise_reach(C[loop.shown, loop.shown], steps)
         is_quiet = reach**2 < _ROOM * loop.bound
         if constant is not None:  # which carries the state toward the guard
             is_quiet &= (reach + jnp.linalg.norm(power @ (power @ constant))) ** 2 < loop.bound
         is_tame = jnp.abs(jnp.trace(power)) <= 2 * n
-        return C, quiet + is_quiet, tame + is_tame
+        return C, is_sound, quiet + (is_quiet & is_sound), tame + is_tame
 
     ahead = jnp.where(most > 0, jnp.minimum(most + _GROWTH_DOUBLINGS, _MOST_DOUBLINGS), 0)
-    first = loop.G @ loop.G.T, jnp.zeros((), int), jnp.zeros((), int)
-    _, (_, quiet, tame) = _doubled(F, ahead, look, first)
+    none = jnp.zeros((), int)
+    first: tuple[Array, ...] = loop.G @ loop.G.T, jnp.array(True), none, none
+    _, (*_, quiet, tame) = _doubled(F, ahead, look, first)
     steady = jnp.where(tame < ahead, tame - _GROWTH_DOUBLINGS, most)
     return jnp.minimum(jnp.minimum(most, quiet), steady)
 

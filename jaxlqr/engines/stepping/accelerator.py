@@ -2,16 +2,20 @@
 
 A launch there costs as much as thousands of steps. So a block is run as 16 pieces of 8 steps:
 each from a zero state, then joined by powers of F⁸. Each stage is one reduction.
+
+That loses digits where the powers swell, as a companion matrix's do. Such a loop must go in turn.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlqr.engines.stepping import small
 from jaxlqr.linalg.small import MOST_TERMS
+from jaxlqr.linalg.squaring import swell_of
 
 PIECES = 16  # of a block, which run side by side
 PIECE = 8  # steps, which run in turn
@@ -43,6 +47,12 @@ def powers(F: Array) -> Powers:
     """Return the powers that `recur` needs. They serve every block of a segment."""
     short = _powers(F, 3)
     return lax.optimization_barrier(Powers(short, _powers(short[-1], 4)))
+
+
+def swells(F: Array) -> Array:
+    """Say for each lane whether its powers could cost more than three eighths of the digits."""
+    table = jnp.concatenate(powers(lax.stop_gradient(F)))
+    return jax.vmap(swell_of)(table).max(0) > float(jnp.finfo(F.dtype).eps) ** -0.25
 
 
 def _convolve(table: Array, v: Array, lags: np.ndarray) -> Array:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr._base.node import select
 from jaxlqr._base.types import SameTree, Tree
 from jaxlqr._kernels.lanes import stored
 from jaxlqr.controllers.contract.controller import trips_guard
@@ -28,13 +29,16 @@ class Style(NamedTuple):
     copies: int = 1  # so many neighbouring lanes have one key and one start, and share their noise
     lean: bool = False  # always draw η, which halves the code to compile
     wide: bool = False  # for an accelerator
+    in_turn: bool = False  # even there, one step follows the other
     law: NoiseLaw = NoiseLaw()
     fine: bool = False  # most segments have a step or two, so a CPU's blocks are that short
 
     @property
     def machine(self) -> ModuleType:
         """The module with the recurrence."""
-        return accelerator if self.wide else large if self.width == 1 else small
+        if self.wide:
+            return small if self.in_turn else accelerator
+        return large if self.width == 1 else small
 
     @property
     def block(self) -> int:
@@ -207,7 +211,7 @@ def _styled(kernel: Callable[..., SameTree], style: Style) -> Callable[..., Same
     return jax.jit(functools.partial(kernel, style=style))
 
 
-def with_least_noise(
+def _with_least_noise(
     kernel: Callable[..., SameTree], style: Style, loop: ClosedLoop, *more: Tree
 ) -> SameTree:
     """Run a kernel, without drawing η if no lane needs it."""
@@ -223,6 +227,21 @@ def with_least_noise(
     )
 
 
+def run_kernel(
+    kernel: Callable[..., SameTree], style: Style, loop: ClosedLoop, *more: Tree
+) -> SameTree:
+    """Run a kernel. On an accelerator, lanes whose powers swell have a loop of their own."""
+    if not style.wide:
+        return _with_least_noise(kernel, style, loop, *more)
+    swells = accelerator.swells(loop.F)
+    in_turn, joined = (loop._replace(length=loop.length * own) for own in (swells, ~swells))
+    return select(
+        swells,
+        _with_least_noise(kernel, style._replace(in_turn=True, lean=True), in_turn, *more),
+        _with_least_noise(kernel, style, joined, *more),
+    )
+
+
 def step_lanes(loop: ClosedLoop, *, style: Style) -> tuple[Moments, Played]:
     """Play each lane until its length or its bound."""
-    return with_least_noise(_step, style, loop)
+    return run_kernel(_step, style, loop)

@@ -14,7 +14,7 @@ from jaxlqr._kernels.lanes import in_tiles, kept
 from jaxlqr._kernels.primitive import over_lanes
 from jaxlqr._kernels.transposable import linear_map
 from jaxlqr.engines.stepping.adjoint import pull_back
-from jaxlqr.engines.stepping.blocks import Style, step_lanes, with_least_noise
+from jaxlqr.engines.stepping.blocks import Style, run_kernel, step_lanes
 from jaxlqr.engines.stepping.loop import ClosedLoop, Moments, Played, no_moments
 from jaxlqr.linalg.batch import no_tangent
 
@@ -31,7 +31,7 @@ def _push_forward(
 
 
 def _pull_back(loop: ClosedLoop, weights: Moments, *, style: Style) -> Any:
-    return with_least_noise(pull_back, style, loop, weights)
+    return run_kernel(pull_back, style, loop, weights)
 
 
 _LIKE: dict[Any, Callable[..., Any]] = {
