@@ -17,7 +17,7 @@ import numpy as np
 
 import jaxlqr
 from jaxlqr import controllers
-from jaxlqr.engines.stepping.accelerator import BLOCK
+from jaxlqr.engines.stepping import accelerator, small
 
 SEEDS = 4096
 
@@ -45,9 +45,11 @@ def count(name: str, n: int, kind: str, *, gradient: bool = False, method: str =
     print(f"{name}: {launches:,.0f} launches and {waits:.0f} waits, with each open loop run once")
     for loop in loops(program, "step|pull_back"):
         launches, waits, read, written = gpu_program.cost(loop)
+        in_turn = any(child.trips == small.BLOCK for child in loop.children)
+        label, steps = ("in turn", small.BLOCK) if in_turn else ("a block loop", accelerator.BLOCK)
         print(
-            f"    a block loop: {launches / BLOCK:.2f} launches a step, {waits:.0f} waits in "
-            f"{BLOCK} steps, {(read + written) / BLOCK / SEEDS:,.0f} bytes a seed and step",
+            f"    {label}: {launches / steps:.2f} launches a step, {waits:.0f} waits in "
+            f"{steps} steps, {(read + written) / steps / SEEDS:,.0f} bytes a seed and step",
             flush=True,
         )
 
@@ -63,5 +65,6 @@ CASES = {
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print("Each step has two loops: the dearer one draws exploration too.")
+    print("A third goes in turn, and runs only for seeds whose powers swell.")
     for case in sys.argv[1:] or CASES:
         CASES[case](case)

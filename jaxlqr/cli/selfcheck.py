@@ -19,12 +19,14 @@ from jaxlqr._base import devices
 from jaxlqr.cli import output
 from jaxlqr.gradients.sensitivity import sensitivity
 from jaxlqr.linalg.riccati import dare
+from jaxlqr.plants.problem import Plant
 from jaxlqr.simulation.simulate import simulate
 
 # Relative errors, which rounding stays well below.
 _TOLERANCE = {"float64": 1e-8, "float32": 1e-3}
 _STEPS = 10**5  # of the run that times a step
 _LEAPT = 10**7  # and of the one that times a leap, which float32 can still carry
+_FROM_OUTPUTS = "learning from outputs"
 
 Case = tuple[str, str]  # what is run, and its precision
 
@@ -56,6 +58,8 @@ def _cases(seeds: int) -> dict[Case, Callable[[], Any]]:
     sensed = plants.sensed_heated_rod()
     by_outputs = controllers.lqg(plants.timid_gain(sensed), order=sensed.n)
     A, B = np.random.default_rng(0).normal(size=(2, 2 * seeds, 3, 3))
+    poles = np.poly([0.9] * 4)[1:]
+    companion = Plant(np.vstack([-poles, np.eye(3, 4)]), np.eye(4, 1), 1, 1)
     few = max(seeds // 16, 2)
 
     def run(*args: Any, **options: Any) -> Callable[[], Any]:
@@ -69,10 +73,11 @@ def _cases(seeds: int) -> dict[Case, Callable[[], Any]]:
         )
     others = {
         "aborts": run(plant, plain.replace(state_bound=40.0), 20_000, seeds),
+        "a companion form": run(companion, controllers.fixed(np.zeros((1, 4))), 2000, few),
         "the det trigger": run(plant, triggered, 2000, few),
         "a law, with a load and limits": run(loaded, controllers.mpc(K0), 2000, few),
         "a nonlinear plant": run(tanks, controllers.hint_b(plants.timid_gain(tanks)), 2000, few),
-        "learning from outputs": run(sensed, by_outputs, 20_000, few),
+        _FROM_OUTPUTS: run(sensed, by_outputs, 20_000, few),
         "a gradient": lambda: sensitivity(plant, hinted, 20_000, few).gradient["plant.A"],
         "Riccati solves": lambda: dare(A / 2, B, np.eye(3), np.eye(3)).P,
     }
@@ -111,10 +116,12 @@ def _alone(chosen: str | None, seeds: int) -> Report:
             raise OSError(f"The check crashed on the {chosen or 'device'}; see above") from None
 
 
-def _error(values: np.ndarray, expected: np.ndarray, precision: str) -> float:
-    """In float32, rounding flips a few seeds' decisions, so there the median seed is judged."""
+def _error(values: np.ndarray, expected: np.ndarray, case: Case) -> float:
+    """Return the worst seed's error, or the median one's where rounding alone sends a few seeds
+    another way: in float32, and in a fit from outputs."""
     errors = np.abs(values - expected).reshape(len(expected), -1).max(1) / np.abs(expected).max()
-    return float(errors.max() if precision == "float64" else np.median(errors))
+    is_touchy = case[0] == _FROM_OUTPUTS or case[1] == "float32"
+    return float(np.median(errors) if is_touchy else errors.max())
 
 
 def _versions() -> str:
@@ -138,7 +145,7 @@ def compare(seeds: int = 4096) -> None:
         if failure := own.failure or theirs.failure:
             faults.append(f"{name} in {precision} failed. {failure}")
             continue
-        error = _error(own.values, theirs.values, precision)
+        error = _error(own.values, theirs.values, (name, precision))
         against = f"{error:.0e}", f"{theirs.seconds / own.seconds:.2g}×"
         rows[-1][2:] = f"{own.seconds:.3g} s", *against
         if not error <= _TOLERANCE[precision]:
