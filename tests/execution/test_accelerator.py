@@ -26,6 +26,7 @@ def test_a_chunk_takes_few_calls_and_reads_for_the_cpus_numbers(case):
     xr.testing.assert_allclose(*(r.drop_vars("regret") for r in (runs, expected)), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("times", "reads"), [([3, 40_000, 70_000, 90_000], 4), (range(1, 300), 6)])
 def test_checkpoints_stay_on_the_device_from_call_to_call_until_it_is_full(
     times, reads, monkeypatch
