@@ -16,11 +16,11 @@ from typing import Any
 from jaxlqr._base.errors import warn
 
 _STALE = "run the copy that they have imported. After an edit, restart them with client.restart()."
+_INSTALLED = sysconfig.get_paths()["stdlib"], *site.getsitepackages(), site.getusersitepackages()
 
 
 def _is_installed(file: str) -> bool:
-    folders = sysconfig.get_paths()["stdlib"], *site.getsitepackages(), site.getusersitepackages()
-    return file.startswith(folders) or "site-packages" in file
+    return file.startswith(_INSTALLED) or "site-packages" in file
 
 
 def _own_modules() -> list[ModuleType]:
@@ -76,17 +76,18 @@ def with_its_code(value: Any) -> bytes:
     try:
         packed, late = _by_value(value)
     except Exception as error:  # a module may hold an open file or a lock
-        packed, cause = None, error
+        cause = error
+    else:
+        if late:
+            names = ", ".join(sorted(name or "its package" for name in late))
+            warn(
+                f"Your code imports {names} within a function, and not at the top of its file. So "
+                f"the Dask workers {_STALE}"
+            )
+        return packed
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    if packed is None:
-        packed = cloudpickle.dumps(value)
-        warn(f"Your code cannot be sent to the Dask workers ({cause}), so they {_STALE}")
-    elif late:
-        names = ", ".join(sorted(name or "its package" for name in late))
-        warn(
-            f"Your code imports {names} within a function, and not at the top of its file. So the "
-            f"Dask workers {_STALE}"
-        )
-    return packed
+    by_name = cloudpickle.dumps(value)
+    warn(f"Your code cannot be sent to the Dask workers ({cause}), so they {_STALE}")
+    return by_name

@@ -22,7 +22,7 @@ def test_a_chunk_takes_few_calls_and_reads_for_the_cpus_numbers(case):
     expected = simulate(PLANT, controller, horizon, 64, method=method)
     # Realized regret is what T J* leaves of the total cost, so it has the rounding of that total.
     optimal = runs.time * runs.optimal_cost
-    xr.testing.assert_allclose(runs.regret + optimal, expected.regret + optimal, rtol=1e-12)
+    xr.testing.assert_allclose(runs.regret + optimal, expected.regret + optimal, rtol=1e-14)
     xr.testing.assert_allclose(*(r.drop_vars("regret") for r in (runs, expected)), rtol=1e-8)
 
 
